@@ -1,0 +1,303 @@
+"""The sections of a problem. Their docstrings become the JSON Schema's descriptions."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, Field, Tag, model_validator
+
+from oedengine.problem.distributions import Distribution
+from oedengine.problem.shapes import (
+    Count,
+    Expression,
+    Expressions,
+    Matrix,
+    Natural,
+    NonNegative,
+    Number,
+    Positive,
+    Shape,
+    choose,
+    entry,
+)
+
+Kind = Literal["information", "variance", "logdet"]
+MethodName = Literal["kalman", "ensemble", "zakai", "particle", "linearised"]
+OptimiserName = Literal["projected", "spectral", "fisher-rao"]
+
+
+def plain_or_keyed(value: Any) -> str:
+    return "<keyed>" if isinstance(value, Mapping | BaseModel) else "<plain>"
+
+
+def _plain_or_list(value: Any) -> str:
+    return "<list>" if isinstance(value, list | tuple) else "<plain>"
+
+
+class Time(Shape):
+    """The horizon, and the candidate times for readings."""
+
+    start: Number = 0
+    end: Number
+    unit: str | None = None
+    """A label for tables and plots, such as "h"."""
+    points: Annotated[Count, Field(ge=2)] | None = None
+    """Equally spaced candidates from start to end; 121 if left out."""
+    at: Annotated[list[Number], Field(min_length=1)] | None = None
+    """A list of candidates instead. Plans keep to them."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError(f"end ({self.end:g}) must be later than start ({self.start:g})")
+        if self.end - self.start < 1e-9 * abs(self.end) or self.end - self.start < 1e-100:
+            raise ValueError("start and end are too close to tell times apart; count time from the start")
+        if self.at is not None and self.points is not None:
+            raise ValueError('give "points" or "at", not both')
+        return self
+
+    @property
+    def size(self) -> int:
+        return len(self.at) if self.at else self.points or 121
+
+
+class Guess(Shape):
+    """An unknown without a prior: the design is made for this value, or averaged over this distribution."""
+
+    guess: Annotated[
+        Annotated[Number, Tag("<plain>")] | Annotated[Distribution, Tag("<keyed>")],
+        choose(plain_or_keyed, "must be a number or a distribution"),
+    ]
+
+
+Parameter = Annotated[
+    Annotated[Number, Tag("<plain>")]
+    | Annotated[Guess, Tag("<guess>")]
+    | Annotated[Distribution, Tag("<keyed>")],
+    choose(
+        lambda value: "<guess>" if entry(value, "guess") is not None else plain_or_keyed(value),
+        "must be a number, a distribution or a guess",
+    ),
+]
+
+
+class Correlation(Shape):
+    """A correlation of the Gaussian copula between two parameters or initial states."""
+
+    between: tuple[str, str]
+    value: Annotated[Number, Field(gt=-1, lt=1)]
+
+
+class State(Shape):
+    """dX = drift dt + diffusion dW, in Itô's sense."""
+
+    initial: Annotated[
+        Annotated[Expression, Tag("<plain>")] | Annotated[Distribution, Tag("<keyed>")],
+        choose(plain_or_keyed, "must be an expression or a distribution"),
+    ]
+    drift: Expression = 0
+    diffusion: Annotated[
+        Annotated[Expression, Tag("<plain>")] | Annotated[dict[str, Expression], Tag("<keyed>")],
+        choose(plain_or_keyed, "must be an expression, or a mapping of noise sources to expressions"),
+    ] = 0
+    """An expression, or a mapping from names of noise sources, which states may share, to expressions."""
+
+
+class Linear(Shape):
+    """dX = L X dt + Σ^½ dW as matrices. Entries of L and Σ may be expressions in t and known numbers."""
+
+    states: Annotated[list[str], Field(min_length=1)]
+    drift: Matrix
+    diffusion_covariance: Matrix | None = None
+    initial_mean: list[Number] | None = None
+    """Zeros if left out."""
+    initial_covariance: list[list[Number]] | None = None
+    """Zeros, a known start, if left out."""
+
+
+class Input(Shape):
+    """A dose or kick: `amount` is added to a state at once, or evenly over `duration`."""
+
+    state: str
+    amount: Expression
+    time: Expression
+    duration: Expression = 0
+    every: Expression | None = None
+    repeat: Count | None = None
+    """How many there are in all, the first included."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.repeat or 1) > 1 and self.every is None:
+            raise ValueError('"repeat" needs "every", the time from one input to the next')
+        if self.every is not None and self.repeat is None:
+            raise ValueError('"every" needs "repeat", the number of inputs in all')
+        return self
+
+
+class Simulations(Shape):
+    """Runs of your own simulator on `time.at`. A run that holds a null counts as failed."""
+
+    parameters: dict[str, list[Number | None]] = {}
+    """name → [run]"""
+    outputs: Annotated[dict[str, list[list[Number | None] | None]], Field(min_length=1)]
+    """name → [run][time]"""
+
+
+class Noise(Shape):
+    """Gaussian noise of one reading. Each entry may be an expression in t and known numbers."""
+
+    sd: Expression | None = None
+    variance: Expression | None = None
+    relative_sd: Expression | None = None
+    """Adds (relative_sd · signal)² to the variance."""
+    covariance: Matrix | None = None
+    """For a sensor that reads a list."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_bare(cls, data: Any) -> Any:
+        if isinstance(data, int | float | str):
+            raise ValueError("a bare number could be an sd or a variance; write {sd: …} or {variance: …}")
+        return data
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = [key for key in ("sd", "variance", "covariance") if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f'give "{given[0]}" or "{given[1]}", not both')
+        if not given and self.relative_sd is None:
+            raise ValueError('give "sd", "variance", "relative_sd" or "covariance"')
+        if self.covariance is not None and self.relative_sd is not None:
+            raise ValueError('"relative_sd" goes with "sd" or "variance", not with "covariance"')
+        return self
+
+
+def _rows(value: Any) -> Any:
+    flat = isinstance(value, list) and value and not isinstance(value[0], list)
+    return [value] if flat else value
+
+
+class Sensor(Shape):
+    observes: (
+        Annotated[
+            Annotated[Expression, Tag("<plain>")]
+            | Annotated[list[Expression], Field(min_length=1), Tag("<list>")],
+            choose(_plain_or_list, "must be an expression or a list of them"),
+        ]
+        | None
+    ) = None
+    """An expression, or a list of them that is read together."""
+    matrix: Annotated[Matrix, BeforeValidator(_rows)] | None = None
+    """For a `linear` model: rows of H, read together, or one row for each site."""
+    noise: Noise
+    cost: Positive = 1
+    """Of one reading, or of one device if `permanent`."""
+    windows: Annotated[list[tuple[Number, Number]], Field(min_length=1)] | None = None
+    """[from, to] pairs, ends included, outside which the sensor cannot read."""
+    max_rate: Positive | None = None
+    """Readings per unit of time, on each channel."""
+    max_readings: NonNegative | None = None
+    """On each channel."""
+    before_inputs: bool = False
+    """A reading at the instant of an input is taken just before it."""
+    sites: Annotated[dict[str, Annotated[list[Number], Field(min_length=1)]], Field(min_length=1)] | None = None
+    """coordinate → [site]. Each site is a channel, `sensor[i]`."""
+    permanent: bool = False
+    """Each channel is a device that costs `cost` once, and reads at `max_rate` or at all of `time.at`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.observes is None) == (self.matrix is None):
+            raise ValueError('give exactly one of "observes" and, for a linear model, "matrix"')
+        if self.sites and len({len(values) for values in self.sites.values()}) > 1:
+            raise ValueError("the lists in sites must be equally long: each has one entry for each site")
+        return self
+
+    @property
+    def places(self) -> list[dict[str, float]]:
+        """The coordinates of each site."""
+        sites = self.sites or {}
+        return [dict(zip(sites, place, strict=True)) for place in zip(*sites.values(), strict=True)]
+
+    @property
+    def width(self) -> int:
+        """How many numbers one reading holds."""
+        if self.matrix is not None:
+            return 1 if self.sites else len(self.matrix)
+        return len(self.observes) if isinstance(self.observes, list) else 1
+
+
+class Reach(Shape):
+    """Asks for the least budget whose objective reaches this value."""
+
+    reach: Number
+
+
+class Objective(Shape):
+    kind: Kind | None = None
+    """information if left out, or logdet if there are guesses."""
+    of: Expressions | None = None
+    """What you want to know; the unknown parameters if left out, or else the states."""
+    final: NonNegative | None = None
+    """The weight of the end of the horizon: 1, or 0 if `running` is given."""
+    running: NonNegative = 0
+    """The weight of the integral over time."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.final == 0 and self.running == 0:
+            raise ValueError('"final" and "running" are both 0, so there is nothing to improve')
+        return self
+
+
+class Placed(Shape):
+    """A time on a channel."""
+
+    time: Number
+    sensor: str | None = None
+    """A sensor or a channel such as "probe[3]"; may be left out if there is only one."""
+    site: dict[str, Number] | None = None
+
+
+class Datum(Placed):
+    """A reading that has been taken."""
+
+    value: Annotated[
+        Annotated[Number, Tag("<plain>")] | Annotated[list[Number], Tag("<list>")],
+        choose(_plain_or_list, "must be a number or a list of numbers"),
+    ]
+
+
+class Required(Placed):
+    count: Count = 1
+
+
+class PlanSettings(Shape):
+    min_gap: NonNegative = 0
+    """The least time between two readings on one channel."""
+    replicates: bool | None = None
+    """Whether a channel may read several times at once; true unless there is a min_gap."""
+    required: list[Required] = []
+    """Readings that every plan holds and pays for."""
+
+
+class Solver(Shape):
+    method: Literal["auto", MethodName] = "auto"
+    optimiser: OptimiserName | None = None
+    """spectral for exact gradients and fisher-rao for sampled ones, if left out."""
+    gradient: Literal["exact", "published"] = "exact"
+    """published is the paper's biased gradient, kept to reproduce its runs."""
+    step: Positive | None = None
+    """The step of projected, the first step of spectral, or the fixed power of fisher-rao."""
+    tolerance: NonNegative | None = None
+    """On relative_gap: 1e-4 exact, 1e-2 sampled. 0 runs every iteration."""
+    max_iterations: Natural | None = None
+    samples: Count | None = None
+    """Per iteration; they grow as needed if left out."""
+    atoms: Annotated[Count, Field(ge=2)] | None = None
+    """Atoms, grid cells, particles or prior draws, by method; chosen as needed if left out."""
+    precision: Positive | None = None
+    """The standard error wanted for the reported value."""
+    seed: Natural = 0
+    time_limit: Positive | None = None
+    """In seconds. The best schedule so far is returned."""

@@ -1,0 +1,64 @@
+"""A piece of work: a problem, and what to do with it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Self, get_args
+
+from pydantic import BaseModel
+
+from oedengine.errors import Fault, ProblemError, quote, suggest
+from oedengine.problem.format import Problem
+from oedengine.problem.limits import Limits
+from oedengine.problem.schedules import ScheduleInput, parse_schedule
+
+Task = Literal["optimise", "evaluate", "simulate", "filter"]
+_BESIDE = ("task", "schedule", "start")
+
+
+def parse_task(task: Any) -> Task:
+    for known in get_args(Task):
+        if isinstance(task, str) and task.casefold().replace("optimize", "optimise") == known:
+            return known
+    raise ProblemError.at("task", f"unknown task {quote(task)}{suggest(str(task), get_args(Task))}")
+
+
+@dataclass(frozen=True)
+class Request:
+    problem: Problem
+    task: Task = "optimise"
+    schedule: ScheduleInput | None = None
+    """What `evaluate` scores and `simulate` follows (uniform if None). `optimise` compares its answer with it."""
+    start: ScheduleInput | None = None
+    """Where `optimise` starts; `schedule` if None."""
+
+    @classmethod
+    def from_document(cls, document: Any, limits: Limits | None = None) -> Self:
+        """From a problem's keys with `task`, `schedule` and `start` beside them, reporting every fault at once."""
+        if not isinstance(document, Mapping):
+            raise ProblemError.at("", "a problem must be a mapping of keys to values")
+        faults: list[Fault] = []
+
+        def attempt(parse: Callable[..., Any], value: Any, **options: Any) -> Any:
+            try:
+                return None if value is None else parse(value, **options)
+            except ProblemError as error:
+                faults.extend(error.errors)
+
+        keys = {key: value for key, value in document.items() if key not in _BESIDE}
+        request = cls(
+            attempt(Problem.model_validate, keys, limits=limits),
+            attempt(parse_task, document.get("task")) or "optimise",
+            attempt(parse_schedule, document.get("schedule")),
+            attempt(parse_schedule, document.get("start"), path="start"),
+        )
+        if faults:
+            raise ProblemError(faults)
+        return request
+
+    def document(self) -> dict[str, Any]:
+        """The inverse of `from_document`, as plain JSON values."""
+        document = self.problem.document()
+        for key in _BESIDE:
+            if (value := getattr(self, key)) is not None:
+                document[key] = value.model_dump(mode="json", exclude_none=True) if isinstance(value, BaseModel) else value
+        return document

@@ -1,0 +1,172 @@
+"""What every input shape shares: strict numbers, keywords in any letter case, and readable faults."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PlainValidator,
+    ValidationError,
+    WithJsonSchema,
+    model_validator,
+)
+
+from oedengine.errors import Fault, quote, suggest
+
+# Squares and products of values within this range stay within double precision.
+LARGEST = 1e100
+MOST_FAULTS = 100
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
+        raise ValueError("must be a number")
+    try:
+        number = float(value.replace("−", "-") if isinstance(value, str) else value)
+    except ValueError:
+        raise ValueError(f"must be a number, not {quote(value)}") from None
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise ValueError(f"must be a finite number, not {'NaN' if math.isnan(number) else 'infinity'}")
+    if abs(number) > LARGEST:
+        raise ValueError(f"must be at most {LARGEST:g} in size; choose a larger unit")
+    return number
+
+
+def _whole(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a whole number")
+    return value
+
+
+def _expression(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError("must be a number or an expression")
+    return _number(value)
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+_NUMBER = BeforeValidator(_number)
+Number = Annotated[float, _NUMBER]
+Positive = Annotated[float, Field(gt=0), _NUMBER]
+NonNegative = Annotated[float, Field(ge=0), _NUMBER]
+Count = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_whole)]
+Natural = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_whole)]
+Expression = Annotated[
+    float | str, PlainValidator(_expression), WithJsonSchema({"type": ["number", "string"]})
+]
+Expressions = Annotated[list[str], Field(min_length=1), BeforeValidator(_listed)]
+Matrix = Annotated[list[Annotated[list[Expression], Field(min_length=1)]], Field(min_length=1)]
+
+
+def choose(tag_of: Callable[[Any], str | None], expected: str) -> Discriminator:
+    """Pick one member of a union by its look, so that a fault is reported once. Tags read `<tag>`."""
+    return Discriminator(tag_of, custom_error_type="shape", custom_error_message=expected)
+
+
+def entry(value: Any, key: str) -> Any:
+    """The value under `key`, in any letter case, of a mapping or a shape; None if there is none."""
+    if isinstance(value, BaseModel):
+        return getattr(value, key, None)
+    if not isinstance(value, Mapping):
+        return None
+    if key in value:
+        return value[key]
+    return next((item for name, item in value.items() if str(name).casefold() == key), None)
+
+
+class Shape(BaseModel):
+    """An input object. Unknown keys are refused, never ignored."""
+
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fold_case(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        folded = {}
+        for key, value in data.items():
+            lower = str(key).casefold()
+            field = cls.model_fields.get(lower)
+            if field is None:
+                # The keys travel with the value, for a suggestion in the fault.
+                folded[key] = _Stray(tuple(cls.model_fields))
+            elif lower in folded:
+                raise ValueError(f"the key {quote(lower)} is given twice")
+            else:
+                keyword = isinstance(value, str) and _takes_keywords(field.annotation)
+                folded[lower] = value.casefold() if keyword else value
+        return folded
+
+
+class _Stray(tuple[str, ...]):
+    """Stands in for the value of an unknown key, and lists the keys that would have been right."""
+
+
+def _takes_keywords(annotation: Any) -> bool:
+    return any(get_origin(part) is Literal for part in (annotation, *get_args(annotation)))
+
+
+def path_of(location: tuple[int | str, ...]) -> str:
+    path = ""
+    for part in location:
+        if isinstance(part, int):
+            path += f"[{part}]"
+        elif not (part.startswith("<") and part.endswith(">")) and part != "[key]":
+            path += ("." if path else "") + quote(part)[1:-1]
+    return path
+
+
+_NOT_YET = {
+    "groups": "a problem describes one subject or run",
+    "lower_limit": "readings are taken to be uncensored",
+}
+_PLAIN = {
+    "missing": "is required",
+    "model_type": "must be a mapping of keys to values",
+    "dict_type": "must be a mapping of names to values",
+    "list_type": "must be a list",
+    "tuple_type": "must be a list",
+    "string_type": "must be text",
+    "int_from_float": "must be a whole number",
+    "int_parsing": "must be a whole number",
+    "int_type": "must be a whole number",
+}
+
+
+def _message(detail: Mapping[str, Any]) -> str:
+    kind, context, given = detail["type"], detail.get("ctx", {}), detail["input"]
+    if kind == "extra_forbidden":
+        key = str(detail["loc"][-1])
+        if key in _NOT_YET:
+            return f"the key {quote(key)} is not supported: {_NOT_YET[key]}"
+        return f"unknown key {quote(key)}{suggest(key, given if isinstance(given, _Stray) else ())}"
+    if kind == "literal_error" and isinstance(given, str):
+        choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        return f"unknown choice {quote(given)}{suggest(given, choices)}"
+    if kind == "value_error":
+        return str(context["error"])
+    if kind == "too_short":
+        return f"needs at least {context['min_length']} {'entry' if context['min_length'] == 1 else 'entries'}"
+    message = _PLAIN.get(kind) or detail["msg"].replace("Input should", "must")
+    bounded = kind.startswith(("greater", "less")) and isinstance(given, int | float) and abs(given) < LARGEST
+    return f"{message}, not {given:g}" if bounded else message
+
+
+def faults_of(error: ValidationError, prefix: str = "") -> Iterator[Fault]:
+    """Pydantic's complaints in the user's terms."""
+    for detail in error.errors(include_url=False)[:MOST_FAULTS]:
+        yield Fault(path_of((prefix, *detail["loc"]) if prefix else detail["loc"]), _message(detail))

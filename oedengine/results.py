@@ -1,0 +1,248 @@
+"""What the engine returns. A field may be added here, with a default; none may be taken away."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+
+from oedengine.problem.parts import Kind, MethodName, OptimiserName
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+StopReason = Literal["converged", "max_iterations", "stalled", "time_limit", "interrupted"]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        validate_by_name=True,
+        serialize_by_alias=True,
+        defer_build=True,
+    )
+
+
+class Notice(Record):
+    """A repair, a fallback or a doubt about accuracy."""
+
+    code: str
+    message: str
+
+
+class Schedule(Record):
+    times: list[float]
+    channels: list[str]
+    weights: list[list[float]]
+    """[channel][time]: shares of the budget, which sum to 1."""
+    gain: list[list[float]]
+    """[channel][time]: the improvement of the value per unit of weight."""
+
+
+class Burst(Record):
+    """Neighbouring times with weight, and their mean time."""
+
+    sensor: str
+    time: float
+    share: float
+    site: dict[str, float] | None = None
+
+
+class Certificate(Record):
+    gap: float
+    relative_gap: float
+    global_: bool = Field(alias="global")
+    """True if no schedule on these candidate times is better by more than `gap`."""
+
+
+class Precision(Record):
+    """The root of a quantity's expected variance without and with the readings; null if unbounded."""
+
+    before: float | None
+    after: float | None
+
+
+class PlannedReading(Record):
+    time: float
+    sensor: str
+    """The channel: a sensor's name, or `sensor[i]` at a site."""
+    count: int
+    window: tuple[float, float]
+    """Where this reading alone can move, losing less than a 1% cut of the budget would."""
+    site: dict[str, float] | None = None
+
+
+class Plan(Record):
+    readings: list[PlannedReading]
+    cost: float
+    value: float
+    standard_error: float
+    precision: dict[str, Precision] = {}
+
+
+class Step(Record):
+    """An iterate without its weights."""
+
+    iteration: int
+    value: float
+    standard_error: float | None
+    """Null when a single sample leaves it unknown."""
+    relative_gap: float
+    seconds: float
+
+
+class Iterate(Step):
+    """The schedule after one iteration. Iteration 0 is the start."""
+
+    weights: list[list[float]] | None = Field(repr=False)
+    """[channel][time]; null where the service has thinned them out."""
+
+
+class Band(Record):
+    """What the model predicts that a channel will read, without noise: its 5%, 50% and 95% points."""
+
+    times: list[float]
+    low: list[float]
+    median: list[float]
+    high: list[float]
+
+
+class Comparison(Record):
+    """Two schedules scored on common random numbers."""
+
+    value: float
+    baseline: float
+    advantage: float
+    """How much better `value` is than `baseline`, whichever way the objective points."""
+    standard_error: float
+    """Of the advantage."""
+    warnings: list[Notice] = []
+
+
+class Marginal(Record):
+    """Densities of one variable at the end of the horizon, without and with the readings."""
+
+    x: list[float]
+    prior: list[float]
+    posterior: list[float]
+
+
+class Description(Record):
+    """What the engine understood of a problem, without solving it."""
+
+    name: str | None
+    unknowns: list[str]
+    states: list[str]
+    channels: list[str]
+    times: list[float] = Field(repr=False)
+    time_unit: str | None
+    objective: Kind
+    of: list[str]
+    method: MethodName
+    method_reason: str
+    memory_mib: int
+    warnings: list[Notice]
+
+
+class Outcome(Record):
+    """What every task's result has."""
+
+    version: Literal[1] = 1
+    name: str | None = None
+    time_unit: str | None = None
+    method: MethodName
+    method_reason: str
+    warnings: list[Notice]
+    seed: int
+    seconds: float
+    engine: str
+    """The version of oedengine that made this result."""
+    problem: dict[str, Any] | None = None
+    """The problem that was solved; null if it is too large to repeat here."""
+
+    def plot(self) -> "Figure":
+        """The report's figures, as one Plotly figure."""
+        from oedengine.plots import plot
+
+        return plot(self)
+
+    def report(self) -> str:
+        """A self-contained HTML page."""
+        from oedengine.plots import report
+
+        return report(self)
+
+    def __repr__(self) -> str:
+        from oedengine.summary import summarise
+
+        return summarise(self)
+
+    __str__ = __repr__
+
+
+class Scored(Outcome):
+    objective: Kind
+    value: float
+    standard_error: float
+    """0 if the value is exact."""
+    budget: float
+    """What the schedule spends."""
+    schedule: Schedule
+    precision: dict[str, Precision]
+    predicted: dict[str, Band] = {}
+    """channel → its band; `channel.i` for the i-th entry of a list. Large problems keep the busiest."""
+    sites: dict[str, dict[str, float]] = {}
+    """channel → its coordinates."""
+
+
+class Evaluation(Scored):
+    task: Literal["evaluate"] = "evaluate"
+
+
+class Optimisation(Scored):
+    task: Literal["optimise"] = "optimise"
+    optimiser: OptimiserName
+    uniform: float | None
+    """The uniform schedule's value; null if it is unbounded."""
+    budget_multiple: float | None
+    """How many times the budget the uniform schedule needs to do as well; null if it cannot."""
+    support: list[Burst]
+    certificate: Certificate
+    converged: bool
+    stop_reason: StopReason
+    iterations: int
+    history: list[Step] = []
+    """Up to 500 of the iterates."""
+    plan: Plan | None
+    reached: bool | None = None
+    """With `budget: {reach: v}`, whether any budget reaches v. If none does, this is the best possible."""
+    comparison: Comparison | None = None
+    """The plan, or the schedule if there is none, against the schedule that was given to compare with."""
+
+
+class Tracked(Outcome):
+    times: list[float]
+    mean: dict[str, list[float]]
+    sd: dict[str, list[float | None]]
+    """Null while it is unbounded."""
+    densities: dict[str, Marginal]
+
+
+class Filtering(Tracked):
+    task: Literal["filter"] = "filter"
+
+
+class Simulation(Tracked):
+    task: Literal["simulate"] = "simulate"
+    signal: dict[str, list[float]]
+    """The true path of each state and unknown parameter."""
+    observations: dict[str, list[float]]
+    """channel → the running sum of its readings, the paper's Z; `channel.i` for the i-th entry of a list."""
+
+
+Result = Annotated[Optimisation | Evaluation | Simulation | Filtering, Field(discriminator="task")]
+_RESULT: TypeAdapter[Result] = TypeAdapter(Result, config=ConfigDict(defer_build=True))
+
+
+def parse_result(stored: str | bytes | dict[str, Any]) -> Result:
+    """Open a result that was saved as JSON."""
+    return _RESULT.validate_python(stored) if isinstance(stored, dict) else _RESULT.validate_json(stored)

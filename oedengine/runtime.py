@@ -1,0 +1,88 @@
+"""Where the work runs: the threads that compute Monte Carlo blocks, and the flags that end it early."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from oedengine.results import StopReason
+
+Tally = dict[str, Any]
+"""What one block returns: name → NumPy array of floats."""
+
+# Blocks quicker than this spend most of their time in Python, where threads only wait for each other.
+_WORTH_A_THREAD = 1e-3
+
+
+class Stopped(Exception):
+    """The run was told to stop. Its last checkpoint still holds."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Blocks of samples that can be computed in any order, here or in another process."""
+
+    blocks: int
+    compute: Callable[[int], Tally]
+    """Computes block i here. It is safe to call from several threads."""
+    describe: Callable[[], dict[str, Any]]
+    """JSON values from which `oedengine.run.BlockServer` computes the same blocks elsewhere."""
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Runtime:
+    """Runs blocks on this machine's threads. A worker overrides `map_blocks` to share them out."""
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads or available_cores()
+        self.deadline: float | None = None
+        """On the clock of `time.monotonic`."""
+        self._stopped = False
+        self._interrupted = False
+
+    def stop(self) -> None:
+        """Abandon the work: the run raises Stopped at its next check. Safe in a signal handler."""
+        self._stopped = True
+
+    def interrupt(self) -> None:
+        """Wrap up as at a time limit, and return the best schedule so far. Safe in a signal handler."""
+        self._interrupted = True
+
+    def check(self) -> None:
+        """Every loop that can take long calls this."""
+        if self._stopped:
+            raise Stopped
+
+    @property
+    def hurried(self) -> StopReason | None:
+        """Why the work must wrap up now, if it must. Loops that only improve an answer then end."""
+        if self._interrupted:
+            return "interrupted"
+        return "time_limit" if self.deadline is not None and time.monotonic() >= self.deadline else None
+
+    def map_blocks(self, batch: Batch) -> Iterator[Tally]:
+        """The tallies in block order. The caller may close the iterator early; few are held at once."""
+        started = time.perf_counter()
+        self.check()
+        yield batch.compute(0)
+        if self.threads == 1 or batch.blocks < 3 or time.perf_counter() - started < _WORTH_A_THREAD:
+            for index in range(1, batch.blocks):
+                self.check()
+                yield batch.compute(index)
+            return
+        pool = ThreadPoolExecutor(self.threads)
+        ahead = 2 * self.threads
+        try:
+            waiting = {index: pool.submit(batch.compute, index) for index in range(1, min(batch.blocks, ahead + 1))}
+            for index in range(1, batch.blocks):
+                self.check()
+                if index + ahead < batch.blocks:
+                    waiting[index + ahead] = pool.submit(batch.compute, index + ahead)
+                yield waiting.pop(index).result()
+        finally:
+            pool.shutdown(cancel_futures=True)
