@@ -1,0 +1,150 @@
+"""What a spreadsheet's cell means: a number in any locale, a time with its unit, or guarded text."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date, time, timedelta
+from typing import Any, Self
+
+from oedengine.errors import quote
+
+_UNITS = {
+    1e-3: "ms msec millisecond milliseconds",
+    1.0: "s sec secs second seconds",
+    60.0: "min mins minute minutes",
+    3600.0: "h hr hrs hour hours",
+    86400.0: "d day days",
+    604800.0: "wk week weeks",
+    31557600.0: "y yr yrs year years",
+}
+_SECONDS = {word: seconds for seconds, words in _UNITS.items() for word in words.split()}
+
+# A spreadsheet may split a line at any of these marks, whatever the file meant, and run what follows.
+_CELL_START = r"(^|[,;\t\n\r])"
+_FORMULA = r"""(?=[\s"]*[=+\-@'＝＋－＠])"""
+
+_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_CLOCK = re.compile(r"(-?)([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]+)?))?")
+
+
+def seconds_in(unit: str | None) -> float | None:
+    """The length of a unit of time, or None if it is not one that we know."""
+    return _SECONDS.get((unit or "").strip().rstrip(".").casefold())
+
+
+def guard(text: str) -> str:
+    """Text that no spreadsheet will take for a formula."""
+    guarded = re.sub(_CELL_START + _FORMULA, r"\1'", text)
+    return "'" + guarded if guarded[:1].isspace() else guarded
+
+
+def unguard(text: str) -> str:
+    return re.sub(_CELL_START + "'" + _FORMULA, r"\1", text) if not re.match(r"'\s", text) else _spaced(text)
+
+
+def _spaced(text: str) -> str:
+    return re.sub(r"([,;\t\n\r])'" + _FORMULA, r"\1", text[1:])
+
+
+def _normal(text: str) -> str:
+    # NFKC would turn 10² into 102, so only full-width forms are folded.
+    text = re.sub("[！-～]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
+    return re.sub("[−–‒‐]", "-", text).replace("\u00a0", " ").replace("\u202f", " ").strip()
+
+
+def _read(text: str, decimal: str) -> float | None:
+    """The number, if the text is one with this decimal mark."""
+    group, mark = "[ '’" + ("," if decimal == "." else ".") + "]", re.escape(decimal)
+    whole = rf"(?:[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+|[0-9]+)"
+    if not re.fullmatch(rf"[-+]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?", text):
+        return None
+    return float(re.sub(group, "", text).replace(",", "."))
+
+
+def is_number(cell: Any) -> bool:
+    if not isinstance(cell, str):
+        return isinstance(cell, int | float) and not isinstance(cell, bool)
+    return any(_read(_normal(cell), mark) is not None for mark in ".,")
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """How one file writes numbers. Only a cell such as 1,234 needs the others to say what it means."""
+
+    decimal: frozenset[str]
+    """The marks that are decimal in such a cell."""
+    grouping: frozenset[str]
+    """The marks that set off thousands there."""
+
+    @classmethod
+    def of(cls, cells: Iterable[Any], separator: str) -> Self:
+        decimal, grouping, unsure = set(), set(), set()
+        for text in {
+            _normal(cell).rstrip("abcdefghijklmnopqrstuvwxyz% ") for cell in cells if isinstance(cell, str)
+        }:
+            if _EITHER.fullmatch(text):
+                unsure.add(text[-4])
+            elif len(marks := [mark for mark in ".," if _read(text, mark) is not None]) == 1:
+                decimal |= set(text) & set(marks)
+                grouping |= set(text) & (set(".,") - set(marks))
+        if not decimal and not grouping:
+            decimal = {","} if separator == ";" and unsure == {","} else set() if "," in unsure else {"."}
+        elif decimal == {"."} and separator == ",":
+            grouping.add(",")
+        return cls(frozenset(decimal - grouping), frozenset(grouping - decimal))
+
+    def number(self, cell: Any) -> float:
+        """Raises ValueError with the rest of a sentence that starts with the column's name."""
+        if cell == "":
+            raise ValueError("is empty")
+        value = self._text(_normal(cell)) if isinstance(cell, str) else cell if is_number(cell) else None
+        if value is None or not math.isfinite(value):
+            raise ValueError(f"must be a number, not {quote(cell)}")
+        return float(value)
+
+    def _text(self, text: str) -> float | None:
+        if not _EITHER.fullmatch(text):
+            return point if (point := _read(text, ".")) is not None else _read(text, ",")
+        small, large = text.replace(",", "."), text[:-4] + text[-3:]
+        if text[-4] not in self.decimal | self.grouping:
+            raise ValueError(
+                f"is ambiguous: {quote(text)} could be {small} or {large}; write {text}0 or {large}"
+            )
+        return float(small if text[-4] in self.decimal else large)
+
+    def time(self, cell: Any, stated: str | None, wanted: str | None) -> float:
+        """A time in the problem's unit, `wanted`. The column's header may have `stated` another."""
+        if isinstance(cell, date):
+            raise ValueError(f"is a date ({cell}); give the time since the experiment's start, as a number")
+        if isinstance(cell, time | timedelta) or _CLOCK.fullmatch(_normal(str(cell))):
+            if seconds_in(stated or wanted) != 3600:
+                raise ValueError(
+                    f'is ambiguous: {quote(cell)} is read as h:mm only under "time (h)" or if time.unit is h'
+                )
+            return _convert(_hours(cell), "h", wanted)
+        with_unit = re.fullmatch(r"(.*[0-9]) ?([a-zA-Z]+)", cell) if isinstance(cell, str) else None
+        if with_unit and (seconds_in(with_unit[2]) or with_unit[2] == wanted):
+            if not (stated or wanted):
+                raise ValueError(
+                    f"has a unit in {quote(cell)}, but the problem has no time.unit to convert it to"
+                )
+            return _convert(self.number(with_unit[1]), with_unit[2], wanted or stated)
+        return _convert(self.number(cell), stated, wanted)
+
+
+def _hours(cell: time | timedelta | str) -> float:
+    if isinstance(cell, timedelta):
+        return cell.total_seconds() / 3600
+    sign, hours, minutes, seconds = _CLOCK.findall(_normal(str(cell)))[0]
+    return (int(hours) + int(minutes) / 60 + float(seconds or 0) / 3600) * (-1 if sign else 1)
+
+
+def _convert(value: float, unit: str | None, wanted: str | None) -> float:
+    if not unit or not wanted or unit.casefold().rstrip("s") == wanted.casefold().rstrip("s") != "":
+        return value
+    have, want = seconds_in(unit), seconds_in(wanted)
+    if not have or not want:
+        raise ValueError(f"is in {quote(unit)}, which cannot be converted to the problem's {quote(wanted)}")
+    return value if have == want else value * have / want

@@ -1,0 +1,200 @@
+"""Problems, schedules and data from files. Every fault names the file, and the line where there is one."""
+
+import json
+import re
+from collections.abc import Callable
+from os import PathLike
+from pathlib import PurePath
+from typing import Any
+
+from oedengine.errors import quote
+from oedengine.problem.text import decode_text, fault, read_bytes, tidy
+
+__all__ = ["decode_text", "parse_document", "read_data", "read_document", "read_schedule"]
+
+_DEEPEST = 40
+_TOO_DEEP = f"the nesting is deeper than {_DEEPEST} levels"
+_FORMATS = {".json": "json", ".yaml": "yaml", ".yml": "yaml", ".toml": "toml"}
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def read_document(path: str | PathLike[str]) -> dict[str, Any]:
+    """The keys and values of a JSON, YAML or TOML file."""
+    return parse_document(read_bytes(path), str(path))
+
+
+def parse_document(content: bytes | str, name: str) -> dict[str, Any]:
+    """The same from a file's content. The suffix of `name` gives the format, or else the text's look does."""
+    if isinstance(content, bytes) and content.startswith(_WORKBOOK_MARKS):
+        raise fault(name, None, "this is a workbook or an archive; a problem is JSON, YAML or TOML text")
+    value = _parse(decode_text(content, name) if isinstance(content, bytes) else tidy(content), name)
+    if not isinstance(value, dict):
+        raise fault(
+            name, None, "expected keys and their values, such as time and sensors, in JSON, YAML or TOML"
+        )
+    return value
+
+
+def read_schedule(path: str | PathLike[str], time_unit: str | None = None) -> dict[str, Any] | str:
+    """A schedule from a table, a document or a saved result.
+
+    `time_unit` is the problem's. A table that states another unit is converted to it.
+    """
+    name, content = str(path), read_bytes(path)
+    if _is_table(content, name):
+        from oedengine.problem.tables import schedule_from_table
+
+        return schedule_from_table(content, name, time_unit)
+    value = _parse(decode_text(content, name), name)
+    if isinstance(value, list):
+        return {"readings": [item if isinstance(item, dict) else {"time": item} for item in value]}
+    if isinstance(value, dict) and "schedule" in value:
+        plan = value.get("plan")
+        value = plan if isinstance(plan, dict) and "readings" in plan else value["schedule"]
+    if not isinstance(value, dict | str):
+        raise fault(name, None, 'expected a schedule: "uniform", or the key density, weights or readings')
+    return value
+
+
+def read_data(path: str | PathLike[str], time_unit: str | None = None) -> list[dict[str, Any]]:
+    """Readings that have been taken, as a problem's `data`, from a table or a document."""
+    name, content = str(path), read_bytes(path)
+    if _is_table(content, name):
+        from oedengine.problem.tables import data_from_table
+
+        return data_from_table(content, name, time_unit)
+    value = _parse(decode_text(content, name), name)
+    if isinstance(value, dict):
+        value = next((item for key, item in value.items() if key.casefold() in ("data", "readings")), None)
+    if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
+        raise fault(name, None, "expected a list of {time, sensor, value}, alone or under the key data")
+    return value
+
+
+def _is_table(content: bytes, name: str) -> bool:
+    suffix = PurePath(name).suffix.lower()
+    if content.startswith(_WORKBOOK_MARKS) or suffix in (".csv", ".tsv", ".xlsx"):
+        return True
+    document = r"(?im)\A\s*(\{|\[|\"?uniform\"?\s*\Z)|^(readings|weights|density|data|schedule) *[:=]"
+    return suffix not in _FORMATS and not re.search(document, decode_text(content, name)[:10_000])
+
+
+def _parse(text: str, name: str) -> Any:
+    if not text.strip():
+        raise fault(name, None, "the file is empty")
+    form = _FORMATS.get(PurePath(name).suffix.lower()) or _sniff(text)
+    if form == "yaml":
+        from oedengine.problem.yaml12 import parse_yaml
+
+        return _plain(parse_yaml(text, name), name)
+    try:
+        return _plain(_forgiving(_parse_json if form == "json" else _parse_toml, text, name), name)
+    except RecursionError:
+        raise fault(name, None, _TOO_DEEP) from None
+
+
+def _sniff(text: str) -> str:
+    first = next((line for line in map(str.strip, text[:10_000].split("\n")) if line and line[0] != "#"), "")
+    if re.match(r"""\[\[?[^\W\d][\w."' -]*\]\]?\s*(#|$)|[\w."'-]+\s*=""", first):
+        return "toml"
+    return "json" if re.match(r'\s*(\{\s*"|\[)', text) else "yaml"
+
+
+def _forgiving(parse: Callable[[str, str], Any], text: str, name: str) -> Any:
+    """JSON and TOML have no typographic minus, but numbers pasted from a paper do."""
+    try:
+        return parse(text, name)
+    except ValueError:
+        if "−" not in text:
+            raise
+        return parse(re.sub(r"−(?=[0-9])", "-", text), name)
+
+
+def _plain(value: Any, name: str, depth: int = 0) -> Any:
+    """Bound the depth, and turn TOML's dates into the text that JSON would hold."""
+    if not isinstance(value, dict | list):
+        return value if value is None or isinstance(value, str | int | float) else str(value)
+    if depth > _DEEPEST:
+        raise fault(name, None, _TOO_DEEP)
+    if isinstance(value, dict):
+        return {key: _plain(item, name, depth + 1) for key, item in value.items()}
+    return [item if type(item) is float else _plain(item, name, depth + 1) for item in value]
+
+
+class _RepeatedKeyError(Exception):
+    pass
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise _RepeatedKeyError
+    return found
+
+
+def _parse_json(text: str, name: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_unique, strict=False)
+    except _RepeatedKeyError:
+        raise fault(name, *_repeated_key(text)) from None
+    except json.JSONDecodeError as error:
+        raise fault(name, *_json_mistake(error)) from None
+    except ValueError:
+        raise fault(name, None, "a number has too many digits") from None
+
+
+def _repeated_key(text: str) -> tuple[int | None, str]:
+    open_objects: list[dict[str, int]] = []
+    for token in re.finditer(r'("(?:[^"\\]|\\.)*+")(\s*:)?|[{}]', text):
+        if token[0] == "{":
+            open_objects.append({})
+        elif token[0] == "}":
+            open_objects.pop()
+        elif token[2]:
+            key = json.loads(token[1], strict=False)
+            if (first := open_objects[-1].setdefault(key, token.start())) != token.start():
+                earlier, line = (text.count("\n", 0, place) + 1 for place in (first, token.start()))
+                return line, f"the key {quote(key)} is given twice; first on line {earlier}"
+    return None, "a key is given twice"
+
+
+def _json_mistake(error: json.JSONDecodeError) -> tuple[int, str]:
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos : error.pos + 80]
+    line, reason = (
+        error.lineno,
+        f"{error.msg[0].lower()}{error.msg[1:].removesuffix(' at')} at column {error.colno}",
+    )
+    if (before.endswith(",") and after.startswith(("}", "]"))) or "trailing comma" in error.msg:
+        line, reason = before.count("\n") + 1, "remove the comma after the last item"
+    elif after.startswith(("//", "/*", "#")):
+        reason = "JSON has no comments; YAML and TOML do"
+    elif after.startswith(("'", "“", "”", "‘", "„")):
+        reason = 'text needs straight double quotes (")'
+    elif re.search(r"[0-9],\Z", before[-2:]) and after[:1].isdigit():
+        reason = "write decimals with a point"
+    elif not after.strip():
+        line, reason = before.count("\n") + 1, "the file ends before its brackets close"
+    return line, f"this is not valid JSON: {reason}"
+
+
+def _parse_toml(text: str, name: str) -> Any:
+    import tomllib
+
+    # tomllib's work grows with the square of a dotted key's length.
+    part = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+    if deep := re.search(rf"(?m)(?:^|[{{,\[])[ \t]*+(?:{part}[ \t]*+\.[ \t]*+){{{_DEEPEST}}}", text):
+        raise fault(name, text.count("\n", 0, deep.start()) + 1, _TOO_DEEP)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        reason, _, place = str(error).rpartition(" (at ")
+        lines = text.rstrip().split("\n")
+        line = min(int(found[1]), len(lines)) if (found := re.match(r"line (\d+)", place)) else len(lines)
+        if re.search("overwrite|twice|Duplicate|redefine|immutable", reason):
+            key = inline[1] if (inline := re.search("key '(.*)'", reason)) else lines[line - 1].split("=")[0]
+            raise fault(name, line, f"the key {quote(key.strip(' []'))} is given twice") from None
+        hint = "; text and expressions need straight quotes" if reason == "Invalid value" else ""
+        raise fault(
+            name, line, f"this is not valid TOML: {reason[:1].lower()}{reason[1:200]}{hint}"
+        ) from None
+    except ValueError:
+        raise fault(name, None, "a number has too many digits") from None
