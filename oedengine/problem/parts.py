@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, Field, Tag, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, FiniteFloat, Tag, model_validator
 
 from oedengine.problem.distributions import Distribution
 from oedengine.problem.shapes import (
@@ -103,7 +103,7 @@ class State(Shape):
 
 
 class Linear(Shape):
-    """dX = L X dt + Σ^½ dW as matrices. Entries of L and Σ may be expressions in t and known numbers."""
+    """dX = L X dt + Σ^½ dW as matrices. Entries of L and Σ may be expressions in t."""
 
     states: Annotated[list[str], Field(min_length=1)]
     drift: Matrix
@@ -137,9 +137,9 @@ class Input(Shape):
 class Simulations(Shape):
     """Runs of your own simulator on `time.at`. A run that holds a null counts as failed."""
 
-    parameters: dict[str, list[Number | None]] = {}
+    parameters: dict[str, list[FiniteFloat | None]] = {}
     """name → [run]"""
-    outputs: Annotated[dict[str, list[list[Number | None] | None]], Field(min_length=1)]
+    outputs: Annotated[dict[str, list[list[FiniteFloat | None] | None]], Field(min_length=1)]
     """name → [run][time]"""
 
 
@@ -200,7 +200,9 @@ class Sensor(Shape):
     """On each channel."""
     before_inputs: bool = False
     """A reading at the instant of an input is taken just before it."""
-    sites: Annotated[dict[str, Annotated[list[Number], Field(min_length=1)]], Field(min_length=1)] | None = None
+    sites: Annotated[dict[str, Annotated[list[Number], Field(min_length=1)]], Field(min_length=1)] | None = (
+        None
+    )
     """coordinate → [site]. Each site is a channel, `sensor[i]`."""
     permanent: bool = False
     """Each channel is a device that costs `cost` once, and reads at `max_rate` or at all of `time.at`."""

@@ -60,5 +60,9 @@ class Request:
         document = self.problem.document()
         for key in _BESIDE:
             if (value := getattr(self, key)) is not None:
-                document[key] = value.model_dump(mode="json", exclude_none=True) if isinstance(value, BaseModel) else value
+                document[key] = (
+                    value.model_dump(mode="json", exclude_none=True)
+                    if isinstance(value, BaseModel)
+                    else value
+                )
         return document

@@ -40,7 +40,9 @@ class Readings(Shape):
 def _form(value: Any) -> str | None:
     if isinstance(value, str):
         return "<uniform>" if value == "uniform" else None
-    return next((f"<{key}>" for key in ("density", "weights", "readings") if entry(value, key) is not None), None)
+    return next(
+        (f"<{key}>" for key in ("density", "weights", "readings") if entry(value, key) is not None), None
+    )
 
 
 ScheduleInput = Annotated[
@@ -71,7 +73,9 @@ def _without_reported(value: Any) -> Any:
 def parse_schedule(value: Any, path: str = "schedule") -> ScheduleInput:
     """Check the shape of a schedule that came as values. It never opens a file."""
     try:
-        return _ADAPTER.validate_python(value.casefold() if isinstance(value, str) else _without_reported(value))
+        return _ADAPTER.validate_python(
+            value.casefold() if isinstance(value, str) else _without_reported(value)
+        )
     except ValidationError as error:
         raise ProblemError(faults_of(error, path)) from None
 

@@ -160,7 +160,9 @@ def _message(detail: Mapping[str, Any]) -> str:
     if kind == "value_error":
         return str(context["error"])
     if kind == "too_short":
-        return f"needs at least {context['min_length']} {'entry' if context['min_length'] == 1 else 'entries'}"
+        return (
+            f"needs at least {context['min_length']} {'entry' if context['min_length'] == 1 else 'entries'}"
+        )
     message = _PLAIN.get(kind) or detail["msg"].replace("Input should", "must")
     bounded = kind.startswith(("greater", "less")) and isinstance(given, int | float) and abs(given) < LARGEST
     return f"{message}, not {given:g}" if bounded else message

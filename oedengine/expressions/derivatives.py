@@ -1,0 +1,100 @@
+"""Exact derivatives of expression graphs."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from oedengine.expressions.graph import ONE, TESTS, ZERO, Node, apply, number, walk
+
+_HALF = number(0.5)
+_ERF = number(2 / math.sqrt(math.pi))
+
+# The slope of each operation y in each of its arguments.
+_SLOPES: dict[str, Callable[..., tuple[Node, ...]]] = {
+    "+": lambda y, a, b: (ONE, ONE),
+    "-": lambda y, a, b: (ONE, -ONE),
+    "*": lambda y, a, b: (b, a),
+    "chain": lambda y, a, b: (b, a),
+    "/": lambda y, a, b: (ONE / b, -y / b),
+    "^": lambda y, a, b: (b * a ** (b - 1), apply("chain", apply("log", a), y)),
+    "abs": lambda y, a: (apply("sign", a),),
+    "sqrt": lambda y, a: (_HALF / y,),
+    "cbrt": lambda y, a: (ONE / (y * y * 3),),
+    "exp": lambda y, a: (y,),
+    "expm1": lambda y, a: (y + 1,),
+    "log": lambda y, a: (ONE / a,),
+    "log10": lambda y, a: (ONE / (a * math.log(10)),),
+    "log2": lambda y, a: (ONE / (a * math.log(2)),),
+    "log1p": lambda y, a: (ONE / (a + 1),),
+    "sin": lambda y, a: (apply("cos", a),),
+    "cos": lambda y, a: (-apply("sin", a),),
+    "tan": lambda y, a: (y * y + 1,),
+    "sinh": lambda y, a: (apply("cosh", a),),
+    "cosh": lambda y, a: (apply("sinh", a),),
+    "tanh": lambda y, a: (ONE - y * y,),
+    "asin": lambda y, a: ((ONE - a * a) ** -0.5,),
+    "acos": lambda y, a: (-((ONE - a * a) ** -0.5),),
+    "atan": lambda y, a: (ONE / (a * a + 1),),
+    "asinh": lambda y, a: ((a * a + 1) ** -0.5,),
+    "acosh": lambda y, a: ((a * a - 1) ** -0.5,),
+    "atanh": lambda y, a: (ONE / (ONE - a * a),),
+    "erf": lambda y, a: (_ERF * apply("exp", -a * a),),
+    "erfc": lambda y, a: (-_ERF * apply("exp", -a * a),),
+    "gamma": lambda y, a: (y * apply("digamma", a),),
+    "atan2": lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+    "hypot": lambda y, a, b: (a / y, b / y),
+    "min": lambda y, a, b: (apply("<=", a, b), apply("<", b, a)),
+    "max": lambda y, a, b: (apply("<=", b, a), apply("<", a, b)),
+    "mod": lambda y, a, b: (ONE, -apply("floor", a / b)),
+}
+STEPS = frozenset({*TESTS, "sign", "floor", "ceil"})
+"""Operations that are flat between jumps."""
+_CAN_BE_STEEP = ("^", "sqrt", "cbrt", "hypot")
+
+Gradient = dict[str, Node]
+
+
+def _gradient(node: Node, known: dict[Node, Gradient]) -> Gradient:
+    if node.operation == "symbol":
+        return {node.value: ONE}
+    if node.operation == "dot":
+        entries = zip(node.arguments[0].arguments, node.value, strict=True)
+        return {name.value: number(entry) for name, entry in entries if entry}
+    if node.operation == "where":
+        test, yes, no = node.arguments
+        return {
+            name: apply("where", test, known[yes].get(name, ZERO), known[no].get(name, ZERO))
+            for name in {**known[yes], **known[no]}
+        }
+    gradient: Gradient = {}
+    product = "chain" if node.operation in _CAN_BE_STEEP else "*"
+    for argument, slope in zip(node.arguments, _SLOPES[node.operation](node, *node.arguments), strict=True):
+        for name, change in known[argument].items():
+            gradient[name] = gradient.get(name, ZERO) + apply(product, slope, change)
+    return gradient
+
+
+def gradients(roots: Sequence[Node], names: frozenset[str]) -> list[Gradient]:
+    """For each root, its derivatives in those of the names where they are not plainly zero."""
+    known: dict[Node, Gradient] = {}
+    for node in walk(roots):
+        flat = node.operation in STEPS or node.operation == "stack" or node.symbols.isdisjoint(names)
+        known[node] = {} if flat else _gradient(node, known)
+    return [{name: slope for name, slope in known[root].items() if slope is not ZERO} for root in roots]
+
+
+def is_affine(roots: Sequence[Node], names: frozenset[str]) -> bool:
+    """Whether every root has the form a(t) + Σ b(t) · name."""
+    degree: dict[Node, int] = {}
+    for node in walk(roots):
+        inner = [degree[argument] for argument in node.arguments]
+        if node.symbols.isdisjoint(names):
+            degree[node] = 0
+        elif node.operation in ("symbol", "+", "-", "stack", "dot"):
+            degree[node] = max(inner, default=1)
+        elif node.operation == "*":
+            degree[node] = sum(inner)
+        elif (node.operation == "/" and not inner[1]) or (node.operation == "where" and not inner[0]):
+            degree[node] = max(inner)
+        else:
+            degree[node] = 2
+    return all(degree[root] <= 1 for root in roots)

@@ -1,0 +1,1 @@
+"""The ways to compute a schedule's value and gain. They know nothing of optimisers."""

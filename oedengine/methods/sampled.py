@@ -1,0 +1,110 @@
+"""The Monte Carlo loop that the sampled methods share: fixed blocks, each with its own seed, summed in order."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+from oedengine.methods.base import Ask, Estimate, Method
+from oedengine.runtime import Batch, Tally
+
+Sampler = Callable[[np.random.Generator, int, int], Tally]
+"""Given a generator, a number of replicates and the samples in each, returns each replicate's means:
+`value[replicate]`, and where asked `gain` and `published[replicate, channel, time]` and
+`variances[replicate, quantity]`. Replicates are independent; the samples within one need not be."""
+
+# Fewer would make the standard error itself too uncertain.
+_LEAST_REPLICATES = 64
+
+
+def generator_for(seed: int, *stream: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
+
+
+class SampledMethod(Method):
+    exact = False
+    block_size = 256
+    """Samples in a block: a power of two, for some milliseconds of work."""
+    group_size = 1
+    """The most samples that it can draw as one replicate: a power of two, such as 2 for antithetic pairs."""
+    report_samples = 32_768
+    """The most samples to spend on a reported value, unless a precision is asked for."""
+    most_samples = 16_384
+    """The most samples to spend on an iteration, unless they are set."""
+
+    @abstractmethod
+    def sampler(self, counts: Array, ask: Ask) -> Sampler:
+        """Do what all blocks share, and return what computes one. It may be called from several threads."""
+
+    def batch(self, counts: Array, ask: Ask) -> Batch:
+        most = max(1, min(self.group_size, self.block_size, ask.samples // _LEAST_REPLICATES))
+        group = 1 << (most.bit_length() - 1)
+        replicates, per_block = -(-ask.samples // group), self.block_size // group
+        sampler = self.sampler(counts, ask)
+
+        def compute(index: int) -> Tally:
+            size = min(per_block, replicates - index * per_block)
+            means = sampler(generator_for(self.model.problem.solver.seed, *ask.stream, index), size, group)
+            tally = {name: values.sum(axis=0, dtype=float) for name, values in means.items()}
+            if "gain" in means:
+                tally["gain_squares"] = np.square(means["gain"], dtype=float).sum(axis=0)
+            return tally | {
+                "value": np.asarray(means["value"], dtype=float),
+                "samples": np.array(float(size * group)),
+            }
+
+        def describe() -> dict[str, Any]:
+            where = {"method": self.name, "level": self.level, "times": self.times.tolist()}
+            return where | {"counts": counts.tolist(), "ask": asdict(ask)}
+
+        return Batch(-(-replicates // per_block), compute, describe)
+
+    def estimate(self, counts: Array, ask: Ask) -> Estimate:
+        runtime, total = self.model.runtime, _Total(ask.paired)
+        tallies: Any = runtime.map_blocks(self.batch(counts, ask))
+        with closing(tallies):
+            for tally in tallies:
+                total.add(tally)
+                if runtime.hurried and total.count >= _LEAST_REPLICATES and total.sums["samples"] >= 256:
+                    break
+        return total.estimate()
+
+
+class _Total:
+    def __init__(self, paired: bool) -> None:
+        self.count, self.sums = 0, dict[str, Any]()
+        self._kept: list[Array] | None = [] if paired else None
+        self._origin = 0.0
+
+    def add(self, tally: Tally) -> None:
+        values = tally["value"]
+        if not self.count:
+            # Squares are taken about the first value, so that a small spread survives rounding.
+            self._origin = float(values[0])
+        self.count += len(values)
+        if self._kept is not None:
+            self._kept.append(values)
+        offsets = values - self._origin
+        for name, part in (tally | {"value": offsets.sum(), "value_squares": offsets @ offsets}).items():
+            self.sums[name] = self.sums.get(name, 0.0) + part
+
+    def _error(self, name: str) -> Any:
+        spread = self.sums[f"{name}_squares"] / self.count - (self.sums[name] / self.count) ** 2
+        return np.sqrt(np.maximum(spread, 0) / max(self.count - 1, 1))
+
+    def estimate(self) -> Estimate:
+        mean, nothing = {name: part / self.count for name, part in self.sums.items()}, np.empty(0)
+        return Estimate(
+            value=self._origin + float(mean["value"]),
+            standard_error=float(self._error("value")) if self.count > 1 else None,
+            gain=np.maximum(mean.get("gain", nothing), 0),
+            gain_error=self._error("gain") if "gain" in mean else 0.0,
+            variances=mean.get("variances", nothing),
+            published=mean.get("published"),
+            replicates=np.concatenate(self._kept) if self._kept else nothing,
+            samples=int(self.sums["samples"]),
+        )

@@ -1,0 +1,200 @@
+"""The names that a problem declares, and the check of every expression against them.
+
+It reads plain values and passes over anything misshapen, so that these faults are reported beside the others.
+"""
+
+from collections.abc import Iterator, Mapping
+from graphlib import CycleError, TopologicalSorter
+from itertools import islice
+from typing import Any
+
+from oedengine.errors import Fault, ProblemError, quote
+from oedengine.expressions.graph import ONE, Node, explain, number, symbol, walk
+from oedengine.expressions.parser import RESERVED, ExpressionError, Syntax, canonical, is_name, parse
+from oedengine.problem.limits import Limits
+from oedengine.problem.shapes import LARGEST, MOST_FAULTS, entry, path_of
+
+Location = tuple[int | str, ...]
+# The kinds of symbol that an expression may hold, and how to say so.
+_OF_TIME = ({"time"}, "t and known numbers")
+_OF_PARAMETERS = ({"parameter"}, "parameters")
+_WITHOUT_STATES = ({"time", "parameter"}, "t and parameters")
+_OF_ANYTHING = ({"time", "parameter", "state"}, "t, parameters and states")
+_AT_A_SITE = ({"time", "parameter", "state", "site coordinate"}, "")
+
+
+def _items(value: Any) -> Iterator[tuple[Any, Any]]:
+    if isinstance(value, Mapping):
+        return ((key, item) for key, item in value.items() if isinstance(key, str))
+    return enumerate(value) if isinstance(value, list | tuple) else iter(())
+
+
+def _texts(value: Any, location: Location, depth: int = 2) -> Iterator[tuple[Location, str]]:
+    if isinstance(value, str):
+        yield location, value
+    elif depth:
+        for key, item in _items(value):
+            if not isinstance(item, int | float):
+                yield from _texts(item, (*location, key), depth - 1)
+
+
+def _declared(data: Any) -> Iterator[tuple[Any, str, Location]]:
+    runs = entry(data, "simulations")
+    for name, _ in _items(entry(data, "parameters")):
+        yield name, "parameter", ("parameters", name)
+    for name, _ in _items(entry(runs, "parameters")):
+        if not isinstance(entry(entry(data, "parameters"), name), Mapping):
+            yield name, "parameter", ("simulations", "parameters", name)
+    for name, _ in _items(entry(runs, "outputs")):
+        yield name, "state", ("simulations", "outputs", name)
+    for name, _ in _items(entry(data, "states")):
+        yield name, "state", ("states", name)
+    for index, name in _items(entry(entry(data, "linear"), "states")):
+        yield name, "state", ("linear", "states", index)
+    for name, _ in _items(entry(data, "definitions")):
+        yield name, "definition", ("definitions", name)
+    for sensor, body in _items(entry(data, "sensors")):
+        for name, _ in _items(entry(body, "sites") if entry(body, "observes") is not None else None):
+            yield name, "site coordinate", ("sensors", sensor, "sites", name)
+
+
+def _expressions(data: Any) -> Iterator[tuple[Location, str, tuple[set[str], str]]]:
+    def under(
+        body: Any, location: Location, key: str, rule: tuple[set[str], str], depth: int = 2
+    ) -> Iterator[Any]:
+        return ((place, text, rule) for place, text in _texts(entry(body, key), (*location, key), depth))
+
+    for name, state in _items(entry(data, "states")):
+        yield from under(state, ("states", name), "initial", _WITHOUT_STATES, depth=0)
+        yield from under(state, ("states", name), "drift", _OF_ANYTHING)
+        yield from under(state, ("states", name), "diffusion", _OF_ANYTHING)
+    yield from under(entry(data, "linear"), ("linear",), "drift", _WITHOUT_STATES)
+    yield from under(entry(data, "linear"), ("linear",), "diffusion_covariance", _OF_TIME)
+    for index, dose in _items(entry(data, "inputs")):
+        for key in ("amount", "time", "duration", "every"):
+            yield from under(dose, ("inputs", index), key, _OF_PARAMETERS)
+    for name, sensor in _items(entry(data, "sensors")):
+        yield from under(sensor, ("sensors", name), "observes", _AT_A_SITE)
+        yield from under(sensor, ("sensors", name), "matrix", _WITHOUT_STATES)
+        for key in ("sd", "variance", "relative_sd", "covariance"):
+            yield from under(entry(sensor, "noise"), ("sensors", name, "noise"), key, _OF_TIME)
+    yield from under(entry(data, "objective"), ("objective",), "of", _OF_ANYTHING)
+
+
+class Scope:
+    """Turns a problem's expressions into graphs. Known parameters become numbers; definitions are written in."""
+
+    def __init__(self, data: Any, limits: Limits | None = None) -> None:
+        self.limits = limits or Limits(
+            max_expression_length=10**9, max_expression_depth=300, max_expression_size=10**18
+        )
+        self.faults: list[Fault] = []
+        self.kinds = {"t": "time"}
+        self._nodes: dict[str, Node] = {}
+        self._compiled: dict[str, Node] = {}
+        for name, kind, location in _declared(data):
+            if isinstance(name, str):
+                self._declare(name, kind, location)
+        if len(self._nodes) > 20 * self.limits.max_states:
+            raise ProblemError.at(
+                "", f"declares {len(self._nodes):,} names, over 20 times the limit max_states"
+            )
+        for name, value in _items(entry(data, "parameters")):
+            if isinstance(name, str) and isinstance(value, int | float) and abs(value) <= LARGEST:
+                self._nodes[canonical(name)] = number(value)
+        self._define(
+            {name: text for name, text in _items(entry(data, "definitions")) if isinstance(name, str)}
+        )
+
+    def _declare(self, name: str, kind: str, location: Location) -> None:
+        clash = self._nodes.get(canonical(name))
+        if name in RESERVED:
+            complaint = f"{quote(name)} is reserved{' for time' if name == 't' else ''}; choose another name"
+        elif not is_name(canonical(name)):
+            complaint = f"{quote(name)} cannot be a name: use letters, digits and _, and start with a letter"
+        elif clash and not kind == self.kinds[clash.value] == "site coordinate":
+            complaint = f"{quote(name)} is already the name of a {self.kinds[clash.value]}"
+        else:
+            self.kinds[name] = kind
+            self._nodes[canonical(name)] = symbol(name)
+            return
+        self.faults.append(Fault(path_of(location), complaint))
+
+    def _define(self, definitions: dict[str, Any]) -> None:
+        names = {canonical(name): name for name in definitions if self.kinds.get(name) == "definition"}
+        parsed: dict[str, Syntax] = {}
+        for key, name in names.items():
+            value = definitions[name]
+            if isinstance(value, int | float) and abs(value) <= LARGEST:
+                self._nodes[key] = number(value)
+            elif isinstance(value, str) and len(self.faults) < MOST_FAULTS:
+                try:
+                    parsed[key] = self._parse(value)
+                except ExpressionError as error:
+                    self.faults.append(Fault(path_of(("definitions", name)), str(error)))
+        needs = {key: [name for name in syntax.names if name in parsed] for key, syntax in parsed.items()}
+        try:
+            order = list(TopologicalSorter(needs).static_order())
+        except CycleError as error:
+            cycle = [names[key] for key in reversed(error.args[1])]
+            shown = " → ".join(cycle[:12]) + (" → …" if len(cycle) > 12 else "")
+            self.faults.append(
+                Fault(path_of(("definitions", cycle[0])), f"these definitions form a cycle: {shown}")
+            )
+            return
+        for key in order:
+            try:
+                self._nodes[key] = self._build(parsed[key], folded=False)
+            except ExpressionError as error:
+                self.faults.append(Fault(path_of(("definitions", names[key])), str(error)))
+                if len(self.faults) >= MOST_FAULTS:
+                    return
+
+    def _parse(self, text: str) -> Syntax:
+        return parse(text, self.limits.max_expression_length, self.limits.max_expression_depth)
+
+    def _build(self, syntax: Syntax, folded: bool = True) -> Node:
+        node = syntax.build(self._nodes)
+        if node.size > self.limits.max_expression_size:
+            raise ExpressionError(
+                f"has {node.size:,.0f} operations with its definitions written out, "
+                f"over the limit max_expression_size of {self.limits.max_expression_size:,}"
+            )
+        # A part without symbols is a number by now, unless it has no finite value.
+        for part in walk([node]) if folded or not node.symbols else ():
+            if not part.symbols and not part.is_number:
+                raise ExpressionError(f"has no finite value: it {explain(part, {})}")
+        return node
+
+    def compile(self, expression: float | str) -> Node:
+        if not isinstance(expression, str):
+            return number(expression)
+        if expression not in self._compiled:
+            self._compiled[expression] = self._build(self._parse(expression))
+        return self._compiled[expression]
+
+    def check(self, location: Location, text: str, rule: tuple[set[str], str]) -> Iterator[Fault]:
+        try:
+            node = self.compile(text)
+        except ExpressionError as error:
+            node = ONE
+            yield Fault(path_of(location), str(error))
+        # A definition that is still a symbol is faulty, and has been reported.
+        for name in sorted(node.symbols):
+            if self.kinds[name] not in (*rule[0], "definition"):
+                kind = {"time": "", "parameter": "the unknown parameter "}.get(
+                    self.kinds[name], f"the {self.kinds[name]} "
+                )
+                yield Fault(path_of(location), f"may use only {rule[1]}, not {kind}{quote(name)}")
+
+    def of_time(self, expression: float | str, path: str) -> Node:
+        """An expression in t and known numbers that is not part of the problem, such as a density."""
+        if isinstance(expression, str) and (faults := list(self.check((path,), expression, _OF_TIME))):
+            raise ProblemError(faults)
+        return self.compile(expression)
+
+
+def check_expressions(data: Any, limits: Limits) -> list[Fault]:
+    scope = Scope(data, limits)
+    found = (fault for place in _expressions(data) for fault in scope.check(*place))
+    return [*scope.faults[:MOST_FAULTS], *islice(found, MOST_FAULTS)]
