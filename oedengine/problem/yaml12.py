@@ -4,6 +4,7 @@ libyaml parses; the values are built here from its events, so that `on` is a nam
 tag makes an object, and aliases and nesting are refused before they can grow.
 """
 
+import json
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -157,3 +158,40 @@ def _torn(key: str) -> str:
     if key[:1].isdigit() and ")" not in key:
         return f"a comma cut off {quote(key)}; write decimals with a point"
     return f"a comma cut off {quote(key)}; inside braces, put quotes round an expression that holds commas"
+
+
+def write_yaml(document: dict[str, Any]) -> str:
+    """JSON values as YAML that a person would write: short things on one line, long ones indented."""
+    return "\n".join(_block(document, "")) + "\n"
+
+
+def _block(mapping: dict[str, Any], indent: str) -> Iterator[str]:
+    for key, value in mapping.items():
+        lead = f"{indent}{_inline(key)}:"
+        line = f"{lead} {_inline(value, in_braces=False)}"
+        items = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
+        nested = any(isinstance(item, dict) for item in items)
+        if isinstance(value, dict) and value and (nested or len(line) > 72):
+            yield lead
+            yield from _block(value, indent + "  ")
+        elif isinstance(value, list) and (
+            nested or (len(line) > 72 and isinstance(items[0] if items else 0, list))
+        ):
+            yield lead
+            yield from (f"{indent}  - {_inline(item)}" for item in value)
+        else:
+            yield line
+
+
+def _inline(value: Any, in_braces: bool = True) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_inline(key)}: {_inline(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    if not isinstance(value, str):
+        return json.dumps(value).removesuffix(".0")
+    plain = re.fullmatch(rf"-?[\w(][\w ()+\-*/^.<>='{'' if in_braces else ',;'}]*(?<! )", value)
+    if plain and isinstance(_resolve(value), str):
+        return value
+    letters = (c if c.isprintable() else f"\\U{ord(c):08x}" for c in json.dumps(value, ensure_ascii=False))
+    return "".join(letters)

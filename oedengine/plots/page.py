@@ -1,0 +1,144 @@
+"""The report. The dashboard shows the same article."""
+
+import html
+import json
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from oedengine import wording
+from oedengine.plots.panels import panels_of
+from oedengine.plots.style import Panel
+from oedengine.results import Optimisation, Outcome, Scored
+from oedengine.wording import Table, printable
+
+ASSETS = Path(__file__).parent
+_MOST_ROWS_IN_VIEW = 25
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
+
+
+def plotly_script() -> Path:
+    """Plotly's JavaScript in the installed package, found without importing it."""
+    spec = find_spec("plotly")
+    assert spec is not None and spec.origin is not None  # noqa: PT018
+    return Path(spec.origin).parent / "package_data" / "plotly.min.js"
+
+
+def text(words: object) -> str:
+    return html.escape(printable(words))
+
+
+def report(result: Outcome) -> str:
+    """One HTML file that needs no network."""
+    return page(result.name or "Measurement design", article(result))
+
+
+def page(title: str, body: str) -> str:
+    style, draw = ((ASSETS / name).read_text(encoding="utf-8") for name in ("report.css", "figures.js"))
+    return f"""<!doctype html>
+<html lang="en-GB">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<title>{text(title)}</title>
+<style>{style}</style>
+</head>
+<body>
+<main class="report">
+<h1>{text(title)}</h1>
+{body}
+</main>
+<script>{plotly_script().read_text(encoding="utf-8")}</script>
+<script>{draw}
+drawFigures(document);</script>
+</body>
+</html>
+"""
+
+
+def article(result: Outcome) -> str:
+    """Everything under the report's title. `drawFigures`, of figures.js, draws its figures."""
+    count = len(result.warnings)
+    alert = (
+        f'<p class="notice">Read the {wording.counted(count, "warning")} below before you rely on this.</p>'
+    )
+    findings = "".join(f"<li>{text(finding)}</li>" for finding in wording.findings(result))
+    parts = [
+        f'<p class="answer">{text(wording.headline(result))}</p>',
+        alert if count else "",
+        table(wording.answer_table(result)),
+        f'<ul class="findings">{findings}</ul>' if findings else "",
+        figures(panels_of(result)),
+        f'<div class="pair">{table(wording.precision_table(result))}{table(wording.score_table(result))}</div>',
+        _warnings(result),
+        _repeat(result),
+    ]
+    return "\n".join(parts)
+
+
+def table(content: Table | None) -> str:
+    if not content or not content.rows:
+        return ""
+
+    def row(cells: list[str], tag: str) -> str:
+        kinds = ("" if place in content.text_columns else ' class="number"' for place in range(len(cells)))
+        return (
+            "<tr>"
+            + "".join(f"<{tag}{kind}>{text(cell)}</{tag}>" for cell, kind in zip(cells, kinds, strict=True))
+            + "</tr>"
+        )
+
+    body = "\n".join(row(cells, "td") for cells in content.rows)
+    long = " long" if len(content.rows) > _MOST_ROWS_IN_VIEW else ""
+    note = f'<p class="note">{text(content.note)}</p>' if content.note else ""
+    return (
+        f'<section><h2>{text(content.title)}</h2><div class="scroll{long}" tabindex="0"><table>'
+        f"<thead>{row(content.header, 'th')}</thead><tbody>{body}</tbody></table></div>{note}</section>"
+    )
+
+
+def figures(panels: list[Panel]) -> str:
+    return f'<div class="figures">{"".join(map(_figure, panels))}</div>'
+
+
+def _figure(panel: Panel) -> str:
+    # With "<" escaped, no name can close the element that holds the data.
+    data = json.dumps(panel.figure(), separators=(",", ":")).replace("<", "\\u003c")
+    caption = f"<figcaption>{text(panel.caption)}</figcaption>" if panel.caption else ""
+    return (
+        f'<figure class="{"wide" if panel.wide else "half"}"><h2>{text(panel.title)}</h2>'
+        f'<div class="plot" role="img" aria-label="{text(panel.title)}"></div>'
+        f'<script type="application/json">{data}</script>{caption}</figure>'
+    )
+
+
+def _warnings(result: Outcome) -> str:
+    items = "".join(f"<li>{text(w.message)} <code>{text(w.code)}</code></li>" for w in result.warnings)
+    body = f'<ul class="notice">{items}</ul>' if items else '<p class="note">None.</p>'
+    return f"<section><h2>Warnings</h2>{body}</section>"
+
+
+def _repeat(result: Outcome) -> str:
+    from oedengine.problem.yaml12 import write_yaml
+
+    task = getattr(result, "task", "optimise")
+    command = f"oed run problem.yaml --seed {result.seed}" + ("" if task == "optimise" else f" --task {task}")
+    if task in ("evaluate", "simulate") or getattr(result, "comparison", None):
+        command += " --schedule YOUR_SCHEDULE"
+    facts: dict[str, Any] = {
+        "Engine": f"oedengine {result.engine}",
+        "Method": f"{result.method}: {result.method_reason}",
+    }
+    if isinstance(result, Optimisation):
+        steps = wording.counted(result.iterations, "iteration")
+        facts["Optimiser"] = f"{result.optimiser}, {steps}, {result.stop_reason.replace('_', ' ')}"
+    if isinstance(result, Scored):
+        facts["Budget"] = f"{result.budget:.6g}"
+    facts |= {"Seed": result.seed, "Run time": f"{result.seconds:.3g} s"}
+    listing = "".join(f"<dt>{name}</dt><dd>{text(fact)}</dd>" for name, fact in facts.items())
+    listing += f"<dt>Command</dt><dd><code>{command}</code></dd>"
+    source = '<p class="note">The problem is too large to repeat here; keep its file with this report.</p>'
+    if result.problem:
+        source = f"<details><summary>problem.yaml</summary><pre>{html.escape(write_yaml(result.problem))}</pre></details>"
+    return f"<section><h2>To repeat this run</h2><dl>{listing}</dl>{source}</section>"

@@ -1,0 +1,81 @@
+"""The figures of a result, in the order in which the report shows them."""
+
+from oedengine.plots import paths, schedules, space
+from oedengine.plots.style import BLUE, GREY, ORANGE, PALE, Panel, axis, band, label, line
+from oedengine.results import Optimisation, Outcome, Scored, Tracked
+from oedengine.wording import objective_name, precision_of
+
+_MOST_CHANNELS = 4
+_MOST_QUANTITIES = 16
+
+
+def panels_of(result: Outcome) -> list[Panel]:
+    if isinstance(result, Tracked):
+        return paths.panels(result)
+    assert isinstance(result, Scored)
+    many = bool(result.sites) or len(result.schedule.channels) > _MOST_CHANNELS
+    panels: list[Panel | None] = [*space.sites(result), space.timetable(result)] if many else []
+    shown = sorted(schedules.busiest(result.schedule)[: 2 if many else _MOST_CHANNELS])
+    panels += [schedules.channel(result, row, explain=row == shown[-1]) for row in shown]
+    panels += [schedules.gain(result), _convergence(result), _precision(result)]
+    return [panel for panel in panels if panel]
+
+
+def _convergence(result: Scored) -> Panel | None:
+    if not isinstance(result, Optimisation) or len(result.history) < 2:
+        return None
+    steps = result.history
+    x = [float(step.iteration) for step in steps]
+    traces = [line(x, [step.value for step in steps], "Value", BLUE)]
+    if any(step.standard_error for step in steps):
+        low, high = ([s.value + sign * 2 * (s.standard_error or 0) for s in steps] for sign in (-1, 1))
+        traces.insert(0, band(x, low, high, "± 2 standard errors", BLUE, showlegend=False))
+    if result.uniform is not None:
+        traces.append(line([x[0], x[-1]], [result.uniform] * 2, "Evenly spread", GREY, 1.2, "dash"))
+    gaps = [step.relative_gap if step.relative_gap > 0 else None for step in steps]
+    traces.append(line(x, gaps, "Gap", ORANGE, 1.2, yaxis="y2"))
+    return Panel(
+        "Convergence",
+        "The value at each iteration. The relative gap falls to zero as the schedule nears an optimum.",
+        traces,
+        axis("Iteration", dtick=1) if x[-1] < 6 else axis("Iteration"),
+        axis(objective_name(result)),
+        axis("Relative gap", type="log", dtick=1),
+        wide=False,
+    )
+
+
+def _precision(result: Scored) -> Panel | None:
+    known = [
+        (name, sd.before, sd.after)
+        for name, sd in precision_of(result).items()
+        if sd.before and sd.after is not None
+    ]
+    if not known:
+        return None
+    shown = known[:: -(-len(known) // _MOST_QUANTITIES)]
+    bar = {
+        "type": "bar",
+        "orientation": "h",
+        "y": list(range(len(shown))),
+        "width": min(0.6, 0.2 * len(shown)),
+    }
+    shares = [after / before for _, before, after in shown]
+    return Panel(
+        "Precision",
+        "Each quantity's expected sd with the readings, as a share of its sd without them."
+        + (f" {len(shown)} of {len(known)} are shown." if len(shown) < len(known) else ""),
+        [
+            {**bar, "name": "Before", "x": [1] * len(shown), "marker": {"color": PALE, "opacity": 0.55}},
+            {**bar, "name": "After", "x": shares, "marker": {"color": BLUE}},
+        ],
+        axis("Share of the sd before", tickformat=".0%", rangemode="tozero"),
+        {
+            "tickvals": bar["y"],
+            "ticktext": [label(name if len(name) < 20 else name[:18] + "…") for name, _, _ in shown],
+            "range": [len(shown) - 0.5, -0.5],
+            "showgrid": False,
+        },
+        wide=False,
+        layout={"barmode": "overlay"},
+    )

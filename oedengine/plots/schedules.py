@@ -1,0 +1,188 @@
+"""A schedule over the model's prediction, and its gain."""
+
+import math
+from bisect import bisect_left
+from itertools import pairwise
+
+from oedengine.plots.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    INK,
+    ORANGE,
+    PALE,
+    Panel,
+    Trace,
+    axis,
+    band,
+    faded,
+    label,
+    line,
+    time_axis,
+)
+from oedengine.results import Band, Optimisation, PlannedReading, Schedule, Scored
+
+_MOST_BARS = 600
+
+
+def busiest(schedule: Schedule) -> list[int]:
+    """The channels' rows, by falling share of the budget."""
+    return sorted(range(len(schedule.channels)), key=lambda row: -sum(schedule.weights[row]))
+
+
+def planned(result: Scored) -> list[PlannedReading]:
+    return result.plan.readings if isinstance(result, Optimisation) and result.plan else []
+
+
+def pooled(times: list[float], weights: list[float], most: int) -> tuple[list[float], list[float]]:
+    """Neighbouring weights added up, so that no burst is lost between the points that are drawn."""
+    size = math.ceil(len(times) / most)
+    starts = range(0, len(times), size or 1)
+    middles = [(times[start] + times[min(start + size, len(times)) - 1]) / 2 for start in starts]
+    return middles, [sum(weights[start : start + size]) for start in starts]
+
+
+def bars(times: list[float], weights: list[float], name: str, colour: str, **options: object) -> Trace:
+    times, weights = pooled(times, weights, _MOST_BARS)
+    span = times[-1] - times[0] if times else 0
+    width = min([span / 50, *(later - time for time, later in pairwise(times))]) or 0.02
+    floor = 1e-4 * max(weights, default=0)
+    kept = [(time, weight) for time, weight in zip(times, weights, strict=True) if weight > floor]
+    return {
+        "type": "bar",
+        "name": label(name),
+        "x": [time for time, _ in kept],
+        "y": [weight for _, weight in kept],
+        "width": max(0.85 * width, span / 300 if len(kept) < 60 else 0),
+        "marker": {"color": faded(colour, 0.6), "line": {"width": 0}},
+        "hovertemplate": "%{y:.1%} at %{x:.4g}<extra></extra>",
+        **options,
+    }
+
+
+def spanning(times: list[float], unit: str | None) -> dict[str, object]:
+    """A time axis over all of these times, whichever of them are drawn."""
+    low, high = min(times, default=0), max(times, default=0)
+    margin = 0.015 * (high - low) or 0.5
+    return {**time_axis(unit), "range": [low - margin, high + margin]}
+
+
+def _at(prediction: Band, time: float) -> float:
+    times, values = prediction.times, prediction.median
+    right = min(bisect_left(times, time), len(times) - 1)
+    if right == 0 or times[right] <= time:
+        return values[right]
+    share = (time - times[right - 1]) / (times[right] - times[right - 1])
+    return values[right - 1] + share * (values[right] - values[right - 1])
+
+
+def _plan_marks(readings: list[PlannedReading], heights: list[float]) -> Trace:
+    windows = {
+        "type": "data",
+        "array": [reading.window[1] - reading.time for reading in readings],
+        "arrayminus": [reading.time - reading.window[0] for reading in readings],
+        "visible": len(readings) <= 30,
+    }
+    return {
+        "type": "scatter",
+        "mode": "markers+text",
+        "name": "Plan",
+        "x": [reading.time for reading in readings],
+        "y": heights,
+        "text": [f"×{reading.count}" if reading.count > 1 else "" for reading in readings],
+        "textposition": "top right",
+        "textfont": {"color": ORANGE},
+        "marker": {
+            "color": ORANGE,
+            "size": 9 if len(readings) <= 30 else 5,
+            "line": {"color": "white", "width": 1},
+        },
+        "error_x": {**windows, "color": faded(ORANGE, 0.7), "thickness": 1, "width": 3},
+        "cliponaxis": False,
+        "hovertemplate": "%{x:.5g} %{text}<extra></extra>",
+    }
+
+
+def channel(result: Scored, row: int, explain: bool) -> Panel:
+    schedule, name = result.schedule, result.schedule.channels[row]
+    keys = [name] if name in result.predicted else [f"{name}.{entry}" for entry in range(3)]
+    predictions = {key: result.predicted[key] for key in keys if key in result.predicted}
+    # The bars take the first axis, which is drawn first, so that the curves and the plan lie on top.
+    traces = [bars(schedule.times, schedule.weights[row], "Schedule", BLUE)]
+    for (key, predicted), dash in zip(predictions.items(), ("solid", "dash", "dot"), strict=False):
+        traces += [
+            band(predicted.times, predicted.low, predicted.high, key, GREY, yaxis="y2", showlegend=False),
+            line(
+                predicted.times, predicted.median, "Model" if key == name else key, INK, 1.5, dash, yaxis="y2"
+            ),
+        ]
+    first = next(iter(predictions.values()), None)
+    if readings := [reading for reading in planned(result) if reading.sensor == name]:
+        heights = [_at(first, reading.time) if first else 0.0 for reading in readings]
+        traces.append(_plan_marks(readings, heights) | ({"yaxis": "y2"} if first else {}))
+    caption = "Bars show how the schedule spends the budget."
+    if first:
+        caption += " The curve is the reading that the model predicts"
+        caption += ", in a band that holds 90% of its predictions." if first.low != first.high else "."
+    if planned(result):
+        caption += " Dots are the plan's readings, with their windows."
+    tallest = max(
+        max(pooled(schedule.times, weights, _MOST_BARS)[1], default=0) for weights in schedule.weights
+    )
+    share = axis("Share of budget", tickformat=".2~%", range=[0, 1.08 * tallest or 1], showgrid=False)
+    return Panel(
+        f"When to read {name}" if isinstance(result, Optimisation) else f"The schedule of {name}",
+        caption if explain else "",
+        traces,
+        spanning(schedule.times + (first.times if first else []), result.time_unit),
+        share | ({"side": "right"} if first else {}),
+        axis("Predicted reading", side="left") if first else None,
+        height=340 if len(schedule.channels) == 1 else 260,
+    )
+
+
+def gain(result: Scored) -> Panel:
+    schedule = result.schedule
+    times, order = schedule.times, busiest(schedule)
+    named, others = sorted(order[: len(COLOURS)]), order[len(COLOURS) :]
+    traces = []
+    if others:
+        best = [max(column) for column in zip(*(schedule.gain[row] for row in others), strict=True)]
+        traces.append(line(times, best, f"Best of the other {len(others)}", PALE, 1.5))
+    traces += [
+        line(times, schedule.gain[row], schedule.channels[row], colour, 1.8)
+        for row, colour in zip(named, COLOURS, strict=False)
+    ]
+    cells = [
+        cell
+        for weights, gains in zip(schedule.weights, schedule.gain, strict=True)
+        for cell in zip(times, weights, gains, strict=True)
+        if cell[1] > 0
+    ]
+    mean = sum(weight * value for _, weight, value in cells)
+    floor = 0.05 * max((weight for _, weight, _ in cells), default=0)
+    used = [cell for cell in cells if cell[1] > floor]
+    across = spanning(times, result.time_unit)
+    traces.append(line(across["range"], [mean] * 2, "Mean over the schedule", GREY, 1.2, "dash"))  # type: ignore[arg-type]
+    if len(used) <= 80:
+        x, y = [cell[0] for cell in used], [cell[2] for cell in used]
+        traces.append(
+            {
+                "type": "scatter",
+                "mode": "markers",
+                "name": "Used",
+                "x": x,
+                "y": y,
+                "marker": {"color": INK, "size": 5},
+            }
+        )
+    return Panel(
+        "Why these times" if isinstance(result, Optimisation) else "Where more readings would help",
+        "The gain is what a little more budget would buy at each time. A schedule is optimal when the gain is "
+        "highest wherever it spends, so that no curve rises above the dashed line, except where a limit forbids "
+        "spending more.",
+        traces,
+        across,
+        axis("Gain per unit of share", rangemode="tozero"),
+        height=280,
+    )
