@@ -1,0 +1,145 @@
+// The right-hand side: a job as it runs and when it has ended, or two jobs side by side.
+
+import { json, request, text } from "./api.js";
+import { byId, guarded, pause, saveFile, showStatus, warn } from "./dom.js";
+import { setText } from "./editor.js";
+import { isActive, refreshJobs } from "./jobs.js";
+import { LiveFigures } from "./live.js";
+
+let showing; // aborts whatever fills the view
+let job;
+
+/** Show what the address names: #job/ID, #compare/ID/ID, or nothing. */
+export async function route() {
+  const [kind, ...ids] = location.hash.slice(1).split("/").map(encodeURIComponent);
+  showing?.abort();
+  const { signal } = (showing = new AbortController());
+  clear();
+  try {
+    if (kind === "job") await showJob(ids[0], signal);
+    else if (kind === "compare") await showComparison(ids, signal);
+    else byId("welcome").hidden = false;
+  } catch (error) {
+    if (signal.aborted || error.status === 401) return;
+    byId("failure").textContent = error.message;
+    byId("failure").hidden = false;
+  }
+}
+
+function clear() {
+  job = null;
+  for (const plot of byId("view").querySelectorAll(".js-plotly-plot")) Plotly.purge(plot);
+  for (const part of [...byId("actions").children, ...["welcome", "failure", "live"].map(byId)]) part.hidden = true;
+  byId("article").replaceChildren();
+  byId("view-title").textContent = "";
+  byId("delete").textContent = "Delete";
+  showStatus(byId("view-status"), "");
+}
+
+function showHeading(latest) {
+  job = latest;
+  byId("view-title").textContent = job.name || "Untitled problem";
+  showStatus(byId("view-status"), job.status);
+  byId("cancel").hidden = !isActive(job);
+  byId("interrupt").hidden = job.status !== "running" || job.task !== "optimise";
+  byId("delete").hidden = isActive(job);
+  byId("edit").hidden = false;
+  for (const button of document.querySelectorAll("[id^=download-]")) button.hidden = job.status !== "succeeded";
+  byId("failure").textContent = job.error ?? "";
+  byId("failure").hidden = !job.error;
+}
+
+async function showJob(id, signal) {
+  const read = () => patiently(() => json(`v1/jobs/${id}`, { signal }));
+  showHeading(await read());
+  takeFocus();
+  if (job.status !== "succeeded") {
+    await follow(id, signal);
+    showHeading(await read());
+    refreshJobs();
+  }
+  if (job.status === "succeeded") await showArticle(`dashboard/jobs/${id}`, signal);
+}
+
+async function follow(id, signal) {
+  const figures = await patiently(() => LiveFigures.open(id, signal));
+  let after = "";
+  do {
+    // Queued jobs are asked about often, since the change to running brings no iterate.
+    const path = `v1/jobs/${id}/iterates?wait=${job.status === "running" ? 20 : 1}${after}`;
+    const { iterates, status } = await patiently(() => json(path, { signal }));
+    if (status !== job.status) refreshJobs();
+    showHeading({ ...job, status });
+    if (!iterates.length) continue;
+    figures.add(iterates);
+    after = `&after=${iterates.at(-1).iteration}`;
+    await pause(100);
+    signal.throwIfAborted();
+  } while (isActive(job));
+}
+
+/** Jobs outlive a restart of the service, so the page waits for it to return. */
+async function patiently(ask) {
+  for (let waited = false; ; waited = true) {
+    try {
+      const answer = await ask();
+      if (waited) warn("");
+      return answer;
+    } catch (error) {
+      if (!error.passing) throw error;
+      warn(`${error.message} Trying again…`);
+      await pause(1000);
+    }
+  }
+}
+
+async function showComparison([first, second], signal) {
+  byId("view-title").textContent = "Two jobs compared";
+  takeFocus();
+  await showArticle(`dashboard/jobs/${first}/beside/${second}`, signal);
+}
+
+async function showArticle(path, signal) {
+  // The service writes this from the report's code, which escapes all users' text.
+  byId("article").innerHTML = await patiently(() => text(path, { signal }));
+  byId("live").hidden = true;
+  await drawFigures(byId("article"));
+}
+
+/** Lead the keyboard here, and the eye too where the view is out of sight, as on a phone. */
+function takeFocus() {
+  const title = byId("view-title");
+  const { top } = title.getBoundingClientRect();
+  const stacked = byId("view").offsetTop > byId("problem").offsetTop;
+  if (document.activeElement !== byId("text")) title.focus({ preventScroll: true });
+  if (stacked || top < 0) (stacked ? byId("view") : document.body).scrollIntoView();
+}
+
+function download(part, suffix) {
+  return guarded(async () => {
+    const stem = (job.name ?? "").toLowerCase().replace(/[^\p{L}\p{N}]+/gu, "-").replace(/^-|-$/g, "");
+    const response = await request(`v1/jobs/${job.id}/${part}`);
+    saveFile(await response.blob(), `${stem.slice(0, 60) || "result"}.${suffix}`);
+  });
+}
+
+byId("download-plan").onclick = download("plan.csv", "csv");
+byId("download-report").onclick = download("report.html", "html");
+byId("download-result").onclick = download("result", "json");
+for (const action of ["cancel", "interrupt"]) {
+  byId(action).onclick = guarded(async () => {
+    await request(`v1/jobs/${job.id}/${action}`, { body: {} });
+    byId("view-title").focus();
+  });
+}
+byId("edit").onclick = guarded(async () => {
+  byId("task").value = job.task;
+  setText(await text(`dashboard/jobs/${job.id}/problem.yaml`));
+  byId("text").focus();
+});
+byId("delete").onclick = guarded(async ({ target }) => {
+  if (target.textContent === "Delete") return void (target.textContent = "Delete for good?");
+  await request(`v1/jobs/${job.id}`, { method: "DELETE" });
+  location.hash = "";
+  await refreshJobs();
+});
