@@ -1,0 +1,96 @@
+"""Many clients submit jobs while the service's processes are killed at random."""
+
+import random
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+from benchmarks.harness import duration, table
+from oedclient import ClientError
+from tests.service.problems import example, lasting, numbers, tiny, undisturbed
+from tests.stack import Stack, fresh_stack
+
+JOBS, CLIENTS = 500, 20
+SECONDS_BETWEEN_KILLS = (2, 4)
+MOST_SECONDS = 600
+
+
+def _kill_something(stack: Stack, chance: random.Random) -> str:
+    worker = chance.choice(stack.workers)
+    victims = {"Redis": ["redis"], "API": ["api"], "worker": [worker], "everything": list(stack.parts)}
+    (kind,) = chance.choices([*victims, "pool process"], weights=[3, 3, 2, 1, 2])
+    if kind in victims:
+        stack.kill(*victims[kind])
+        stack.start(*victims[kind])
+    else:
+        stack.pool_process(worker).kill()
+    return kind
+
+
+def _run_client(stack: Stack, problems: list[dict[str, Any]], deadline: float) -> list[str]:
+    outcomes = []
+    with stack.client() as client:
+        for problem in problems:
+            if time.monotonic() > deadline:
+                outcomes.append("lost")
+                continue
+            try:
+                job = client.submit(problem)
+                followed, result = list(job.iterates()), job.result()
+            except ClientError:
+                outcomes.append("lost")
+            else:
+                outcomes.append(
+                    "same" if (numbers(followed), numbers(result)) == undisturbed(problem) else "different"
+                )
+    return outcomes
+
+
+def main() -> None:
+    chance = random.Random(0)
+    kinds = [
+        tiny(),
+        example("brownian-2d", plan=False),
+        *(lasting(8, seed=seed) for seed in range(4)),
+        lasting(40),
+    ]
+    for problem in kinds:
+        undisturbed(problem)
+    work = [chance.choices(kinds, k=JOBS // CLIENTS) for _ in range(CLIENTS)]
+    kills: Counter[str] = Counter()
+    with (
+        fresh_stack(workers=2) as stack,
+        ThreadPoolExecutor(CLIENTS) as pool,
+    ):
+        started = time.monotonic()
+        clients = [pool.submit(_run_client, stack, problems, started + MOST_SECONDS) for problems in work]
+        while wait(clients, chance.uniform(*SECONDS_BETWEEN_KILLS)).not_done:
+            if time.monotonic() - started > MOST_SECONDS:
+                stack.kill(*stack.parts)
+                raise TimeoutError(f"the soak did not end within {MOST_SECONDS} s")
+            kills[_kill_something(stack, chance)] += 1
+        seconds = time.monotonic() - started
+        outcomes = Counter(outcome for client in clients for outcome in client.result())
+        totals = stack.store.census().totals
+    # A job is doubled if it was stored twice, or ended twice.
+    doubled = (
+        max(int(totals["submitted"]), sum(int(totals.get(end, 0)) for end in ("succeeded", "failed"))) - JOBS
+    )
+    table(
+        f"Soak: {JOBS} jobs from {CLIENTS} clients, with kill -9 every few seconds",
+        ["Time", "Kills", "Lost", "Doubled", "Different"],
+        [
+            (
+                duration(seconds),
+                ", ".join(f"{kind} {count}" for kind, count in kills.items()),
+                outcomes["lost"],
+                doubled,
+                outcomes["different"],
+            )
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,49 @@
+"""The bodies of the routes that do not take a whole problem."""
+
+from typing import Any, Self
+
+from pydantic import model_validator
+
+from oedengine.problem.parts import Datum
+from oedengine.problem.shapes import Number, Positive, Shape
+from oedengine.results import Record
+
+
+class Replan(Shape):
+    data: list[Datum]
+    """The readings taken since the job was submitted."""
+    now: Number | None = None
+    """Only later times are planned; the last reading's time if left out."""
+    budget: Positive | None = None
+    """What is left to spend; the job's budget less the cost of these readings if left out."""
+
+
+class ProblemFile(Shape):
+    name: str = "file"
+    """Its suffix gives the format, which is otherwise guessed."""
+    text: str | None = None
+    base64: str | None = None
+    """The file's bytes, in whatever text encoding it was saved."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.text is None) == (self.base64 is None):
+            raise ValueError('give exactly one of "text" and "base64"')
+        return self
+
+
+class ParsedFile(Record):
+    problem: dict[str, Any]
+    """Read, but not yet checked."""
+    text: str
+
+
+class Example(Record):
+    name: str
+    title: str
+    description: str | None
+    problem: dict[str, Any]
+
+
+class Examples(Record):
+    examples: list[Example]

@@ -1,0 +1,173 @@
+"""`oed run` and `oed check`."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from oedengine import examples
+from oedengine.errors import ProblemError, quote, suggest
+from oedengine.problem.files import parse_document, read_data, read_document, read_schedule
+from oedengine.problem.limits import Limits
+from oedengine.problem.request import Request
+from oedengine.problem.shapes import entry
+from oedengine.results import Result
+from oedengine.runtime import Runtime
+from oedengine.summary import summarise, summarise_description
+from service.cli.terminal import progress_bar
+
+if TYPE_CHECKING:
+    from oedclient import Job
+
+
+def _read_problem(file: str) -> dict[str, Any]:
+    if file == "-":
+        return parse_document(sys.stdin.buffer.read(), "standard input")
+    if file in examples.names() and not os.path.isfile(file):
+        return read_document(examples.path(file))
+    if not os.path.exists(file) and "." not in file and os.sep not in file:
+        raise ProblemError.at(
+            "", f"there is no file or example named {quote(file)}{suggest(file, examples.names())}"
+        )
+    return read_document(file)
+
+
+def _spelling(mapping: dict[str, Any], key: str) -> str:
+    """Keys may be written in any letter case."""
+    return next((name for name in mapping if str(name).casefold() == key), key)
+
+
+def gather(
+    file: str, task: str | None, schedule: Path | None, data: Path | None, seed: int | None = None
+) -> dict[str, Any]:
+    """The request that the options describe. A section of the wrong shape is left for the checks to name."""
+    document = _read_problem(file)
+    unit = str(entry(entry(document, "time"), "unit") or "") or None
+    if task is not None:
+        document["task"] = task
+    if schedule is not None:
+        named = str(schedule).casefold() == "uniform" and not schedule.is_file()
+        document["schedule"] = "uniform" if named else read_schedule(schedule, unit)
+    if data is not None and isinstance(taken := document.setdefault(_spelling(document, "data"), []), list):
+        taken += read_data(data, unit)
+    if seed is not None and isinstance(
+        solver := document.setdefault(_spelling(document, "solver"), {}), dict
+    ):
+        solver[_spelling(solver, "seed")] = seed
+    return document
+
+
+def _limits() -> Limits:
+    """The OED_MAX_* settings hold here too. Reading them takes time, which is spared if there are none."""
+    if not any(name.startswith("OED_MAX_") for name in os.environ):
+        return Limits()
+    from worker.settings import read_settings
+
+    return read_settings().limits
+
+
+def check(document: dict[str, Any], as_json: bool) -> None:
+    request = Request.from_document(document, limits := _limits())
+    from oedengine.run import describe
+
+    description = describe(request, limits)
+    print(description.model_dump_json() if as_json else summarise_description(description))
+
+
+@contextmanager
+def _on_ctrl_c(wrap_up: Callable[[], object], give_up: Callable[[], object] = lambda: None) -> Iterator[None]:
+    def first(*_: object) -> None:
+        signal.signal(signal.SIGINT, second)
+        os.write(2, b"\nWrapping up with the best schedule so far; Ctrl-C again gives up.\n")
+        wrap_up()
+
+    def second(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        give_up()
+        sys.exit(1)
+
+    before = signal.signal(signal.SIGINT, first)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def solve_here(document: dict[str, Any]) -> Result:
+    request, runtime = Request.from_document(document, _limits()), Runtime()
+    with _on_ctrl_c(runtime.interrupt, runtime.stop), progress_bar() as show:
+        from oedengine.run import Run
+
+        run = Run(request, runtime)
+        for progress in run.steps():
+            show(progress.phase, progress.iterate)
+    assert run.result is not None
+    return run.result
+
+
+def follow(job: "Job") -> Result:
+    if sys.stderr.isatty():
+        with progress_bar() as show:
+            show(f"job {job.id}", None)
+            for iterate in job.iterates(after=(job.info.iteration or 0) - 1):
+                show(f"job {job.id}", iterate)
+    return job.result()
+
+
+def solve_at(url: str, api_key: str | None, document: dict[str, Any]) -> Result:
+    from oedclient import Client, ClientError, Unavailable
+
+    def tell(action: str) -> threading.Thread:
+        """In a thread and on a connection of its own, since a signal can land in the middle of a request."""
+
+        def send() -> None:
+            with suppress(ClientError), Client(url, api_key) as other:
+                getattr(other.job(job.id), action)()
+
+        thread = threading.Thread(target=send, daemon=True)
+        thread.start()
+        return thread
+
+    with Client(url, api_key) as client:
+        job = client.submit(document)
+        try:
+            with _on_ctrl_c(lambda: tell("interrupt"), lambda: tell("cancel").join(2)):
+                return follow(job)
+        except Unavailable as error:
+            raise Unavailable(f"{error}\nthe job is kept: `oed jobs follow {job.id}` picks it up") from None
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where a result goes. A file that cannot be written is refused before the work starts."""
+
+    as_json: bool
+    csv: Path | None
+    report: Path | None
+
+    def __post_init__(self) -> None:
+        for option, path in (("--csv", self.csv), ("--report", self.report)):
+            if path is None:
+                continue
+            if path.is_dir():
+                raise ProblemError.at(option, f"{quote(path)} is a folder; give the name of a file")
+            if not path.parent.is_dir():
+                raise ProblemError.at(option, f"the folder {quote(path.parent)} does not exist")
+            if not os.access(path if path.exists() else path.parent, os.W_OK):
+                raise ProblemError.at(option, f"{quote(path)} cannot be written")
+
+    def write(self, result: Result) -> None:
+        try:
+            print(result.model_dump_json() if self.as_json else summarise(result), flush=True)
+        finally:
+            if self.csv:
+                from oedengine.export import result_csv
+
+                self.csv.write_text(result_csv(result), encoding="utf-8", newline="")
+            if self.report:
+                self.report.write_text(result.report(), encoding="utf-8")

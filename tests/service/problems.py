@@ -1,0 +1,75 @@
+"""Problems of a chosen weight, and what an undisturbed run makes of them."""
+
+import json
+from functools import cache
+
+from oedengine.run import Run
+
+from oedengine import examples
+from oedengine.problem.request import Request
+from oedengine.runtime import Runtime
+from tests.stack import eventually
+
+
+def example(name, /, **keys):
+    return json.loads(examples.path(name).read_bytes()) | keys
+
+
+def tiny(**keys):
+    return example("two-sensors", **keys)
+
+
+def lasting(iterations=60, **solver):
+    """A sampled job of many short iterations."""
+    solver = {"samples": 4096, "atoms": 64, "max_iterations": iterations, "tolerance": 0, **solver}
+    return example("logistic", plan=False, solver=solver)
+
+
+def endless(**solver):
+    return lasting(10**6, **solver)
+
+
+def heavy(iterations=6, samples=16384):
+    """Few iterations, each of many blocks."""
+    solver = {"samples": samples, "atoms": 2048, "max_iterations": iterations, "tolerance": 0}
+    return example("pharmacokinetics", plan=False, solver=solver)
+
+
+def numbers(value):
+    """Everything but the timings."""
+    if hasattr(value, "model_dump"):
+        value = value.model_dump(mode="json")
+    if isinstance(value, dict):
+        return {key: numbers(item) for key, item in value.items() if key != "seconds"}
+    return [numbers(item) for item in value] if isinstance(value, list) else value
+
+
+@cache
+def _undisturbed(text):
+    run = Run(Request.from_document(json.loads(text)), Runtime(threads=1))
+    iterates = [progress.iterate for progress in run.steps() if progress.iterate]
+    return numbers(iterates), numbers(run.result)
+
+
+def undisturbed(problem):
+    """The iterates and the result of a run in this process."""
+    return _undisturbed(json.dumps(problem))
+
+
+def assert_undisturbed(job, problem):
+    iterates, result = undisturbed(problem)
+    assert numbers(job.result(timeout=120)) == result
+    assert numbers(list(job.iterates())) == iterates
+    assert [iterate["iteration"] for iterate in iterates] == list(range(len(iterates)))
+
+
+def under_way(job, after=-1):
+    """Waits until a running job has stored an iterate beyond this one, and returns the latest."""
+
+    def moved():
+        info = job.refresh().info
+        assert info.finished_at is None, f"the job ended too soon for this test: {info}"
+        return info.status == "running" and info.iteration is not None and info.iteration > after
+
+    eventually(moved, what="progress")
+    return job.info.iteration
