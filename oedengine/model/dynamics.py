@@ -67,11 +67,11 @@ class Diffusion:
             return self.function.finite(t, x)
         return _spread(self._root_at(t) if self.symbols else self._root, x)
 
-    def covariance(self, t: float, x: Array) -> Array:
-        """Σ = σ σᵀ as `[state, state, *batch]`."""
+    def covariance(self, t: float | Array, x: Array) -> Array:
+        """Σ = σ σᵀ as `[state, state, *batch]`. Here `t` may also be an array with the batch's shape."""
         if self._is_covariance:
-            return _spread(self.function.finite(t), x)
-        factor = self.factor(t, x)
+            return self.function.finite(t, x) if np.ndim(t) else _spread(self.function.finite(t), x)
+        factor = self.function.finite(t, x)
         return np.einsum("is...,js...->ij...", factor, factor)
 
 

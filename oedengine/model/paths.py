@@ -9,6 +9,7 @@ from oedengine.expressions.function import Array
 from oedengine.model.compiled import Model
 from oedengine.model.dynamics import Edges
 from oedengine.model.prior import pick
+from oedengine.model.sensors import Observation
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,12 @@ class Paths:
             values[early] = read(self.before)[early]
         return values
 
+    def log_likelihood(self, model: Model, observation: Observation) -> Array:
+        """`[draw]`, for an observation at one of the times."""
+        early = model.sensors.channels[observation.channel].sensor.before_inputs
+        x = (self.before if early and self.before else self).x
+        return model.sensors.log_likelihood(observation, x[:, np.searchsorted(self.times, observation.time - model.slack)])
+
     def signals(self, model: Model) -> Array:
         """g as `[row, time, draw]`."""
         return self.per_row(model, lambda paths: model.sensors.read(paths.times[:, None], paths.x))
@@ -41,18 +48,24 @@ def prior_paths(model: Model, z: Array, times: Array, tolerance: float = 1e-7) -
 
 
 def solve(
-    model: Model, x: Array, times: Array, tangents: Array | None = None, tolerance: float = 1e-9
+    model: Model,
+    x: Array,
+    times: Array,
+    tangents: Array | None = None,
+    tolerance: float = 1e-9,
+    resume: float | None = None,
 ) -> Paths:
     """Follow the drift and the inputs from `x[variable, draw]` at the model's start, to ascending times.
 
     `tangents[variable, coordinate, draw]` are carried along by the exact sensitivity equations.
+    With `resume`, x holds at that time instead, after any input there.
     """
     columns = x[:, None] if tangents is None else np.concatenate([x[:, None], tangents], axis=1)
     if not model.drift.entries and not model.inputs:
         shape = (*columns.shape[:2], len(times), columns.shape[2])
         return _unpack(times, np.broadcast_to(columns[:, :, None], shape), None)
     scale = _scale(model, columns)
-    sweep = _Sweep(model, columns, times, scale, tolerance)
+    sweep = _Sweep(model, columns, times, scale, tolerance, resume)
     sweep.run()
     return _unpack(times, sweep.after, sweep.before)
 
@@ -98,6 +111,7 @@ class _Sweep:
     times: Array
     scale: Array
     tolerance: float
+    resume: float | None = None
     before: Array | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -124,8 +138,13 @@ class _Sweep:
                 "early_input", "For some draws an input falls before time.start; it is given at the start."
             )
         when = _snap(np.maximum(when, model.start), self.times, model.slack)
+        first = model.start if self.resume is None else self.resume
+        if self.resume is not None:
+            past = when <= first + model.slack
+            np.add.at(self.rate, self.edges.state, self.edges.rate * past[:, None])
+            when = np.where(past, np.inf, when)
         moving = (when != when[:, :1]).any(axis=1)
-        shared = [[model.start, last], _snap(model.switches, self.times, model.slack), when[~moving, 0]]
+        shared = [[first, last], _snap(model.switches, self.times, model.slack), when[~moving, 0]]
         for row in when[moving]:
             # Draws pass a moving edge in different orders, so every time within its reach is a stop.
             shared += [
@@ -133,7 +152,7 @@ class _Sweep:
                 self.times[(self.times >= row.min()) & (self.times <= row.max())],
             ]
         stops = np.unique(np.concatenate(shared))
-        return stops[stops <= last], when, moving & (when.min(axis=1, initial=np.inf) <= last)
+        return stops[(stops >= first) & (stops <= last)], when, moving & (when.min(axis=1, initial=np.inf) <= last)
 
     def run(self) -> None:
         stops, when, moving = self._stops()

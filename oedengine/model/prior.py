@@ -43,7 +43,8 @@ def quantile(law: Law | float, score: Array) -> Array:
     return np.full(score.shape, law)
 
 
-def _slope(law: Law, score: Array) -> Array:
+def slope(law: Law, score: Array) -> Array:
+    """Of the quantile in the score."""
     if isinstance(law, Normal):
         return np.full(score.shape, law.spread)
     if isinstance(law, Lognormal):
@@ -112,7 +113,7 @@ class Prior:
             if self.flat[row] or not isinstance(law, Law):
                 slopes[row] = np.abs(quantile(law, np.linspace(-1, 1, 5))).max() or 1
             else:
-                slopes[row] = _slope(law, score)
+                slopes[row] = slope(law, score)
         root = np.diag(self.flat.astype(float))
         if len(proper := np.flatnonzero(~self.flat)):
             block = square_root(self._linear_correlation()[np.ix_(proper, proper)], "correlations")

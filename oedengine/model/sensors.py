@@ -72,6 +72,9 @@ class Sensors:
         self._relative = _noise_term(scope, owners, ("relative_sd",))
         self.growing = bool(self._relative.entries)
         """Whether any noise grows with the signal."""
+        terms = [self._fixed, self._relative, *(matrix for _, matrix in self._correlated)]
+        self.steady_noise = not any(term.symbols for term in terms)
+        """Whether the noise's coefficients are the same at all times."""
 
     @property
     def labels(self) -> list[str]:

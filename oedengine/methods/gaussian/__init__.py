@@ -1,0 +1,1 @@
+"""The methods whose laws are Gaussian: `kalman` exactly, and `linearised` by approximation."""

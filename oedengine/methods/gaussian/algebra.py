@@ -1,0 +1,49 @@
+"""Roots and ranks of stacks of matrices, whatever the units of their rows."""
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+
+# Directions whose spread is a smaller share than this of their terms' are rounding errors.
+NEGLIGIBLE = 1e-8
+
+
+def transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def norms(matrices: Array, axis: int = -1) -> Array:
+    return np.sqrt(np.square(matrices).sum(axis=axis))
+
+
+def positive(scales: Array) -> Array:
+    """Scales that are safe to divide by."""
+    return np.where(scales > 0, scales, 1.0)
+
+
+def roots(covariances: Array) -> Array:
+    """Square R with R Rᵀ = covariance."""
+    sd = np.sqrt(np.maximum(np.diagonal(covariances, axis1=-2, axis2=-1), 0))
+    scale = positive(sd)
+    values, vectors = np.linalg.eigh(covariances / scale[..., None] / scale[..., None, :])
+    values = np.where(values > 2e-15 * values.shape[-1], values, 0)
+    return np.ascontiguousarray(sd[..., None] * vectors * np.sqrt(values)[..., None, :])
+
+
+def square(root: Array) -> Array:
+    """A square root of the same covariance, from one with any number of columns."""
+    rows, columns = root.shape
+    if columns > rows:
+        return np.ascontiguousarray(np.linalg.qr(root.T, mode="r").T)
+    return np.concatenate([root, np.zeros((rows, rows - columns))], axis=1)
+
+
+def on_range(views: Array, root: Array) -> tuple[Array, Array]:
+    """Combinations of the quantities G that are uncorrelated with variance 1 under S Sᵀ, and how many there are.
+
+    Rows beyond that number, for combinations that do not vary, are zero.
+    """
+    scaled = views / positive(norms(views * norms(root)[..., None, :]))[..., None]
+    directions, spreads, _ = np.linalg.svd(scaled @ root, full_matrices=False)
+    varies = spreads > NEGLIGIBLE
+    return transposed(directions * (varies / positive(spreads))[..., None, :]) @ scaled, varies.sum(axis=-1)

@@ -1,0 +1,71 @@
+"""The slopes of readings and quantities along paths."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+from oedengine.model.compiled import Model
+from oedengine.model.paths import Paths
+from oedengine.model.sensors import Observation
+
+
+def _carried(slopes: Array, paths: Paths) -> Array:
+    """`[row, variable, time, draw]` times the paths' tangents, if they have any."""
+    return slopes if paths.tangents is None else np.einsum("rvtm,vctm->rctm", slopes, paths.tangents)
+
+
+def sensor_slopes(model: Model, paths: Paths) -> Array:
+    """Of the whitened readings, as `[row, coordinate, time, draw]`."""
+    return paths.per_row(
+        model, lambda side: _carried(model.sensors.whitened_jacobian(side.times[:, None], side.x), side)
+    )
+
+
+def quantity_slopes(model: Model, paths: Paths) -> Array:
+    """`[draw, time, quantity, coordinate]`"""
+    quantities = model.goal.quantities
+    quantities.finite(paths.times[:, None], paths.x)
+    return _carried(quantities.jacobian.finite(paths.times[:, None], paths.x), paths).transpose(3, 2, 0, 1)
+
+
+def whitened(model: Model, paths: Paths) -> Array:
+    """h as `[row, time, draw]`."""
+    return model.sensors.whiten(paths.times[:, None], paths.signals(model))
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Observations taken apart into single numbers, in the order of time."""
+
+    times: Array
+    """The distinct times."""
+    place: Array
+    """`[entry]`: its time among them."""
+    row: Array
+    weight: Array
+    """The root of its count."""
+    value: Array
+
+    @classmethod
+    def of(cls, model: Model, observations: Sequence[Observation]) -> "Entries":
+        table = [
+            (seen.time, model.sensors.channels[seen.channel].rows.start + offset, seen.count, value)
+            for seen in sorted(observations, key=lambda seen: seen.time)
+            for offset, value in enumerate(seen.whitened)
+            if seen.count > 0
+        ]
+        when, row, count, value = np.array(table).reshape(-1, 4).T
+        return cls(*np.unique(when, return_inverse=True), row.astype(int), np.sqrt(count), value)
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def misfits(self, model: Model, paths: Paths) -> Array:
+        """`[draw, entry]` in sds, for paths at `times`."""
+        return (self.value - whitened(model, paths)[self.row, self.place].T) * self.weight
+
+    def slopes(self, model: Model, paths: Paths) -> Array:
+        """`[draw, entry, coordinate]`, in sds too."""
+        return sensor_slopes(model, paths)[self.row, :, self.place].transpose(2, 0, 1) * self.weight[:, None]
