@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from oedengine.problem.cells import seconds_in
@@ -79,7 +80,7 @@ class Clock:
         planned = sorted({reading.time for reading in plan.readings}) if plan else []
         times = [*result.schedule.times, *planned] or [0.0]
         span = max(times) - min(times) or abs(times[0]) or 1
-        gaps = [later - time for time, later in zip(planned, planned[1:], strict=False)]
+        gaps = [later - time for time, later in pairwise(planned)]
         step = max(min([span / 1000, *gaps, *(abs(time) / 10 for time in planned if time)]), span / 1e6)
         self.places = max(0, math.ceil(-math.log10(step) - 1e-9))
         self.in_hours = seconds_in(result.time_unit) == 3600 and span >= 0.5
@@ -193,9 +194,9 @@ def _replicates(result: Optimisation) -> str:
     if not result.plan or all(r.count == 1 or _is_device(result, r.sensor) for r in result.plan.readings):
         return ""
     return (
-        "Several readings at one time are replicates: independent repeats, which average out the noise where "
-        "the model says most. To spread them, which also lets you check the model, set plan.min_gap, or set "
-        "plan.replicates to false."
+        "Several readings at one time are replicates: independent repeats, which average out the noise "
+        "where a reading tells most. To spread them, which also lets you check the model, set plan.min_gap, "
+        "or set plan.replicates to false."
     )
 
 
@@ -214,7 +215,7 @@ def _optimality(result: Optimisation) -> str:
             f"{stop}No schedule on these candidate times is better by more than {about}{certificate.gap:.2g}."
         )
     if result.converged:
-        return "No small change improves the schedule. The problem is not convex, so a quite different one might."
+        return "No small change improves the schedule, though a quite different one cannot be ruled out."
     return f"{stop}This is the best schedule so far; its relative gap is {certificate.relative_gap:.2g}."
 
 

@@ -1,6 +1,5 @@
 """What a browser gets: the dashboard, the API's description and the schema. None needs another host."""
 
-import asyncio
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -16,11 +15,11 @@ from oedengine.plots.style import TEMPLATE
 from oedengine.problem.files import read_document
 from oedengine.problem.schema import json_schema
 from oedengine.problem.yaml12 import write_yaml
-from service import views
 from service.backend import backend_of
 from service.errors import Refusal
 from service.guards import read_body
-from service.routes.jobs import no_result, read_job
+from service.routes.jobs import read_job
+from service.routes.outputs import stored_result
 
 PUBLIC_PREFIXES = ("/static/", "/docs", "/schema.json")
 """These hold nothing of any job. The routes under /dashboard/ need a key, and serve the dashboard alone."""
@@ -90,25 +89,18 @@ def static_file(request: Request, name: str) -> Response:
     return response
 
 
-async def _chore(request: Request, name: str, *arguments: bytes) -> Any:
-    return await asyncio.to_thread(getattr(views, name), backend_of(request).settings, *arguments)
-
-
-async def _result(request: Request, job_id: str) -> bytes:
-    job, (result,) = await read_job(request, job_id, "result")
-    if not result:
-        raise no_result(job)
-    return result
+async def _chore(request: Request, name: str, *arguments: bytes) -> str:
+    return await backend_of(request).sandbox.run(f"views.{name}", *arguments)
 
 
 @router.get("/dashboard/jobs/{job_id}")
 async def job_article(request: Request, job_id: str) -> Response:
-    return HTMLResponse(await _chore(request, "result_article", await _result(request, job_id)))
+    return HTMLResponse(await _chore(request, "result_article", await stored_result(request, job_id)))
 
 
 @router.get("/dashboard/jobs/{job_id}/beside/{other_id}")
 async def jobs_compared(request: Request, job_id: str, other_id: str) -> Response:
-    results = [await _result(request, name) for name in (job_id, other_id)]
+    results = [await stored_result(request, name) for name in (job_id, other_id)]
     return HTMLResponse(await _chore(request, "comparison_article", *results))
 
 

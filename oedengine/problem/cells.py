@@ -22,8 +22,8 @@ _UNITS = {
 _SECONDS = {word: seconds for seconds, words in _UNITS.items() for word in words.split()}
 
 # A spreadsheet may split a line at any of these marks, whatever the file meant, and run what follows.
-_CELL_START = r"(^|[,;\t\n\r])"
-_FORMULA = r"""(?=[\s"]*[=+\-@'＝＋－＠])"""
+_START, _SIGN = r"(^|[,;\t\n\r])", r"""(?=[\s"]*[=+\-@'＝＋－＠]|[\t\r])"""
+_FORMULA, _GUARDED = re.compile(_START + _SIGN), re.compile(f"{_START}'{_SIGN}")
 
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _CLOCK = re.compile(r"(-?)([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]+)?))?")
@@ -36,16 +36,11 @@ def seconds_in(unit: str | None) -> float | None:
 
 def guard(text: str) -> str:
     """Text that no spreadsheet will take for a formula."""
-    guarded = re.sub(_CELL_START + _FORMULA, r"\1'", text)
-    return "'" + guarded if guarded[:1].isspace() else guarded
+    return _FORMULA.sub(r"\1'", text)
 
 
 def unguard(text: str) -> str:
-    return re.sub(_CELL_START + "'" + _FORMULA, r"\1", text) if not re.match(r"'\s", text) else _spaced(text)
-
-
-def _spaced(text: str) -> str:
-    return re.sub(r"([,;\t\n\r])'" + _FORMULA, r"\1", text[1:])
+    return _GUARDED.sub(r"\1", text)
 
 
 def _normal(text: str) -> str:

@@ -23,7 +23,7 @@ _NAMES = {
     "weight": "weight|weights|share",
     "value": "value|values|reading|measurement|observation|result",
     # What a plan reports, and row numbers.
-    "ignored": "gain|window( .*)?|earliest|latest|id|index|no|number|row|sample( id| no| number)?|notes?( .*)?|#.*|",
+    "ignored": "gain|window( .*)?|id|index|no|row|sample( id| no| number)?|notes?( .*)?|#.*|",
 }
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#{3,}")
 
@@ -184,8 +184,11 @@ def _table(name: str, rows: list[Row], separator: str) -> Table:
         cells = cells + [""] * (len(columns) - len(cells))
         if _is_aside(cells, time):
             continue
-        if not body and (unit := _units(cells, time)):
-            columns[time.place] = Column(time.place, time.title, "time", unit)
+        unit = str(cells[time.place]).strip("()[] ")
+        if (
+            not body and (seconds_in(unit) or unit == "-") and not any(map(is_number, cells))
+        ):  # a row of units
+            columns[time.place] = Column(time.place, time.title, "time", unit.strip("-") or time.unit)
             continue
         if separator and any(cell != "" for cell in cells[width:]):
             advice = "; with decimal commas, separate the columns by semicolons" if separator == "," else ""
@@ -208,11 +211,3 @@ def _is_aside(cells: list[Any], time: Column) -> bool:
     return not first or (
         first.casefold().rstrip(":") in ("total", "sum") and not is_number(cells[time.place])
     )
-
-
-def _units(cells: list[Any], time: Column) -> str | None:
-    """The unit of time, if this is a row of units under the header."""
-    unit = str(cells[time.place]).strip("()[] ")
-    if any(map(is_number, cells)):
-        return None
-    return unit if seconds_in(unit) else time.unit if unit == "-" else None

@@ -12,7 +12,7 @@ _NOT_TAKEN = ("", "na", "n/a", "-")
 
 
 def schedule_from_table(content: bytes, name: str, time_unit: str | None) -> dict[str, Any]:
-    """Readings from the columns time, sensor and count; or shares of the budget from time, sensor and weight."""
+    """Readings from the columns time, sensor and count; or shares of the budget, if there is a weight."""
     table = _with_sites(find_table(content, name))
     _refuse_strays(table, ("time", "sensor", "count", "weight"))
     count, weight = table.one("count"), table.one("weight")

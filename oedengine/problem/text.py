@@ -16,7 +16,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "gbk", "cp949", "cp950", "cp1255", "cp1256", "cp874"]
+# The cores of the Chinese and Korean pages: their extensions would accept any Japanese text as well.
+_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "gb2312", "euc_kr", "cp950", "cp1255", "cp1256", "cp874"]
 _FENCED = re.compile(r"\A(\s*)```\w*[ ]*(\n.*\n)```\s*\Z", re.DOTALL)
 
 

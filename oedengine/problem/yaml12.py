@@ -138,10 +138,10 @@ class _Builder:
             if key in lines:
                 raise self.refuse(event, f"the key {quote(key)} is given twice; first on line {lines[key]}")
             lines[key] = event.start_mark.line + 1
-            value = self.value(next(self.events), depth + 1, key.lower() in _TEXT_KEYS)
-            if value is None and in_braces and not key.isidentifier():
+            value = self.value(start := next(self.events), depth + 1, key.lower() in _TEXT_KEYS)
+            if value is None and in_braces and not key.isidentifier() and getattr(start, "value", None) == "":
                 raise self.refuse(event, _torn(key))
-            if key != "<<":
+            if key != "<<" or event.style:
                 found[key] = value
                 continue
             for merged in value if isinstance(value, list) else [value]:

@@ -1,0 +1,47 @@
+site_name: oedengine
+site_description: When to measure, and with which sensor.
+strict: true
+use_directory_urls: false  # so that site/ can be read straight from the disk
+theme:
+  name: readthedocs
+  highlightjs: false  # it would load from another host
+extra_css: [manual.css]
+markdown_extensions: [admonition, tables, {toc: {permalink: true}}]
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Overview: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - Plan blood samples: how-to/blood-sampling.md
+      - Track a noisy system: how-to/tracking.md
+      - Use your own simulator: how-to/simulator.md
+      - Re-plan from data: how-to/replanning.md
+      - Place sensors in space: how-to/space.md
+      - Design with particles: how-to/particle.md
+      - Use the dashboard: how-to/dashboard.md
+      - Redraw the paper's figures: how-to/paper.md
+      - Deploy the service: how-to/deployment.md
+  - Reference:
+      - Problem format: reference/format.md
+      - Files: reference/files.md
+      - Results: reference/results.md
+      - Python: reference/python.md
+      - Command line: reference/command-line.md
+      - HTTP: reference/http.md
+      - Settings: reference/settings.md
+  - Methods:
+      - Choosing a method: methods/index.md
+      - Kalman: methods/kalman.md
+      - Linearised: methods/linearised.md
+      - Ensemble: methods/ensemble.md
+      - Zakai: methods/zakai.md
+      - Particle: methods/particle.md
+      - Optimisers: methods/optimisers.md
+      - Plans: methods/plans.md
+      - Corrections to the paper: methods/corrections.md
+  - Internals:
+      - Architecture: architecture.md
+      - The service: service.md
+      - Performance: performance.md
