@@ -1,0 +1,180 @@
+"""The grids from now to the end and the transitions between them, laid out for the kernels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from oedengine.errors import ProblemError
+from oedengine.expressions.function import Array
+from oedengine.methods.timeline import Timeline, timeline
+from oedengine.methods.zakai.course import Course
+from oedengine.methods.zakai.grids import Grid
+from oedengine.methods.zakai.history import History, follow
+from oedengine.methods.zakai.layout import Layout, split_level
+from oedengine.model.compiled import Model
+from oedengine.model.diffusions import pace
+
+MOST_BYTES = 600e6
+# Transitions between grids this small are multiplied out, if nothing happens at the node between them.
+_SMALL = 600
+
+
+class TooLarge(ProblemError):
+    """The grids would not fit in memory."""
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Sparse, by rows."""
+
+    pointers: Array
+    targets: Array
+    shares: Array
+
+    @classmethod
+    def stack(cls, blocks: Sequence[sparse.csr_array], offsets: Sequence[int] | Array) -> "Matrix":
+        """The blocks one below another, each with its columns moved along by its offset."""
+        sizes = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
+        targets = [block.indices + offset for block, offset in zip(blocks, offsets, strict=True)]
+        return cls(
+            sizes.cumsum(dtype=np.int64),
+            np.concatenate(targets, dtype=np.int32),
+            np.concatenate([block.data for block in blocks], dtype=np.float32),
+        )
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        return self.pointers, self.targets, self.shares
+
+
+def fine_timeline(model: Model, times: Array, halvings: int) -> Timeline:
+    """Nodes at every step. Halved steps are integrated by Simpson's rule, and crowd in after a possible reading."""
+    coarse = timeline(model, times)
+    steps = pace(model).cuts(coarse.nodes)
+    if not halvings:
+        nodes, lengths = steps, np.diff(steps) * model.goal.running / 2
+        return Timeline(
+            nodes, np.searchsorted(nodes, times), np.append(0, lengths), np.append(lengths, model.goal.final)
+        )
+    even = np.linspace(0, 1, 2**halvings + 1)
+    simpson = np.r_[1, np.tile([4, 2], 2 ** (halvings - 1))[:-1], 1] / (3 * 2**halvings)
+    crowded = (np.isin(steps[:-1], times) & (halvings > 1) & (model.goal.running > 0))[:, None]
+    lengths = np.diff(steps)[:, None]
+    nodes = np.append(steps[:-1, None] + lengths * np.where(crowded, even**2, even)[:, :-1], steps[-1])
+    weights = model.goal.running * lengths * simpson * np.where(crowded, 2 * even, 1)
+    before = np.zeros(len(nodes))
+    before[2**halvings :: 2**halvings] = weights[:, -1]
+    return Timeline(
+        nodes, np.searchsorted(nodes, times), before, np.append(weights[:, :-1], model.goal.final)
+    )
+
+
+def present(model: Model, level: int) -> History:
+    """The law now, given the model's data."""
+    halvings, cell_level = split_level(level)
+    cells = Layout.of(model).cells(cell_level)
+    return model.keep(
+        ("grid now", level), lambda: follow(model, cells, model.data, np.array([model.now]), 2**halvings)
+    )
+
+
+class Chain:
+    """Arrays over atoms run through all the nodes; see `kernels`."""
+
+    def __init__(self, model: Model, times: Array, level: int) -> None:
+        self.model, self.history = model, present(model, level)
+        self.course = Course(model, self.history.course.cells, self.history.course.box)
+        fine = fine_timeline(model, times, split_level(level)[0])
+        kept, self.grids, transitions = self._build(fine)
+        self.nodes, self.index = fine.nodes[kept], np.searchsorted(kept, fine.index)
+        self.starts = np.cumsum([0, *(len(grid.mass) for grid in self.grids)], dtype=np.int64)
+        self.size = int(self.starts[-1])
+        ends = sparse.csr_array((len(self.grids[-1].mass), 1))
+        self.transitions = Matrix.stack([*transitions, ends], self.starts[1:])
+        self.initial = self.grids[0].mass.astype(np.float32)
+        self.late = [
+            self.course.stepper.jump(grid.x, float(t)) for grid, t in zip(self.grids, self.nodes, strict=True)
+        ]
+        """Each node's atoms after its inputs."""
+        self.jumps = np.array([late is not grid.x for late, grid in zip(self.late, self.grids, strict=True)])
+        self.weights = np.array([fine.before[kept], fine.after[kept]])
+        """`[side, node]`: of the utility before and after the node's inputs and readings."""
+
+    def _build(self, fine: Timeline) -> tuple[list[int], list[Grid], list[sparse.csr_array]]:
+        needed = (fine.before > 0) | (fine.after > 0)
+        needed[fine.index] = True
+        kept, grids, transitions, used = [0], [self.history.grid], list[sparse.csr_array](), 0.0
+        for node in range(1, len(fine.nodes)):
+            grid, matrix = self.course.step(grids[-1], *fine.nodes[node - 1 : node + 1].tolist(), node)
+            if transitions and not needed[node - 1] and max(matrix.shape) <= _SMALL:
+                product = transitions[-1] @ matrix
+                if product.nnz <= transitions[-1].nnz + matrix.nnz:
+                    used -= self._bytes(transitions.pop())
+                    matrix = product
+                    del kept[-1], grids[-1]
+            kept.append(node)
+            grids.append(grid)
+            parts = (
+                matrix.data.astype(np.float32),
+                matrix.indices.astype(np.int32),
+                matrix.indptr.astype(np.int32),
+            )
+            transitions.append(sparse.csr_array(parts, shape=matrix.shape))
+            used += self._bytes(matrix)
+            if used > MOST_BYTES:
+                message = (
+                    f"a grid of {len(grid.mass):,} cells over {len(fine.nodes):,} steps would not fit in memory; "
+                    "lower solver.atoms or time.points, or choose another method"
+                )
+                raise TooLarge.at("solver.method", message)
+        return kept, grids, transitions
+
+    def _bytes(self, matrix: sparse.csr_array) -> float:
+        return 16 * matrix.nnz + (1400 + 8 * len(self.model.sensors.row_channel)) * matrix.shape[1]
+
+    @property
+    def work(self) -> float:
+        """Of one sample's two sweeps, in entries of the transition matrix."""
+        return len(self.transitions.shares) + (30 + len(self.model.sensors.row_channel)) * self.size
+
+    def atoms(self, node: int) -> slice:
+        return slice(self.starts[node], self.starts[node + 1])
+
+    def _readings(self, node: int) -> Array:
+        """g as `[row, atom]`, each row from its own side of the inputs."""
+        sensors, time = self.model.sensors, float(self.nodes[node])
+        g = sensors.read(time, self.late[node])
+        if self.jumps[node] and sensors.before_inputs.any():
+            g[sensors.before_inputs] = sensors.read(time, self.grids[node].x)[sensors.before_inputs]
+        return g
+
+    @cached_property
+    def signals(self) -> Array:
+        """h as `[row, atom]`, less its mean so that single precision serves."""
+        table = np.zeros((len(self.model.sensors.row_channel), self.size), dtype=np.float32)
+        for node in self.index:
+            h = self.model.sensors.whiten(float(self.nodes[node]), self._readings(node))
+            table[:, self.atoms(node)] = np.clip(h - (h @ self.grids[node].mass)[:, None], -1e12, 1e12)
+        return table
+
+    @cached_property
+    def signal_variances(self) -> Array:
+        """`[row, node]`, without new readings."""
+        mass = np.concatenate([grid.mass for grid in self.grids])
+        return np.add.reduceat(np.square(self.signals) * mass, self.starts[:-1], axis=1)
+
+    @cached_property
+    def exact_signals(self) -> tuple[Array, Array]:
+        """The signal and the sd of one whole reading, each `[row, atom]`, in units of a typical sd."""
+        sensors = self.model.sensors
+        signals, sds = np.ones((2, len(sensors.row_channel), self.size), dtype=np.float32)
+        for node in self.index:
+            time, g, mass = float(self.nodes[node]), self._readings(node), self.grids[node].mass
+            sd = np.minimum(np.broadcast_to(sensors.sd(time, g), g.shape), 1e300)
+            g, unit = sensors.decorrelate(time, g), (sd @ mass)[:, None]
+            signals[:, self.atoms(node)] = np.clip((g - (g @ mass)[:, None]) / unit, -1e9, 1e9)
+            sds[:, self.atoms(node)] = np.maximum(sd / unit, 1e-6)
+        return signals, sds

@@ -1,0 +1,178 @@
+"""One schedule on one chain: draw its readings, filter them, and sweep the adjoint back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+from oedengine.methods.base import Ask
+from oedengine.methods.zakai import kernels
+from oedengine.methods.zakai.chain import Chain
+from oedengine.methods.zakai.innovations import Innovations, draw_signs
+from oedengine.methods.zakai.lanes import WIDTH
+from oedengine.methods.zakai.terms import NO_SIGNS, Variance, objective_terms, precision_terms
+from oedengine.runtime import Tally
+
+_NO_TABLE = np.empty((0, WIDTH), dtype=np.float32)
+_NO_READINGS = 1e-25
+
+
+class Objective:
+    """What all schedules on a chain share."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain, self.terms = chain, objective_terms(chain)
+        self.unit = float(chain.weights.sum()) * self.terms[0].unit
+
+    @cached_property
+    def precision(self) -> list[Variance]:
+        return precision_terms(self.chain)
+
+    @cached_property
+    def baseline(self) -> Array:
+        """What `Terms.evaluate` gives without new readings, from which information is counted."""
+        if self.chain.model.goal.kind != "information":
+            return np.zeros((2, 1))
+        counts = np.zeros((len(self.chain.model.sensors.channels), len(self.chain.index)))
+        return Sweep(self, counts, Ask(gain=False)).trial()[1][:, :1]
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """Each is `[atom, sample]`, and the pairs are before and after the readings."""
+
+    laws: Array
+    sources: Array
+    adjoint: Array
+
+    @classmethod
+    def of(cls, chain: Chain) -> "Workspace":
+        memory = np.zeros((5 * chain.size + 1) * WIDTH, dtype=np.float32)
+        aligned = memory[-memory.ctypes.data % 64 // 4 :][: 5 * chain.size * WIDTH].reshape(5, -1, WIDTH)
+        return cls(aligned[:2], aligned[2:4], aligned[4])
+
+
+class Sweep:
+    def __init__(self, objective: Objective, counts: Array, ask: Ask) -> None:
+        self.objective, self.chain, self.ask = objective, objective.chain, ask
+        chain, sensors = self.chain, self.chain.model.sensors
+        by_node = np.zeros((len(chain.nodes), len(sensors.row_channel)))
+        np.add.at(by_node, chain.index, counts[sensors.row_channel].T)
+        nodes, rows = np.nonzero(by_node > _NO_READINGS)
+        # The reading that tells most leads its node.
+        order = np.lexsort((-by_node[nodes, rows] * chain.signal_variances[rows, nodes], nodes))
+        nodes, self.rows = nodes[order], rows[order].astype(np.int64)
+        self.counts = by_node[nodes, self.rows].astype(np.float32)
+        self.firsts = np.searchsorted(nodes, np.arange(len(chain.nodes) + 1)).astype(np.int64)
+        self.signals, self.sds = (
+            chain.exact_signals if ask.whole and sensors.growing else (chain.signals, _NO_TABLE)
+        )
+        self.order = np.arange(chain.size, dtype=np.int64)
+        for node in np.unique(nodes):
+            signal = self.signals[self.rows[self.firsts[node]], chain.atoms(node)]
+            self.order[chain.atoms(node)] = chain.starts[node] + np.argsort(signal, kind="stable")
+        self._innovations = Innovations(self.rows, by_node[nodes, self.rows], len(sensors.row_channel))
+        self._idle: list[Workspace] = []
+        self._blend = np.array([1.0, 0.0])
+
+    def filter(self, space: Workspace, normals: Array, scatter: Array = _NO_TABLE) -> None:
+        chain = self.chain
+        readings = self.firsts, self.rows, self.counts, self.order, self.signals, self.sds
+        kernels.forward(
+            chain.starts, *chain.transitions.arrays, chain.initial, *readings, normals, scatter, *space.laws
+        )
+
+    def utility(self, space: Workspace, signs: list[Array]) -> Array:
+        """`[2, sample]`, as `Terms.evaluate` gives it. Leaves the sources in the workspace."""
+        parts = zip(self.objective.terms, space.laws, signs, space.sources, strict=True)
+        return np.add(*(terms.evaluate(law, words, sources) for terms, law, words, sources in parts))
+
+    def covariances(self, space: Workspace, sources: Array, signals: Array) -> Array:
+        """`[row, time, sample]`: of the sources with the signals."""
+        chain = self.chain
+        out = np.empty((len(signals) * len(chain.index), WIDTH), dtype=np.float32)
+        tables = *space.laws, *sources, chain.index, signals, space.adjoint
+        kernels.backward(chain.starts, *chain.transitions.arrays, *tables, out)
+        return out.reshape(len(signals), -1, WIDTH)
+
+    def published(self, space: Workspace) -> Array:
+        """`[row, time, sample]`: the paper's gradient, with the true signal averaged over its law given the data."""
+        chain, sources = self.chain, np.zeros_like(space.sources)
+        sources[1, chain.atoms(len(chain.nodes) - 1)] = 1
+        truth = self.covariances(space, sources, chain.signals)
+        sources[:] = 0
+        for terms, law, out in zip(self.objective.terms, space.laws, sources, strict=True):
+            for node in terms.nodes:
+                own = law[chain.atoms(node)]
+                slope = terms.weights[node] * terms.slope(node, own)
+                out[chain.atoms(node)] = slope - (own * slope).sum(axis=0)
+        linear, square = (
+            self.covariances(space, sources, table) for table in (chain.signals, chain.signals**2)
+        )
+        return linear * truth - square / 2
+
+    def _noise(self, generator: np.random.Generator, replicates: int, group: int) -> tuple[Array, Array]:
+        """The normals and the scatter, each `[batch, row, sample]`."""
+        normals, scatter = self._innovations.draw(generator, replicates, group), _NO_TABLE
+        if len(self.sds):
+            shape = np.maximum(self.counts[:, None] - 1, 0) / 2
+            scatter = 2 * generator.standard_gamma(shape, (len(shape), replicates * group), dtype=np.float32)
+        batches = -(-replicates * group // WIDTH)
+
+        def in_batches(table: Array) -> Array:
+            padded = np.zeros((len(table), batches * WIDTH), dtype=np.float32)
+            padded[:, : table.shape[1]] = table
+            return np.ascontiguousarray(padded.reshape(len(table), batches, WIDTH).transpose(1, 0, 2))
+
+        return in_batches(normals), in_batches(scatter)
+
+    def trial(self) -> tuple[Workspace, Array]:
+        """One batch on fixed random numbers, and its utility."""
+        space = Workspace.of(self.chain)
+        normals, scatter = self._noise(np.random.default_rng(0), 1, WIDTH)
+        self.filter(space, normals[0], scatter[0])
+        self._idle.append(space)
+        return space, self.utility(space, [NO_SIGNS] * 2)
+
+    def prepared(self) -> "Sweep":
+        """Ready for several threads, and with as much of the control variate as a trial finds best."""
+        if self.objective.baseline.any() and len(self.rows):
+            covariance = np.cov(self.trial()[1])
+            self._blend[1] = -np.clip(covariance[0, 1] / max(covariance[1, 1], 1e-30), 0, 1)
+        return self
+
+    def __call__(self, generator: np.random.Generator, replicates: int, group: int) -> Tally:
+        objective, ask, sensors = self.objective, self.ask, self.chain.model.sensors
+        normals, scatter = self._noise(generator, replicates, group)
+        signs = [
+            draw_signs(generator, len(normals), terms.features if ask.gain else 0, terms.side, group)
+            for terms in objective.terms
+        ]
+        try:
+            space = self._idle.pop()
+        except IndexError:
+            space = Workspace.of(self.chain)
+        batches = []
+        for batch in range(len(normals)):
+            self.filter(space, normals[batch], scatter[batch])
+            batches.append(self._batch(space, [words[batch] for words in signs]))
+        self._idle.append(space)
+        means = {}
+        for name in batches[0]:
+            samples = np.concatenate([batch[name] for batch in batches], axis=-1)[..., : replicates * group]
+            mean = np.moveaxis(
+                samples.reshape(*samples.shape[:-1], replicates, group).mean(axis=-1, dtype=float), -1, 0
+            )
+            means[name] = mean if name == "variances" else mean * objective.unit
+        return {name: sensors.by_channel(mean, 1) if mean.ndim == 3 else mean for name, mean in means.items()}
+
+    def _batch(self, space: Workspace, signs: list[Array]) -> Tally:
+        found = {"value": self._blend @ (self.utility(space, signs) - self.objective.baseline)}
+        if self.ask.gain:
+            found["gain"] = np.square(self.covariances(space, space.sources, self.chain.signals))
+        if self.ask.published:
+            found["published"] = self.published(space)
+        if self.ask.variances:
+            found["variances"] = sum(map(Variance.variances, self.objective.precision, space.laws))
+        return found
