@@ -31,6 +31,10 @@ class ProblemError(ValueError):
         return "\n".join(map(str, self.errors))
 
 
+class NothingToPlan(ProblemError):
+    """No sensor has a reading left in the time that remains."""
+
+
 def quote(text: object) -> str:
     """Users' text as it appears in a message: short, on one line, without control characters."""
     shown = "".join(letter if letter.isprintable() else "?" for letter in str(text)[:61])

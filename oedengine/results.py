@@ -36,6 +36,8 @@ class Schedule(Record):
     """[channel][time]: shares of the budget, which sum to 1."""
     gain: list[list[float]]
     """[channel][time]: the improvement of the value per unit of weight."""
+    budget: float | None = None
+    """What the weights are shares of, if the problem's budget is `reach`."""
 
 
 class Burst(Record):

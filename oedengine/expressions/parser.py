@@ -20,7 +20,7 @@ _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
 )
 _ALIASES = {"ln": "log", "pow": "^"} | {
-    f"arc{name[1:]}": name for name in FUNCTIONS if name[1:4] in "sin cos tan".split()
+    f"arc{name[1:]}": name for name in FUNCTIONS if name[1:4] in ["sin", "cos", "tan"]
 }
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "mod"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
@@ -73,10 +73,8 @@ def _placeholders(text: str) -> tuple[str, list[str | float]]:
         token = match.group().strip()
         if match.lastgroup == "other":
             raise ExpressionError(f"{quote(token)} cannot be used in an expression{_HINTS.get(token, '')}")
-        if (
-            match.lastgroup == "sign"
-            or token.lower() in RESERVED[1:]
-            and token in (token.lower(), token.upper())
+        if match.lastgroup == "sign" or (
+            token.lower() in RESERVED[1:] and token in (token.lower(), token.upper())
         ):
             pieces.append("**" if token == "^" else token.lower())
         elif pieces and (pieces[-1] == ")" or pieces[-1].startswith("_")):

@@ -25,6 +25,16 @@ def generator_for(seed: int, *stream: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
 
 
+def paired_error(first: Estimate, second: Estimate) -> float:
+    """The standard error of the difference of two estimates from one stream."""
+    size = min(len(first.replicates), len(second.replicates))
+    return (
+        float(np.std(first.replicates[:size] - second.replicates[:size], ddof=1) / np.sqrt(size))
+        if size > 1
+        else 0.0
+    )
+
+
 class SampledMethod(Method):
     exact = False
     block_size = 256

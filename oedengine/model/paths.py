@@ -33,7 +33,9 @@ class Paths:
         """`[draw]`, for an observation at one of the times."""
         early = model.sensors.channels[observation.channel].sensor.before_inputs
         x = (self.before if early and self.before else self).x
-        return model.sensors.log_likelihood(observation, x[:, np.searchsorted(self.times, observation.time - model.slack)])
+        return model.sensors.log_likelihood(
+            observation, x[:, np.searchsorted(self.times, observation.time - model.slack)]
+        )
 
     def signals(self, model: Model) -> Array:
         """g as `[row, time, draw]`."""
@@ -152,7 +154,11 @@ class _Sweep:
                 self.times[(self.times >= row.min()) & (self.times <= row.max())],
             ]
         stops = np.unique(np.concatenate(shared))
-        return stops[(stops >= first) & (stops <= last)], when, moving & (when.min(axis=1, initial=np.inf) <= last)
+        return (
+            stops[(stops >= first) & (stops <= last)],
+            when,
+            moving & (when.min(axis=1, initial=np.inf) <= last),
+        )
 
     def run(self) -> None:
         stops, when, moving = self._stops()

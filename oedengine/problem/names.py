@@ -4,6 +4,7 @@ It reads plain values and passes over anything misshapen, so that these faults a
 """
 
 from collections.abc import Iterator, Mapping
+from copy import copy
 from graphlib import CycleError, TopologicalSorter
 from itertools import islice
 from typing import Any
@@ -186,6 +187,12 @@ class Scope:
                     self.kinds[name], f"the {self.kinds[name]} "
                 )
                 yield Fault(path_of(location), f"may use only {rule[1]}, not {kind}{quote(name)}")
+
+    def guarded(self) -> "Scope":
+        """The same names under the default limits, for text that has not been checked yet."""
+        scope = copy(self)
+        scope.limits = Limits()
+        return scope
 
     def of_time(self, expression: float | str, path: str) -> Node:
         """An expression in t and known numbers that is not part of the problem, such as a density."""

@@ -8,7 +8,16 @@ from pydantic import BaseModel, Field, Tag, TypeAdapter, ValidationError
 
 from oedengine.errors import ProblemError
 from oedengine.problem.parts import Placed
-from oedengine.problem.shapes import Expression, NonNegative, Number, Shape, choose, entry, faults_of
+from oedengine.problem.shapes import (
+    Expression,
+    NonNegative,
+    Number,
+    Positive,
+    Shape,
+    choose,
+    entry,
+    faults_of,
+)
 
 
 class Density(Shape):
@@ -25,6 +34,8 @@ class Weights(Shape):
     """The problem's candidate times if left out."""
     channels: list[str] | None = None
     """The problem's channels, in order, if left out."""
+    budget: Positive | None = None
+    """What to scale to if the problem's budget is `reach`."""
 
 
 class Reading(Placed):
@@ -80,10 +91,12 @@ def parse_schedule(value: Any, path: str = "schedule") -> ScheduleInput:
         raise ProblemError(faults_of(error, path)) from None
 
 
-def as_schedule(schedule: ScheduleLike, path: str = "schedule") -> ScheduleInput:
+def as_schedule(
+    schedule: ScheduleLike, path: str = "schedule", time_unit: str | None = None
+) -> ScheduleInput:
     """A schedule from any of its forms, a result's `schedule` or `plan`, or a file."""
     if isinstance(schedule, PathLike) or (isinstance(schedule, str) and "." in schedule):
         from oedengine.problem.files import read_schedule
 
-        return parse_schedule(read_schedule(schedule), path)
+        return parse_schedule(read_schedule(schedule, time_unit), path)
     return parse_schedule(schedule, path)

@@ -1,0 +1,79 @@
+"""The course of the posterior as readings arrive, on atoms that are renewed whenever it outgrows them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+from oedengine.methods.base import Belief
+from oedengine.methods.beliefs import marginal, moments, unexplained_data
+from oedengine.methods.ensemble.atoms import Atoms, Layout
+from oedengine.methods.ensemble.focus import Focus
+from oedengine.methods.ensemble.posterior import effective_size, misfit, normalised
+from oedengine.model.compiled import Model
+from oedengine.model.paths import prior_paths
+from oedengine.model.sensors import Observation
+from oedengine.results import Notice
+
+_ATOMS = 4096
+_FEWEST = 100
+
+
+def _atoms(model: Model, observations: Sequence[Observation]) -> tuple[Atoms, Array]:
+    """Atoms on the posterior, with more of them if it is too thin or bent for the first try."""
+    layout = Layout(model, Focus(np.eye(model.prior.dimension)), observations)
+    level = next((level for level in range(8) if layout.size(level) >= _ATOMS), 0)
+    atoms = layout.atoms(level)
+    if effective_size(np.log(atoms.weights)) < 2 * _FEWEST and layout.size(level + 3) > layout.size(level):
+        atoms = layout.atoms(level + 3)
+    return atoms, layout.discrete
+
+
+def data_notices(
+    model: Model, observations: Sequence[Observation], atoms: Atoms, discrete: Array
+) -> list[Notice]:
+    if not observations:
+        return []
+    best = atoms.z[:, np.argsort(-atoms.weights)[:256]]
+    return unexplained_data(
+        misfit(model, observations, best, discrete), sum(len(item.whitened) for item in observations)
+    )
+
+
+def follow(model: Model, observations: Sequence[Observation], times: Array) -> Belief:
+    mean, sd = np.empty((2, len(model.variables), len(times)))
+    atoms, discrete = _atoms(model, [])
+    prior = (prior_paths(model, atoms.z, times[-1:]).x[:, 0], atoms.weights)
+    arrivals = np.searchsorted(times, [observation.time - model.slack for observation in observations])
+    span = max(1, 2**24 // (len(model.variables) * 8 * _ATOMS))
+    logs, paths, first, enough = np.log(atoms.weights), None, 0, float(_FEWEST)
+    for index in range(len(times)):
+        model.runtime.check()
+        if paths is None or index >= first + span:
+            paths, first = prior_paths(model, atoms.z, times[index : index + span]), index
+        for arrival in np.flatnonzero(arrivals == index):
+            logs += paths.log_likelihood(model, observations[arrival])
+        if effective_size(logs) < enough and not discrete.all():
+            atoms, _ = _atoms(model, [observations[arrival] for arrival in np.flatnonzero(arrivals <= index)])
+            logs, paths, first = (
+                np.log(atoms.weights),
+                prior_paths(model, atoms.z, times[index : index + span]),
+                index,
+            )
+            enough = min(_FEWEST, effective_size(logs) / 3)
+        mean[:, index], sd[:, index] = moments(paths.x[:, index - first], normalised(logs))
+    assert paths is not None
+    weights = normalised(logs)
+    found = zip(model.variables, prior[0], paths.x[:, -1], strict=True)
+    densities = {
+        name: density
+        for name, before, after in found
+        if (density := marginal(before, prior[1], after, weights))
+    }
+    notices = data_notices(
+        model, observations, Atoms(atoms.z, weights, atoms.half, None, None, False), discrete
+    )
+    if effective_size(logs) < 20 and not atoms.complete:
+        message = f"The posterior rests on about {effective_size(logs):.0f} draws, so its sd and densities are rough."
+        notices.append(Notice(code="unresolved", message=message))
+    return Belief(mean, sd, densities, notices)

@@ -1,0 +1,85 @@
+"""Where the atoms lie: quadrature rules for independent standard normals."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from oedengine.expressions.function import Array
+
+_RADIUS = 5.5
+
+
+@dataclass(frozen=True)
+class Rule:
+    points: Array
+    """`[coordinate, atom]`"""
+    log_weights: Array
+    half: Array
+    """Splits the atoms into two rules that are each valid. How far they disagree shows the error."""
+
+
+@cache
+def sobol_net(dimension: int, size: int) -> Array:
+    """The first Sobol points, unscrambled, as 52-bit integers `[point, coordinate]`."""
+    from scipy.stats import qmc
+
+    return (qmc.Sobol(dimension, scramble=False).random(size) * 2.0**52).astype(np.int64)
+
+
+def shifted_nets(generator: np.random.Generator, dimension: int, replicates: int, size: int) -> Array:
+    """Uniforms `[replicates · size, coordinate]`: one net, under an independent digital shift for each replicate."""
+    shifts = generator.integers(2**52, size=(replicates, 1, dimension))
+    return ((sobol_net(dimension, size) ^ shifts).reshape(-1, dimension) + 0.5) / 2.0**52
+
+
+def grid(dimension: int, size: int) -> Rule:
+    """Even points in a ball: the error falls faster than any power once they resolve a smooth posterior."""
+    side = size if dimension == 1 else max(2, round(math.sqrt(size * 4 / math.pi)))
+    cells = np.indices([side] * dimension).reshape(dimension, -1)
+    radius = min(_RADIUS, 1.2 * math.sqrt(side))
+    points = (cells + 0.5 - side / 2) * (2 * radius / side)
+    squares = np.square(points).sum(axis=0)
+    inside = squares <= radius**2
+    return Rule(points[:, inside], -squares[inside] / 2, cells.sum(axis=0)[inside] % 2 == 0)
+
+
+def sobol(continuous: Array, size: int, generator: np.random.Generator) -> Rule:
+    """Scrambled Sobol points, spread wider than the prior and weighted back, since its tails run out of atoms first."""
+    from scipy.stats import qmc
+
+    dimension = len(continuous)
+    uniforms = qmc.Sobol(dimension, rng=generator).random_base2(math.ceil(math.log2(size)))[:size]
+    scores = special.ndtri(uniforms.T + 2.0**-31)
+    points = scores * np.where(continuous, math.sqrt(1 + 2 / dimension), 1)[:, None]
+    return Rule(points, (scores**2 - points**2).sum(axis=0) / 2, np.arange(size) < size // 2)
+
+
+def listed(size: int) -> Rule:
+    """One atom for each of `size` equally likely values."""
+    index = np.arange(size)
+    return Rule(special.ndtri((index + 0.5) / size)[None], np.zeros(size), index % 2 == 0)
+
+
+def product(outer: Rule, inner: Rule) -> Rule:
+    """Every pair. The halves are the inner rule's."""
+    first, second = np.indices((len(outer.half), len(inner.half))).reshape(2, -1)
+    points = np.concatenate([outer.points[:, first], inner.points[:, second]])
+    return Rule(points, outer.log_weights[first] + inner.log_weights[second], inner.half[second])
+
+
+def continuous_rule(dimension: int, size: int, generator: np.random.Generator) -> Rule:
+    return grid(dimension, size) if dimension <= 2 else sobol(np.ones(dimension, dtype=bool), size, generator)
+
+
+def neighbour_order(points: Array) -> Array:
+    """An order of `points[coordinate, atom]` in which each of 64 equal stretches is a compact cell."""
+    if len(points) == 1:
+        return np.argsort(points[0], kind="stable")
+    cell = np.zeros(points.shape[1], dtype=np.intp)
+    for depth in range(6):
+        order = np.lexsort((points[depth % len(points)], cell))
+        cell[order] = np.arange(len(order)) * 2 ** (depth + 1) // len(order)
+    return order

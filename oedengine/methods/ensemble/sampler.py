@@ -1,0 +1,165 @@
+"""A block of simulated experiments: their posteriors on the atoms, and the value and gain that follow."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+from oedengine.methods.base import Ask
+from oedengine.methods.ensemble.likelihoods import STRATIFIED, Exact, Likelihood, Stabilised
+from oedengine.methods.ensemble.rules import shifted_nets
+from oedengine.runtime import Tally
+
+if TYPE_CHECKING:
+    from oedengine.methods.ensemble.method import Ensemble
+
+# Posteriors are made this many entries at a time, to stay in the cache.
+_ENTRIES = 2**18
+# Above this sum of squared signal-to-noise ratios, single precision would blur the likelihood.
+_SINGLE_PRECISION = 3e3
+
+
+class EnsembleSampler:
+    def __init__(self, method: "Ensemble", counts: Array, ask: Ask, double: bool = False) -> None:
+        model, signals = method.model, method.signals
+        self._method, self._ask, self._signals = method, ask, signals
+        self._running = bool(model.goal.running)
+        columns = counts[model.sensors.row_channel].ravel()
+        self._likelihood: Likelihood = (
+            Exact(model, signals, method.times, columns, self._running)
+            if ask.whole and model.sensors.growing
+            else Stabilised(signals, columns, self._running)
+        )
+        strength = np.square(signals.basis).sum(axis=0) @ columns
+        self._type = np.float64 if double or strength > _SINGLE_PRECISION else np.float32
+        self._log_weights = np.log(method.atoms.weights)
+        rows = [self._likelihood.table, self._log_weights[None], np.ones((1, len(method.atoms)))]
+        self._table = np.concatenate(rows, dtype=self._type)
+        self._of_all = model.goal.kind == "information" and method.targets.labels is None
+
+    def draw(self, generator: np.random.Generator, replicates: int, group: int) -> tuple[Array, Array, Array]:
+        """Each sample's true atom, its term of the objective, and its coefficients against the table."""
+        method = self._method
+        uniforms = shifted_nets(generator, 2 + STRATIFIED, replicates, group)
+        truths, terms = (
+            method.atoms.choose(uniforms[:, 0]),
+            method.terms.choose(uniforms[:, 1 if self._running else -1]),
+        )
+        seen = method.terms.seen[terms] if self._running else None
+        data = self._likelihood.coefficients(truths, seen, uniforms[:, 1:-1], generator)
+        return truths, terms, self._measured(truths, data)
+
+    def _measured(self, truths: Array, data: Array) -> Array:
+        """Add the prior, and take off the truth's own log-weight, so that none can overflow."""
+        origin = np.vecdot(data, self._likelihood.table[:, truths].T) + self._log_weights[truths]
+        return np.column_stack([data, np.ones(len(data)), -origin])
+
+    def weigh(self, coefficients: Array) -> Array:
+        """`[sample, atom]`: posterior weights, not yet normalised."""
+        logs = coefficients.astype(self._type) @ self._table
+        # Subnormal numbers would slow every later product.
+        bound = 60 if self._type is np.float32 else 600
+        return np.exp(np.clip(logs, -bound, bound, out=logs), out=logs)
+
+    def __call__(self, generator: np.random.Generator, replicates: int, group: int) -> Tally:
+        truths, terms, coefficients = self.draw(generator, replicates, group)
+        step = max(group, _ENTRIES // len(self._log_weights) // group * group, 32 // group * group)
+        parts = [
+            self._score(truths[rows], terms[rows], coefficients[rows], generator, group)
+            for rows in (slice(first, first + step) for first in range(0, len(truths), step))
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _score(
+        self, truths: Array, terms: Array, coefficients: Array, generator: np.random.Generator, group: int
+    ) -> Tally:
+        method, ask = self._method, self._ask
+        weights = self.weigh(coefficients)
+        frames = method.terms.frame[terms if len(method.targets.values) > 1 else terms[:1]]
+        if self._of_all:
+            found = self._information(weights, coefficients, group)
+        if not self._of_all or ask.variances or ask.published:
+            weights /= weights.sum(axis=1, keepdims=True)
+        if not self._of_all:
+            found = self._general(weights, frames, generator)
+        if ask.published:
+            found["published"] = self._published(weights, frames, truths)
+        total, tally = method.terms.weights.sum(), {}
+        for name, values in found.items():
+            if name != "value" and self._running:
+                values = values.reshape(len(values), *self._signals.shape)
+                values = values * (np.arange(values.shape[2]) < method.terms.seen[terms, None, None])
+            means = total * values.reshape(len(weights) // group, -1, *values.shape[1:]).mean(
+                axis=1, dtype=float
+            )
+            rows = (len(means), *self._signals.shape)
+            tally[name] = (
+                means if name == "value" else method.model.sensors.by_channel(means.reshape(rows), axis=1)
+            )
+        if ask.variances:
+            tally["variances"] = (
+                self._variances(weights, frames, truths, generator)
+                .reshape(len(tally["value"]), group, -1)
+                .mean(axis=1)
+            )
+        return tally
+
+    def _variances(self, q: Array, frames: Array, truths: Array, generator: np.random.Generator) -> Array:
+        method = self._method
+        if self._running and method.model.goal.final:
+            # These posteriors are spread over time, but those at the end are wanted.
+            everything = np.full(len(truths), len(method.times))
+            q = self.weigh(
+                self._measured(truths, self._likelihood.coefficients(truths, everything, truths, generator))
+            )
+            q, frames = q / q.sum(axis=1, keepdims=True), method.terms.frame[-1:]
+        return method.targets.variances(q, frames)
+
+    @cached_property
+    def _readout(self) -> Array:
+        """`[atom, column]`: all that information about every unknown needs the posterior mean of."""
+        wants_scores = self._ask.gain and not isinstance(self._likelihood, Stabilised)
+        extra = [self._signals.scores] if wants_scores else []
+        return np.column_stack(
+            [*extra, self._likelihood.table.T, self._method.control, self._table[-1]]
+        ).astype(self._type)
+
+    def _information(self, weights: Array, coefficients: Array, group: int) -> Tally:
+        """KL = E_q log ℓ − log Σ prior · ℓ, and the gain is ½ Var_q h."""
+        sums = (weights @ self._readout).astype(float)
+        mass, means = sums[:, -1], sums[:, :-1] / sums[:, -1:]
+        expected = np.vecdot(coefficients[:, :-2], means[:, -1 - len(self._likelihood.table) : -1])
+        found = {"value": expected + coefficients[:, -1] - np.log(mass) - means[:, -1]}
+        if self._ask.gain:
+            (left, right), basis = self._method.squares(self._type), self._signals.basis
+            # Where every sample sees the same times, only each replicate's mean posterior is needed.
+            size = 1 if self._running else group
+            shares = (1 / (size * mass)).astype(self._type).reshape(-1, 1, size)
+            second = ((shares @ weights.reshape(len(shares), size, -1))[:, 0] @ left) @ right
+            first = np.square(means[:, : len(basis)] @ basis).reshape(len(shares), size, -1).mean(axis=1)
+            found["gain"] = np.maximum(second - first, 0) / 2
+        return found
+
+    def _general(self, q: Array, frames: Array, generator: np.random.Generator) -> Tally:
+        utility, scale, offset = self._method.targets.utility(q, frames)
+        found = {"value": scale * utility.value + offset}
+        if self._ask.gain:
+            scores = self._signals.scores.astype(self._type)
+            covariances = ((source @ scores) @ self._signals.basis for source in utility.sources(generator))
+            found["gain"] = scale / 2 * sum(map(np.square, covariances))
+        return found
+
+    def _published(self, q: Array, frames: Array, truths: Array) -> Array:
+        """The paper's Σ λ (h · h(truth) − ½ h²). As λ sums to 0, centring h changes nothing."""
+        scale = 1.0
+        if self._of_all:
+            influence = q * (np.log(np.maximum(q, 1e-30)) - self._log_weights)
+            influence -= q * influence.sum(axis=1, keepdims=True)
+        else:
+            utility, scale, _ = self._method.targets.utility(q, frames)
+            influence = utility.influence()
+        scores, basis, (left, right) = self._signals.scores, self._signals.basis, self._signals.squares
+        return scale * (
+            (influence @ scores @ basis) * (scores[truths] @ basis) - influence @ left @ right / 2
+        )

@@ -1,0 +1,166 @@
+"""The objective on the atoms: the terms of its sum over time, and the wanted quantities at each."""
+
+from functools import cached_property
+
+import numpy as np
+
+from oedengine.errors import ProblemError, quote
+from oedengine.expressions.function import Array
+from oedengine.methods.beliefs import moments
+from oedengine.methods.ensemble.atoms import Atoms
+from oedengine.methods.ensemble.focus import Focus, bin_labels
+from oedengine.methods.ensemble.posterior import CHUNK
+from oedengine.methods.timeline import timeline
+from oedengine.methods.utilities import Information, LogDeterminant, Utility, Variance
+from oedengine.model.compiled import Model
+from oedengine.model.paths import prior_paths
+
+# Steps of the integral over time, where the quantities move.
+_STEPS = 256
+
+
+def quantities_move(model: Model) -> bool:
+    return bool(model.goal.running) and not model.goal.quantities.symbols <= set(model.parameters)
+
+
+class Terms:
+    """The objective as Σ weight · u(the law given the first `seen` times, of the quantities in `frame`)."""
+
+    def __init__(self, model: Model, times: Array) -> None:
+        self.frame_times, self.frame_early = np.array([model.end]), np.array([False])
+        if not model.goal.running:
+            self.weights, self.seen, self.frame = (
+                np.array([model.goal.final]),
+                np.array([len(times)]),
+                np.array([0]),
+            )
+            return
+        moving = quantities_move(model)
+        line = timeline(model, times, np.linspace(model.now, model.end, _STEPS + 1) if moving else None)
+        self.weights = np.column_stack([line.before, line.after]).ravel()
+        self.seen = np.column_stack(
+            [np.searchsorted(times, line.nodes, side) for side in ("left", "right")]
+        ).ravel()
+        self.frame = np.zeros(len(self.seen), dtype=int)
+        if moving:
+            jumps = np.flatnonzero(
+                [np.abs(model.breaks - node).min(initial=np.inf) <= model.slack for node in line.nodes]
+            )
+            self.frame = np.repeat(np.arange(len(line.nodes)), 2)
+            self.frame[2 * jumps] = len(line.nodes) + np.arange(len(jumps))
+            self.frame_times = np.concatenate([line.nodes, line.nodes[jumps]])
+            self.frame_early = np.arange(len(self.frame_times)) >= len(line.nodes)
+
+    def choose(self, uniforms: Array) -> Array:
+        """Terms drawn by weight: a sample scores one term, so an integral costs no more than a final value."""
+        cumulative = np.cumsum(self.weights)
+        return np.searchsorted(cumulative, uniforms * cumulative[-1])
+
+
+class Targets:
+    """The quantities on the atoms, `[frame, quantity, atom]`, and the utility that reads them."""
+
+    def __init__(self, model: Model, atoms: Atoms, focus: Focus, terms: Terms) -> None:
+        self._model, self._atoms, self._focus = model, atoms, focus
+        self.values = self._evaluate(terms)
+        mean, self.sd = moments(self.values, atoms.weights)
+        self.values -= mean[:, :, None]
+        self.sd[self.sd <= 1e-11 * np.abs(mean)] = 0
+        self.exact_labels = True
+        self._offsets = np.zeros(len(self.values))
+        if not self.sd.any():
+            raise ProblemError.at(
+                "objective.of", "none of these quantities is uncertain, so no reading can help"
+            )
+        self._used = np.isin(np.arange(len(self.values)), terms.frame[terms.weights > 0])
+
+    def _evaluate(self, terms: Terms) -> Array:
+        model, z, times = self._model, self._atoms.z, terms.frame_times[~terms.frame_early]
+        function, index = model.goal.quantities, np.searchsorted(times, terms.frame_times[terms.frame_early])
+        values = np.empty((len(terms.frame_times), len(model.goal.names), z.shape[1]))
+        for first in range(0, z.shape[1], CHUNK):
+            part = slice(first, first + CHUNK)
+            if function.symbols.isdisjoint(model.states) and not model.runs:
+                x = early = np.repeat(model.begin(z[:, part])[:, None], len(times), axis=1)
+            else:
+                paths = prior_paths(model, z[:, part], times)
+                x, early = paths.x, (paths.before or paths).x
+            both = np.concatenate([x, early[:, index]], axis=1)
+            values[:, :, part] = function.finite(terms.frame_times[:, None], both).transpose(1, 0, 2)
+        return values
+
+    @cached_property
+    def labels(self) -> Array | None:
+        """`[frame, atom]`: which atoms share their quantities. None if all differ."""
+        atoms = self._atoms
+        if atoms.labels is not None:
+            return np.broadcast_to(atoms.labels, (len(self.values), len(atoms)))
+        if not self._focus.binned:
+            return None
+        cells = (
+            len(atoms)
+            if atoms.complete
+            else round(len(atoms) ** (1 / 2 if self.values.shape[1] == 1 else 2 / 3))
+        )
+        binned = [
+            bin_labels(frame * (sd > 0)[:, None], cells)
+            for frame, sd in zip(self.values, self.sd, strict=True)
+        ]
+        self.exact_labels = all(exact for _, exact in binned)
+        return np.array([labels for labels, _ in binned])
+
+    @cached_property
+    def reference(self) -> Array:
+        """`[frame, label]`: the labels' law without new readings."""
+        assert self.labels is not None
+        return np.array([np.bincount(row, self._atoms.weights, self.labels.max() + 1) for row in self.labels])
+
+    @cached_property
+    def _scaled(self) -> Array:
+        """The quantities at order 1, which single precision can hold."""
+        if self._model.goal.kind == "variance":
+            return self.values / self.sd.max()
+        scaled = self.values / np.where(self.sd > 0, self.sd, 1)[:, :, None]
+        spread, axes = np.linalg.eigh((scaled * self._atoms.weights) @ scaled.transpose(0, 2, 1))
+        singular = self._used & ((spread[:, 0] < 1e-12) | (self.sd == 0).any(axis=1))
+        if singular.any():
+            frame = int(singular.argmax())
+            loadings = np.where(
+                (self.sd[frame] == 0).any(), self.sd[frame] == 0, np.abs(axes[frame, :, 0]) > 0.05
+            )
+            names = ", ".join(
+                quote(name) for name, used in zip(self._model.goal.names, loadings, strict=True) if used
+            )
+            cause = "is known at some time" if loadings.sum() == 1 else "are known or determine each other"
+            raise ProblemError.at(
+                "objective", f'logdet is unbounded, since {names} {cause}; use "variance", or change "of"'
+            )
+        spread = np.maximum(spread, 1e-12)
+        self._offsets = np.log(spread).sum(axis=1) + 2 * np.log(np.where(self.sd > 0, self.sd, 1)).sum(axis=1)
+        return axes.transpose(0, 2, 1) @ scaled / np.sqrt(spread)[:, :, None]
+
+    def utility(self, q: Array, frames: Array) -> tuple[Utility, float, Array | float]:
+        """For each sample's frame, or one for all. The true utility is the scale times this one, plus the offset."""
+        if self._model.goal.kind == "information":
+            assert self.labels is not None
+            return Information(q, self.labels[frames], self.reference[frames]), 1.0, 0.0
+        quantities = self._scaled[frames].astype(q.dtype)
+        if self._model.goal.kind == "variance":
+            return Variance(q, quantities), float(self.sd.max()) ** 2, 0.0
+        return LogDeterminant(q, quantities), 1.0, self._offsets[frames]
+
+    def variances(self, q: Array, frames: Array) -> Array:
+        """`[sample, quantity]`"""
+        sd = np.where(self.sd[frames] > 0, self.sd[frames], 1)
+        return (
+            Variance(q, (self.values[frames] / sd[:, :, None]).astype(q.dtype)).variances
+            * self.sd[frames] ** 2
+        )
+
+    def disagreement(self) -> float:
+        """Half the largest relative difference between the two halves' prior variances."""
+        atoms = self._atoms
+        parts = [atoms.weights * side for side in (atoms.half, ~atoms.half)]
+        first, second = (moments(self.values, part / max(part.sum(), 1e-300))[1] ** 2 for part in parts)
+        first, second = first.sum(axis=0), second.sum(axis=0)
+        return float((np.abs(first - second) / np.maximum(first + second, 1e-300))[self.sd.any(axis=0)].max())

@@ -1,0 +1,1 @@
+"""Improving a schedule from its value and gain alone."""

@@ -1,0 +1,130 @@
+"""The times at which readings may be scheduled, and what each channel may do at them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from oedengine.errors import NothingToPlan, ProblemError
+from oedengine.expressions.function import Array
+from oedengine.methods.timeline import merge_times
+from oedengine.model.compiled import Model
+
+
+def trapezoid_widths(times: Array, horizon: float) -> Array:
+    if len(times) == 1:
+        return np.array([horizon])
+    halves = np.diff(times) / 2
+    return np.append(halves, 0) + np.append(0, halves)
+
+
+def nearest(times: Array, wanted: Array | float) -> Array:
+    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
+
+
+class Candidates:
+    """Arrays are `[channel, time]`, and in readings."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.listed = model, model.problem.time.at is not None
+        self.sensors = [channel.sensor for channel in model.sensors.channels]
+        self.required_readings = self._required()
+        """(channel, time, count) for each."""
+        self.times = self._times()
+        self.widths = trapezoid_widths(self.times, model.end - model.start)
+        self.allowed = model.sensors.open(self.times)
+        if not self.allowed.any():
+            raise NothingToPlan.at(
+                "now", f"no sensor may read at or after {model.now:g}, so there is nothing to plan"
+            )
+        self.permanent = np.array([sensor.permanent for sensor in self.sensors])
+        self.costs = np.array([sensor.cost for sensor in self.sensors])
+        self.most = np.array(
+            [np.inf if sensor.max_readings is None else sensor.max_readings for sensor in self.sensors]
+        )
+        """`[channel]`"""
+
+    def _required(self) -> list[tuple[int, float, int]]:
+        model, settings, found = self.model, self.model.problem.plan_settings, []
+        for index, reading in enumerate(settings.required if settings else []):
+            path = f"plan.required[{index}]"
+            channel = model.sensors.names.find(reading, path)
+            if reading.time < model.now - model.slack:
+                raise ProblemError.at(
+                    f"{path}.time", f"{reading.time:g} clashes with now ({model.now:g}): it has passed"
+                )
+            if not model.sensors.open(reading.time)[channel]:
+                windows = f"{model.sensors.channels[channel].path}.windows"
+                raise ProblemError.at(
+                    f"{path}.time", f"{reading.time:g} clashes with {windows}: it lies in none of them"
+                )
+            check_simulated(model, reading.time, f"{path}.time")
+            found.append((channel, min(max(reading.time, model.now), model.end), reading.count))
+        return found
+
+    def _times(self) -> Array:
+        model = self.model
+        times = np.maximum(model.grid[model.grid >= model.now - model.slack], model.now)
+        extra = [time for _, time, _ in self.required_readings]
+        for sensor in () if model.runs else model.problem.sensors.values():
+            for first, last in sensor.windows or []:
+                first, last = max(first, model.now), min(last, model.end)
+                if (
+                    first <= last
+                    and not ((times >= first - model.slack) & (times <= last + model.slack)).any()
+                ):
+                    extra.append((first + last) / 2)
+        times = merge_times(times, np.array(extra), model.slack)
+        if not len(times):
+            raise NothingToPlan.at(
+                "now", f"no candidate time lies at or after {model.now:g}, so there is nothing to plan"
+            )
+        return times
+
+    @cached_property
+    def upper(self) -> Array:
+        """The most readings at each time. A permanent device takes exactly these."""
+        rates = np.array([sensor.max_rate or np.inf for sensor in self.sensors])[:, None]
+        upper = np.where(self.permanent[:, None] & np.isinf(rates), 1.0, rates * self.widths)
+        upper = np.where(self.allowed & (self.most[:, None] > 0), upper, 0.0)
+        for channel in np.flatnonzero(self.permanent & (upper.sum(axis=1) > self.most)):
+            upper[channel] *= self.most[channel] / upper[channel].sum()
+        return np.where(self.permanent[:, None], upper, np.maximum(upper, self._fixed))
+
+    @cached_property
+    def _fixed(self) -> Array:
+        counts = np.zeros(self.allowed.shape)
+        for channel, time, count in self.required_readings:
+            counts[channel, nearest(self.times, time)] += count
+        return counts
+
+    @cached_property
+    def lower(self) -> Array:
+        """The readings that are required. One on a permanent channel installs its device."""
+        installed = self.permanent & self._fixed.any(axis=1)
+        for channel in np.flatnonzero((self._fixed.sum(axis=1) > self.most) & ~self.permanent):
+            limit = f"{self.model.sensors.channels[channel].path}.max_readings ({self.most[channel]:g})"
+            raise ProblemError.at(
+                "plan.required", f"{self._fixed[channel].sum():g} readings clash with {limit}"
+            )
+        return np.where(installed[:, None], self.upper, self._fixed)
+
+    @cached_property
+    def prices(self) -> Array:
+        """`[channel, 1]`: the cost of one reading. A device's cost is spread over its readings."""
+        readings = np.where(self.permanent, np.where(self.permanent[:, None], self.upper, 0).sum(axis=1), 1)
+        return (self.costs / np.where(readings > 0, readings, 1))[:, None]
+
+    @cached_property
+    def capacity(self) -> float:
+        """The most that the limits allow to be spent."""
+        return float(self.prices[:, 0] @ np.minimum(self.upper.sum(axis=1), self.most))
+
+    @property
+    def committed(self) -> float:
+        """What the required readings cost."""
+        return float((self.prices * self.lower).sum())
+
+
+def check_simulated(model: Model, time: float, path: str) -> None:
+    if model.runs and np.abs(model.runs.times - time).min() > model.slack:
+        raise ProblemError.at(path, f"the simulations hold no outputs at {time:g}; use a time from time.at")

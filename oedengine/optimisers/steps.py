@@ -1,0 +1,107 @@
+"""The step rules. Each returns the next point, or None if it can find no better one."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+from oedengine.optimisers.feasible import FeasibleSet
+from oedengine.optimisers.state import Descent, Point
+
+Score = Callable[[Array], Point]
+_MEMORY = 10
+_MOMENTUM = 0.6
+_LARGEST_POWER = 32.0
+
+
+def _first_step(feasible: FeasibleSet, point: Point) -> float:
+    """A step that changes the density by about twice its size, whatever the units."""
+    return 2 / (max(point.earned, 1e-300) * feasible.metric.sum(where=feasible.upper > 0))
+
+
+def _towards(feasible: FeasibleSet, point: Point, step: float) -> Array:
+    # Taking off the mean changes nothing but the rounding, which long steps would magnify.
+    ascent = point.ascent - np.vdot(point.ascent, point.weights)
+    return feasible.project(point.weights + step * feasible.metric * ascent)
+
+
+def _no_worse(trial: Point, merit: float) -> bool:
+    return trial.merit >= merit - 1e-14 * abs(merit)
+
+
+def projected(
+    feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None
+) -> Point | None:
+    """The paper's rule. An exact value that worsens halves the step, unless the step was given."""
+    state.step = state.step or step or _first_step(feasible, state.point)
+    for _ in range(50):
+        trial = score(_towards(feasible, state.point, state.step))
+        if np.isfinite(trial.merit) and (step or not exact or _no_worse(trial, state.point.merit)):
+            return trial
+        state.step /= 2
+    return None
+
+
+def spectral(
+    feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None
+) -> Point | None:
+    """Barzilai–Borwein lengths, with a line search that only has to beat the worst of the last few values."""
+    point, scale = state.point, _first_step(feasible, state.point)
+    length = step or scale
+    if state.previous is not None:
+        moved, turned = point.weights - state.previous.weights, state.previous.gain - point.gain
+        bend = float(np.vdot(moved, turned))
+        length = (
+            float(np.vdot(moved, moved / feasible.metric)) / bend if bend > 0 else 1e2 * (state.step or scale)
+        )
+    state.step = min(max(length, 1e-8 * scale), 1e9 * scale if exact else 4 * scale)
+    goal = _towards(feasible, point, state.step)
+    if not exact:
+        return score(goal)
+    state.recent = [*state.recent[1 - _MEMORY :], point.merit]
+    slope, share = float(np.vdot(point.gain, goal - point.weights)), 1.0
+    while slope > 0 and share > 1e-12:
+        trial = score((1 - share) * point.weights + share * goal)
+        if _no_worse(trial, min(state.recent) + 1e-4 * share * slope):
+            return trial
+        shortfall = point.merit + share * slope - trial.merit
+        share *= (
+            min(max(share * slope / (2 * shortfall), 0.1), 0.5)
+            if np.isfinite(shortfall) and shortfall > 0
+            else 0.5
+        )
+    return None
+
+
+def fisher_rao(
+    feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None
+) -> Point | None:
+    """Multiply by a power of the gain. The power grows while the last step still points uphill."""
+    point, previous, power = state.point, state.previous, step or state.step or 1.0
+    logs = np.log(np.maximum(point.weights, 1e-7 * feasible.uniform) + 1e-100)
+    if previous is None:
+        # A weight of 0 would stay 0.
+        logs = np.log(0.9 * point.weights + 0.1 * feasible.uniform + 1e-100) if state.iteration == 0 else logs
+    elif not step and np.vdot(point.gain, point.weights - previous.weights) > 0:
+        power = min(1.4 * power, _LARGEST_POWER)
+        earlier = np.log(np.maximum(previous.weights, 1e-7 * feasible.uniform) + 1e-100)
+        logs = logs + _MOMENTUM * (logs - earlier)
+    elif not step:
+        power = max(power / 2.5, 0.5)
+    ratios = np.log(np.maximum(point.ascent / max(point.earned, 1e-300), 1e-2))
+    for _ in range(40):
+        state.step, trial_logs = power, logs + power * ratios
+        trial = score(
+            feasible.rescale(
+                np.exp(trial_logs - trial_logs.max(where=feasible.upper > 0, initial=-np.inf)).clip(max=1)
+            )
+        )
+        if np.isfinite(trial.merit) and (
+            step or not exact or state.iteration == 0 or _no_worse(trial, point.merit)
+        ):
+            return trial
+        power, logs = power / 2, np.log(point.weights + 1e-100)
+    return None
+
+
+RULES = {"projected": projected, "spectral": spectral, "fisher-rao": fisher_rao}

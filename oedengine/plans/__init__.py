@@ -1,0 +1,1 @@
+"""From a schedule to whole readings that a laboratory can carry out."""

@@ -1,0 +1,164 @@
+"""The limits on whole readings, and the times that a plan is searched on."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from oedengine.errors import ProblemError
+from oedengine.expressions.function import Array
+from oedengine.methods.base import Method
+from oedengine.methods.timeline import merge_times
+from oedengine.optimisers.candidates import Candidates
+from oedengine.problem.parts import PlanSettings
+
+Taken = tuple[int, float, float]
+"""(channel, time, count)"""
+
+_MOST_TIMES = 2500
+
+
+class Rules:
+    """Arrays are `[channel]`."""
+
+    def __init__(self, candidates: Candidates, settings: PlanSettings) -> None:
+        self.candidates, self.model = candidates, candidates.model
+        model, sensors = self.model, candidates.sensors
+        self.tolerance = 1e-13 * max(abs(model.start), abs(model.end))
+        self.step = (model.end - model.start) / (len(model.grid) - 1 or 1)
+        self.most = np.floor(candidates.most + 1e-9)
+        replicates = not settings.min_gap if settings.replicates is None else settings.replicates
+        by_rate = np.array([1 / sensor.max_rate if sensor.max_rate else 0.0 for sensor in sensors])
+        self.stacks = replicates & (by_rate == 0)
+        """Whether the channel may read several times at once."""
+        self._stated = np.maximum(by_rate, settings.min_gap)
+        # Off the grid, "no replicates" would otherwise be met by readings an instant apart.
+        implied = not (replicates or settings.min_gap or candidates.listed)
+        self.gaps = np.where(implied & (by_rate == 0), self.step, self._stated)
+        self.last = np.full(len(sensors), -np.inf)
+        """When the channel last read, in the data."""
+        for observation in model.data:
+            self.last[observation.channel] = observation.time
+        self.devices = {
+            int(channel): self._device_times(channel) for channel in np.flatnonzero(candidates.permanent)
+        }
+        self._check_required(settings, by_rate)
+
+    @classmethod
+    def of(cls, candidates: Candidates) -> "Rules | None":
+        settings = candidates.model.problem.plan_settings
+        return None if settings is None else cls(candidates, settings)
+
+    def _check_required(self, settings: PlanSettings, by_rate: Array) -> None:
+        required = sorted(self.candidates.required_readings)
+        for channel in {channel for channel, _, _ in required} - set(self.devices):
+            times = [time for own, time, count in required if own == channel for _ in range(min(count, 2))]
+            if by_rate[channel] > settings.min_gap or (by_rate[channel] and settings.replicates):
+                limit = f"{self.model.sensors.channels[channel].path}.max_rate ({1 / by_rate[channel]:g})"
+            else:
+                limit = (
+                    f"plan.min_gap ({settings.min_gap:g})" if settings.min_gap else "plan.replicates (false)"
+                )
+            for first, second in pairwise(times):
+                together = second - first <= self.model.slack
+                if (
+                    not self.stacks[channel]
+                    if together
+                    else second - first < self._stated[channel] - self.tolerance
+                ):
+                    which = (
+                        f"two readings at {first:g}"
+                        if together
+                        else f"the readings at {first:g} and {second:g}"
+                    )
+                    raise ProblemError.at("plan.required", f"{which} clash with {limit}")
+
+    def _spans(self, channel: int) -> list[tuple[float, float]]:
+        model = self.model
+        windows = self.candidates.sensors[channel].windows or [(model.now, model.end)]
+        earliest = max(model.now, self.last[channel] + self.gaps[channel])
+        clipped = ((max(first, earliest), min(last, model.end)) for first, last in sorted(windows))
+        return [(first, last) for first, last in clipped if first <= last]
+
+    def _packed(self, channel: int) -> Array:
+        """As many times as the channel's gap lets into its windows, each as early as it can be."""
+        gap, times = self.gaps[channel], [np.array([-np.inf])]
+        for first, last in self._spans(channel):
+            first = max(first, times[-1][-1] + gap)
+            if first <= last + self.tolerance:
+                count = min(math.floor((last - first + self.tolerance) / gap) + 1, 100 * _MOST_TIMES)
+                times.append(np.minimum(first + gap * np.arange(count), last))
+        return np.concatenate(times)[1:]
+
+    def _device_times(self, channel: int) -> Array:
+        candidates, gap = self.candidates, self.gaps[channel]
+        if candidates.listed:
+            kept = [self.last[channel]]
+            for time in candidates.times[candidates.allowed[channel]]:
+                kept += [time] if time - kept[-1] >= max(gap - self.tolerance, self.model.slack) else []
+            times = np.array(kept[1:])
+        else:
+            times = self._packed(channel)
+        for own, time, _ in candidates.required_readings:
+            if own == channel and np.abs(times - time).min(initial=np.inf) > self.model.slack:
+                sensor = self.model.sensors.channels[channel].path
+                raise ProblemError.at(
+                    "plan.required",
+                    f"{time:g} clashes with {sensor}.permanent: the device does not read then",
+                )
+        count = int(min(len(times), self.most[channel]))
+        return times[np.linspace(0, len(times) - 1, count).round().astype(int)]
+
+    @property
+    def anchors(self) -> Array:
+        """Times that every lattice holds exactly."""
+        candidates = self.candidates
+        ends = (
+            []
+            if candidates.listed
+            else [end for channel in range(len(self.gaps)) for span in self._spans(channel) for end in span]
+        )
+        required = [time for _, time, _ in candidates.required_readings]
+        return merge_times(
+            np.empty(0), np.concatenate([required, ends, *self.devices.values()]), self.model.slack
+        )
+
+    def lattice(self, method: Method) -> Array:
+        """The candidates, divided until the gaps fit them. Sampled methods search no finer, so theirs is finer yet."""
+        candidates, slack = self.candidates, self.model.slack
+        moving = [channel for channel in range(len(self.gaps)) if channel not in self.devices]
+        if candidates.listed or not moving:
+            return merge_times(self.anchors, candidates.times, slack)
+        size, gaps = len(self.model.grid) - 1, np.unique(self.gaps[moving][self.gaps[moving] > 0])
+        # Each further time costs a filter with process noise a step of its own.
+        wanted, most = (
+            (1, _MOST_TIMES) if method.exact else (80, 320) if self.model.noisy else (480, _MOST_TIMES)
+        )
+        least = -(-wanted // size)
+        for parts in range(least, max(least, min(most // size, 8 * least)) + 1):
+            steps = gaps * parts / self.step
+            if (np.ceil(steps - 1e-9) <= 1.01 * steps).all():
+                break
+        grid = np.interp(np.arange(size * parts + 1) / parts, np.arange(size + 1), self.model.grid)
+        times = merge_times(self.anchors, self.rounded(grid[grid >= self.model.now]), slack)
+        packed = [self._packed(channel) for channel in moving if self.gaps[channel] > 0]
+        return merge_times(
+            times, np.concatenate([[], *(part for part in packed if len(part) <= most)]), slack
+        )
+
+    def rounded(self, times: Array) -> Array:
+        """Within the horizon, and without the last digits' rounding noise."""
+        model = self.model
+        digits = 14 - math.floor(math.log10(max(abs(model.start), abs(model.end))))
+        return np.clip(np.round(times, digits), model.now, model.end)
+
+    def around(self, readings: list[Taken], offsets: Array) -> Array:
+        """The readings' own times, and others at these offsets from them or a gap away."""
+        times = np.array([time for _, time, _ in readings])
+        free = [(time, self.gaps[channel]) for channel, time, _ in readings if channel not in self.devices]
+        near = [time + offset for time, gap in free for offset in (*offsets, -gap, gap)]
+        return merge_times(
+            merge_times(np.unique(times), self.anchors, self.model.slack),
+            self.rounded(np.array(near)),
+            self.model.slack,
+        )

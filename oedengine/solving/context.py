@@ -1,0 +1,111 @@
+"""What the stages of one run share."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from oedengine import __version__
+from oedengine.journal import Found, Journal, Progress, Stage, State
+from oedengine.methods.base import Method
+from oedengine.model.compiled import Model
+from oedengine.optimisers.candidates import Candidates
+from oedengine.plans.planner import Planner
+from oedengine.plans.rules import Rules
+from oedengine.problem.parts import MethodName
+from oedengine.problem.request import Request
+from oedengine.problem.schedules import ScheduleInput
+from oedengine.results import Iterate, Notice, Step
+from oedengine.solving.choice import method_class
+from oedengine.solving.designs import Design, design_of
+from oedengine.solving.scoring import Scorer, Stream, distinct
+
+_MOST_HISTORY = 500
+
+
+class History(State):
+    count: int = 0
+    stride: int = 1
+    steps: list[Step] = []
+
+
+@dataclass
+class Context:
+    request: Request
+    model: Model
+    journal: Journal
+    method: MethodName
+    reason: str
+    seconds: Callable[[], float]
+
+    @cached_property
+    def candidates(self) -> Candidates:
+        return Candidates(self.model)
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        model = self.model
+        solver = model.problem.solver
+        fallback = (
+            solver.method == "auto" and not solver.atoms and self.method != "linearised" and not model.runs
+        )
+        return Scorer(model, method_class(self.method), self.candidates.times, fallback)
+
+    @property
+    def budget(self) -> float | None:
+        budget = self.model.problem.budget
+        return budget if isinstance(budget, float | int) else None
+
+    def design(self, schedule: ScheduleInput | None, path: str = "schedule") -> Design:
+        return design_of(schedule or "uniform", self.candidates, self.budget, path)
+
+    def stage(self, phase: str, key: str, kind: Any, make: Callable[[], Found]) -> Stage[Found]:
+        return self.journal.stage(phase, f"{self.method} {key}", kind, make)
+
+    def open(self, key: str, kind: Any, make: Callable[[], Found]) -> Found:
+        return self.journal.open(f"{self.method} {key}", kind, make)
+
+    def planner(self, key: str, rules: Rules, method: Method, budget: float) -> Planner:
+        return Planner(self.journal, f"{self.method} {key}", rules, method, budget, (Stream.PLAN,))
+
+    @property
+    def history(self) -> History:
+        return self.journal.open("history", History, History)
+
+    def record(
+        self, value: float, standard_error: float | None, relative_gap: float, weights: Any
+    ) -> Progress:
+        """Number an iterate. The numbers run on through every search of a run."""
+        history = self.history
+        fields: Any = {"iteration": history.count, "value": value, "standard_error": standard_error}
+        fields |= {"relative_gap": relative_gap, "seconds": self.seconds()}
+        if history.steps and history.steps[-1].iteration % history.stride:
+            history.steps.pop()
+        history.steps.append(Step(**fields))
+        if len(history.steps) >= _MOST_HISTORY:
+            history.stride, history.steps = 2 * history.stride, [*history.steps[:-1:2], history.steps[-1]]
+        history.count += 1
+        return Progress("optimising", Iterate.model_construct(weights=weights.tolist(), **fields))
+
+    def outcome(self, notices: list[Notice]) -> dict[str, Any]:
+        """The fields that every result has."""
+        problem = self.model.problem
+        large = problem.simulations or (problem.linear and len(problem.linear.states) > 200)
+        return {
+            "name": problem.name,
+            "time_unit": problem.time.unit,
+            "method": self.method,
+            "method_reason": self.reason,
+            "warnings": distinct([*self.model.notices, *notices]),
+            "seed": problem.solver.seed,
+            "seconds": self.seconds(),
+            "engine": __version__,
+            "problem": None if large else problem.document(),
+        }
+
+    def unspent(self, spent: float) -> list[Notice]:
+        if self.budget is None or math.isclose(spent, self.budget, rel_tol=1e-9) or spent > self.budget:
+            return []
+        message = f"The sensors' limits allow only {spent:g} of the budget of {self.budget:g} to be spent."
+        return [Notice(code="budget_unspent", message=message)]

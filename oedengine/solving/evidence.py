@@ -1,0 +1,165 @@
+"""What is reported beside a value: where the weight lies, what the model predicts, and what looks wrong."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from oedengine.errors import ProblemError, quote
+from oedengine.expressions.function import Array
+from oedengine.methods.base import Ask, Method
+from oedengine.methods.sampled import generator_for
+from oedengine.model.compiled import Model
+from oedengine.optimisers.candidates import Candidates
+from oedengine.optimisers.feasible import FeasibleSet
+from oedengine.results import Band, Burst, Notice, Schedule
+from oedengine.solving.choice import method_class
+from oedengine.solving.context import Context
+from oedengine.solving.designs import Design
+from oedengine.solving.scoring import Score, Stream
+
+_BAND_DRAWS, _BAND_TIMES, _MOST_BANDS = 200, 241, 12
+
+
+def scored_fields(
+    context: Context, design: Design, score: Score, level: int = 0
+) -> tuple[dict[str, Any], list[Notice]]:
+    """The fields of `results.Scored`, and the notices that go with them."""
+    model, spent = context.model, design.cost
+    weights = design.counts * design.prices / (spent or 1)
+    bands, notices = _bands(context, weights)
+    fields = {
+        "objective": model.goal.kind,
+        "value": score.value,
+        "standard_error": score.standard_error,
+        "budget": spent,
+        "schedule": Schedule(
+            times=design.times.tolist(),
+            channels=model.sensors.names.names,
+            weights=weights.tolist(),
+            gain=(score.gain * spent / design.prices).tolist(),
+            budget=spent if context.budget is None and spent else None,
+        ),
+        "precision": context.scorer.precision(level, score.variances),
+        "predicted": bands,
+        "sites": {channel.name: channel.site for channel in model.sensors.channels if channel.site},
+    }
+    return fields, [*design.notices, *score.notices, *_swamped(model, score.variances), *notices]
+
+
+def _bands(context: Context, weights: Array) -> tuple[dict[str, Band], list[Notice]]:
+    model = context.model
+    times = model.grid if model.runs else np.linspace(model.start, model.end, _BAND_TIMES)
+    draws = _BAND_DRAWS if model.prior.dimension or model.noisy else 1
+    try:
+        paths = context.scorer.base.sample_paths(
+            times, draws, generator_for(model.problem.solver.seed, Stream.BAND)
+        )
+    except ProblemError as error:
+        return {}, [
+            Notice(code="no_prediction", message=f"The model's predictions could not be drawn: {error}")
+        ]
+    signals, labels = model.sensors.signal(times[:, None], paths.x), model.sensors.labels
+    busiest = np.argsort(-weights.sum(axis=1)[model.sensors.row_channel], kind="stable")[:_MOST_BANDS]
+    bands = {}
+    for row in np.sort(busiest):
+        shown = np.isfinite(signals[row]).all(axis=1)
+        low, median, high = np.sort(signals[row, shown], axis=1)[
+            :, [draws // 20, draws // 2, -1 - draws // 20]
+        ].T.tolist()
+        bands[labels[row]] = Band(times=times[shown].tolist(), low=low, median=median, high=high)
+    return bands, []
+
+
+def _swamped(model: Model, variances: Array) -> list[Notice]:
+    total = variances.sum()
+    if (
+        model.goal.kind != "variance"
+        or len(variances) < 2
+        or not 0 < total < math.inf
+        or variances.max() < 0.98 * total
+    ):
+        return []
+    name = model.goal.names[int(variances.argmax())]
+    message = (
+        f"{quote(name)} makes up {variances.max() / total:.1%} of the summed variance, so the other quantities hardly count. "
+        f'To weigh relative errors, list logarithms such as {quote(f"log({name})")} in objective.of, or use "logdet".'
+    )
+    return [Notice(code="swamped", message=message)]
+
+
+def diagnose(method: Method, design: Design) -> list[Notice]:
+    """What the sensors cannot tell. The linearised model speaks for an ensemble, which has no notion of direction."""
+    model, notices = method.model, method.diagnose(design.counts)
+    if (
+        method.name == "ensemble"
+        and len(model.parameters) > 1
+        and not model.runs
+        and not model.runtime.hurried
+    ):
+        try:
+            notices += method_class("linearised")(model, design.times).diagnose(design.counts)
+        except ProblemError:
+            # It needs derivatives, which a sound model may lack.
+            return notices
+    return notices
+
+
+def blind_sensors(candidates: Candidates, gain: Array, value: float) -> tuple[list[Notice], bool]:
+    """Notices for the sensors whose readings improve nothing, and whether that is all of them."""
+    model = candidates.model
+    best = (gain * candidates.allowed).max(axis=1)
+    scale = abs(value) if model.goal.kind == "variance" and math.isfinite(value) else 1.0
+    seeing = {
+        name
+        for name, most in zip(model.sensors.names.sensors, best, strict=True)
+        if most > max(1e-14 * best.max(), 1e-22 * scale)
+    }
+    open_now = {
+        name
+        for name, times in zip(model.sensors.names.sensors, candidates.allowed, strict=True)
+        if times.any()
+    }
+    return [
+        Notice(
+            code="blind_sensor",
+            message=f"The sensor {quote(name)} sees nothing of what you want to know, at any time when it may read.",
+        )
+        for name in model.problem.sensors
+        if name in open_now - seeing
+    ], not seeing
+
+
+def bursts(candidates: Candidates, weights: Array) -> list[Burst]:
+    found = []
+    for channel, row in zip(candidates.model.sensors.channels, weights, strict=True):
+        heavy = np.flatnonzero(row > 1e-4 * weights.max())
+        apart = np.diff(heavy) > (0 if candidates.listed and not channel.sensor.permanent else 1)
+        for group in np.split(heavy, np.flatnonzero(apart) + 1) if len(heavy) else ():
+            share = float(row[group].sum())
+            time = float(candidates.times[group] @ (row[group] / share))
+            found.append(Burst(sensor=channel.name, time=time, share=share, site=channel.site))
+    return sorted(found, key=lambda burst: burst.time)
+
+
+def budget_multiple(method: Method, feasible: FeasibleSet, weights: Array) -> float | None:
+    """Newton's method in the logarithm of the budget, kept within a bracket, on common random numbers."""
+    model, candidates = method.model, feasible.candidates
+    ask = Ask(samples=getattr(method, "most_samples", 4) // 4, stream=(Stream.COMPARE,))
+    target = method.estimate(weights * feasible.readings, ask).value
+    most = min(math.log(candidates.capacity / feasible.budget), math.log(1e6))
+    low, high, at = math.log(max(candidates.committed / feasible.budget, 1e-6)), math.inf, 0.0
+    for _ in range(60 if method.exact else 10):
+        wider = FeasibleSet(candidates, feasible.budget * math.exp(at))
+        counts = wider.uniform * wider.readings
+        found = method.estimate(counts, ask)
+        short, slope = model.goal.sense * (target - found.value), float(np.vdot(found.gain, counts))
+        step = short / slope if slope > 0 else math.copysign(math.inf, short)
+        if abs(step) < (1e-6 if method.exact else 0.02) or high - low < 1e-6 or model.runtime.hurried:
+            return math.exp(at + step) if abs(step) < 1 and at + step <= most + 1e-6 else None
+        if short > 0 and at >= most:
+            return None
+        low, high = (at, high) if short > 0 else (low, at)
+        at = min(at + max(min(step, 3), -3), most)
+        at = at if low < at < high else (low + min(high, most)) / 2
+    return math.exp((low + high) / 2) if math.isfinite(high) else None

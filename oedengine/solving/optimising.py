@@ -1,0 +1,159 @@
+"""The tasks `optimise` and `evaluate`."""
+
+import math
+
+from oedengine.journal import Stage
+from oedengine.plans.planner import Draft
+from oedengine.plans.rules import Rules
+from oedengine.problem.parts import Reach
+from oedengine.problem.schedules import Readings
+from oedengine.results import Certificate, Comparison, Evaluation, Notice, Optimisation, Plan, PlannedReading
+from oedengine.solving.context import Context
+from oedengine.solving.designs import Design, design_of
+from oedengine.solving.evidence import blind_sensors, budget_multiple, bursts, diagnose, scored_fields
+from oedengine.solving.reach import Answer, least_budget
+from oedengine.solving.scoring import Score
+from oedengine.solving.searching import Optimum, search
+
+
+def evaluate(context: Context) -> Stage[Evaluation]:
+    design = context.design(context.request.schedule)
+    score = yield from context.stage("scoring", "score", Score, lambda: context.scorer.bounded(design))
+    fields, notices = scored_fields(context, design, score, score.level)
+    if not isinstance(context.request.schedule, Readings):
+        notices += context.unspent(design.cost)
+    if design.times.shape == context.candidates.times.shape and not design.whole:
+        notices += blind_sensors(context.candidates, score.gain, score.value)[0]
+    if design.counts.any():
+        notices += diagnose(context.scorer.base.at(design.times), design)
+    return Evaluation(**fields, **context.outcome(notices))
+
+
+def _answer(context: Context, rules: Rules | None) -> Stage[Answer]:
+    request, problem = context.request, context.model.problem
+    given = request.start or request.schedule
+    start = given and design_of(
+        given,
+        context.candidates,
+        context.budget or _any_budget(context),
+        "start" if request.start else "schedule",
+    )
+    if isinstance(problem.budget, Reach):
+        return (yield from least_budget(context, problem.budget.reach, start, rules))
+    optimum = yield from search(context, "best", problem.budget, start)
+    draft = None
+    if rules:
+        draft = yield from context.planner("plan", rules, optimum.method, problem.budget).draft(
+            optimum.design.counts
+        )
+    return Answer(optimum, draft, None, context.unspent(optimum.feasible.budget))
+
+
+def _any_budget(context: Context) -> float:
+    return max(context.candidates.committed, float(context.candidates.costs.min()))
+
+
+def optimise(context: Context) -> Stage[Optimisation]:
+    rules = Rules.of(context.candidates)
+    answer = yield from _answer(context, rules)
+    optimum, scorer = answer.optimum, context.scorer
+    design, feasible, weights = optimum.design, optimum.feasible, optimum.descent.point.weights
+    even = Design.of_weights(feasible, feasible.uniform)
+    score = yield from context.stage("scoring", "score", Score, lambda: scorer.bounded(design))
+    uniform = yield from context.stage(
+        "scoring", "uniform", float, lambda: scorer.score(even, False, False).value
+    )
+    multiple = yield from context.stage(
+        "scoring", "multiple", float | None, lambda: budget_multiple(optimum.method, feasible, weights)
+    )
+    plan, plan_notices, chosen = None, [], design
+    if rules and answer.draft and answer.draft.readings:
+        chosen = Design.of_readings(context.candidates, answer.draft.readings)
+        plan, plan_notices = yield from _plan(context, rules, optimum, answer.draft, chosen)
+    comparison = yield from _comparison(context, chosen, feasible.budget)
+    fields, notices = scored_fields(context, design, score, score.level)
+    gain = feasible.per_weight(score.gain)
+    fields["schedule"].gain = gain.tolist()
+    gap, relative_gap = feasible.gap(gain, weights)
+    notices += [
+        *optimum.notices,
+        *answer.notices,
+        *(answer.draft.notices if answer.draft else []),
+        *plan_notices,
+    ]
+    notices += [*(comparison.warnings if comparison else []), *_doubts(context, optimum, relative_gap)]
+    stop_reason = context.model.runtime.hurried or optimum.descent.stop_reason
+    return Optimisation(
+        optimiser=optimum.loop.optimiser,
+        uniform=uniform if math.isfinite(uniform) else None,
+        budget_multiple=multiple,
+        support=bursts(context.candidates, weights),
+        certificate=Certificate.model_validate(
+            {"gap": gap, "relative_gap": relative_gap, "global": optimum.method.convex}
+        ),
+        converged=optimum.descent.stop_reason == "converged",
+        stop_reason=stop_reason or "stalled",
+        iterations=context.history.count - 1,
+        history=context.history.steps,
+        plan=plan,
+        reached=answer.reached,
+        comparison=comparison,
+        **fields,
+        **context.outcome(notices),
+    )
+
+
+def _plan(
+    context: Context, rules: Rules, optimum: Optimum, draft: Draft, design: Design
+) -> Stage[tuple[Plan, list[Notice]]]:
+    channels = context.model.sensors.channels
+    score = yield from context.stage(
+        "planning", "plan score", Score, lambda: context.scorer.bounded(design, gain=False)
+    )
+    windows, notices = yield from context.planner("plan", rules, optimum.method, design.cost).windows(draft)
+    readings = [
+        PlannedReading(
+            time=time,
+            sensor=channels[channel].name,
+            count=round(count),
+            window=window,
+            site=channels[channel].site,
+        )
+        for (channel, time, count), window in zip(draft.readings, windows, strict=True)
+    ]
+    plan = Plan(
+        readings=sorted(readings, key=lambda reading: reading.time),
+        cost=design.cost,
+        value=score.value,
+        standard_error=score.standard_error,
+        precision=context.scorer.precision(score.level, score.variances),
+    )
+    return plan, [*score.notices, *notices]
+
+
+def _comparison(context: Context, design: Design, budget: float) -> Stage[Comparison | None]:
+    if (schedule := context.request.schedule) is None:
+        return None
+    baseline = design_of(schedule, context.candidates, budget, "schedule")
+    return (
+        yield from context.stage(
+            "comparing", "comparison", Comparison, lambda: context.scorer.compare(design, baseline)
+        )
+    )
+
+
+def _doubts(context: Context, optimum: Optimum, relative_gap: float) -> list[Notice]:
+    reason, loop = optimum.descent.stop_reason, optimum.loop
+    if hurried := context.model.runtime.hurried:
+        cause = "reached its time limit" if hurried == "time_limit" else "was interrupted"
+        return [
+            Notice(
+                code=hurried,
+                message=f"The run {cause}. This is the best found so far, scored more roughly than usual.",
+            )
+        ]
+    if reason == "converged" or loop.tolerance == 0:
+        return []
+    how = "ran out of iterations" if reason == "max_iterations" else "stopped improving"
+    message = f"The search {how} at a relative gap of {relative_gap:.2g}, above the tolerance of {loop.tolerance:g}. A better schedule may exist."
+    return [Notice(code="not_converged", message=message)]

@@ -1,0 +1,117 @@
+"""The best schedule for one budget."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from oedengine.errors import ProblemError
+from oedengine.expressions.function import NOTHING, Array
+from oedengine.journal import Stage, State
+from oedengine.methods.base import Ask, Method
+from oedengine.optimisers.feasible import FeasibleSet
+from oedengine.optimisers.loop import Loop
+from oedengine.optimisers.state import Descent, Landscape, Point
+from oedengine.results import Notice
+from oedengine.solving.choice import method_class
+from oedengine.solving.context import Context
+from oedengine.solving.designs import Design
+from oedengine.solving.evidence import blind_sensors, diagnose
+from oedengine.solving.scoring import Stream
+
+
+class Survey(State):
+    """What the uniform schedule shows before any search."""
+
+    level: int
+    notices: list[Notice]
+
+
+@dataclass(frozen=True)
+class Optimum:
+    feasible: FeasibleSet
+    method: Method
+    loop: Loop
+    descent: Descent
+    notices: list[Notice]
+
+    @property
+    def design(self) -> Design:
+        return Design.of_weights(self.feasible, self.descent.point.weights)
+
+
+def landscape(method: Method, feasible: FeasibleSet) -> Landscape:
+    model = method.model
+    published = model.problem.solver.gradient == "published" and not method.exact
+
+    def score(weights: Array, samples: int, draw: int) -> Point:
+        model.runtime.check()
+        found = method.estimate(
+            weights * feasible.readings,
+            Ask(samples=samples, stream=(Stream.STEPS, draw), published=published),
+        )
+        return Point(
+            weights=weights,
+            merit=model.goal.sense * found.value,
+            standard_error=found.standard_error,
+            gain=feasible.per_weight(found.gain),
+            gain_error=NOTHING
+            if method.exact
+            else feasible.per_weight(found.gain_error * np.ones_like(weights)),
+            direction=None if found.published is None else feasible.per_weight(found.published),
+        )
+
+    return Landscape(
+        feasible, score, method.exact, getattr(method, "most_samples", 1), lambda: model.runtime.hurried
+    )
+
+
+def survey(context: Context, feasible: FeasibleSet) -> Survey:
+    design = Design.of_weights(feasible, feasible.uniform)
+    method = context.scorer.settle(design).method
+    found = method.estimate(design.counts, Ask(samples=64, stream=(Stream.PILOT,)))
+    blind, all_blind = blind_sensors(feasible.candidates, found.gain, found.value)
+    if all_blind:
+        wanted = ", ".join(context.model.goal.names[:8])
+        raise ProblemError.at(
+            "sensors",
+            f"no sensor sees anything of {wanted} at a time when it may read; check what they observe",
+        )
+    notices = diagnose(method, design)
+    if not math.isfinite(found.value):
+        raise ProblemError.at("sensors", "even reading at every allowed time leaves the objective unbounded")
+    return Survey(level=method.level, notices=[*blind, *notices])
+
+
+def _first_weights(context: Context, feasible: FeasibleSet) -> Array:
+    """Particles are too costly to start from scratch, so they start where the linearised model ends."""
+    model = context.model
+    if context.method != "particle" or (linearised := method_class("linearised")).obstacle(model):
+        return feasible.uniform
+    solver = type(model.problem.solver)(tolerance=1e-2, max_iterations=60)
+    loop = Loop(landscape(linearised(model, feasible.candidates.times), feasible), solver)
+    descent = loop.begin(feasible.uniform)
+    while not descent.finished:
+        loop.advance(descent)
+    return 0.9 * descent.point.weights + 0.1 * feasible.uniform
+
+
+def search(context: Context, key: str, budget: float, start: Design | None) -> Stage[Optimum]:
+    feasible, sense = FeasibleSet(context.candidates, budget), context.model.goal.sense
+    seen = yield from context.stage("surveying", f"{key} survey", Survey, lambda: survey(context, feasible))
+    method = context.scorer.at_level(seen.level)
+    loop = Loop(landscape(method, feasible), context.model.problem.solver)
+    fresh = []
+
+    def begin() -> Descent:
+        fresh.append(True)
+        return loop.begin(start.on_candidates(feasible) if start else _first_weights(context, feasible))
+
+    descent = context.open(f"{key} descent", Descent, begin)
+    while fresh or not descent.finished:
+        if fresh.pop() if fresh else loop.advance(descent):
+            point = descent.point
+            yield context.record(
+                sense * point.merit, point.standard_error, descent.relative_gap, point.weights
+            )
+    return Optimum(feasible, method, loop, descent, seen.notices)

@@ -1,0 +1,108 @@
+"""The library's functions. Each takes a Problem, a dict or the path of a file."""
+
+from collections.abc import Callable
+from typing import Any
+
+from oedengine.journal import Stage
+from oedengine.problem.format import Problem, ProblemLike, as_problem
+from oedengine.problem.request import Request
+from oedengine.problem.schedules import ScheduleInput, ScheduleLike, as_schedule
+from oedengine.results import (
+    Comparison,
+    Description,
+    Evaluation,
+    Filtering,
+    Iterate,
+    Optimisation,
+    Simulation,
+)
+from oedengine.run import Run, describe
+from oedengine.solving.context import Context
+
+
+def _problem(problem: ProblemLike, seed: int | None) -> Problem:
+    checked = as_problem(problem)
+    if seed is None:
+        return checked
+    return as_problem(checked.model_copy(update={"solver": checked.solver.model_copy(update={"seed": seed})}))
+
+
+def _schedule(
+    problem: Problem, schedule: ScheduleLike | None, path: str = "schedule"
+) -> ScheduleInput | None:
+    return None if schedule is None else as_schedule(schedule, path, problem.time.unit)
+
+
+def _finish(run: Run, on_iterate: Callable[[Iterate], object] | None = None) -> Any:
+    for progress in run.steps():
+        if on_iterate and progress.iterate:
+            on_iterate(progress.iterate)
+    return run.result
+
+
+def optimise(
+    problem: ProblemLike,
+    *,
+    start: ScheduleLike | None = None,
+    compare_with: ScheduleLike | None = None,
+    on_iterate: Callable[[Iterate], object] | None = None,
+    seed: int | None = None,
+) -> Optimisation:
+    """The best schedule, a plan of whole readings, and the evidence for both.
+
+    The search begins at `start`, or else at `compare_with`, or else at the uniform schedule. `compare_with`, such as
+    your current protocol, is scored beside the answer in `comparison`.
+    """
+    checked = _problem(problem, seed)
+    return _finish(
+        Run(
+            Request(checked, "optimise", _schedule(checked, compare_with), _schedule(checked, start, "start"))
+        ),
+        on_iterate,
+    )
+
+
+optimize = optimise
+
+
+def evaluate(
+    problem: ProblemLike, schedule: ScheduleLike = "uniform", *, seed: int | None = None
+) -> Evaluation:
+    """The value of a schedule or of a list of readings."""
+    checked = _problem(problem, seed)
+    return _finish(Run(Request(checked, "evaluate", _schedule(checked, schedule))))
+
+
+def simulate(
+    problem: ProblemLike, schedule: ScheduleLike = "uniform", *, seed: int | None = None
+) -> Simulation:
+    """One experiment: a true signal, the readings under this schedule, and what the filter makes of them."""
+    checked = _problem(problem, seed)
+    return _finish(Run(Request(checked, "simulate", _schedule(checked, schedule))))
+
+
+def filter(problem: ProblemLike, *, seed: int | None = None) -> Filtering:
+    """What the problem's `data` say about its states and parameters over time."""
+    return _finish(Run(Request(_problem(problem, seed), "filter")))
+
+
+def compare(
+    problem: ProblemLike, schedule: ScheduleLike, baseline: ScheduleLike, *, seed: int | None = None
+) -> Comparison:
+    """Score two schedules on common random numbers, which makes their difference far more precise than either."""
+    checked = _problem(problem, seed)
+    first, second = _schedule(checked, schedule), _schedule(checked, baseline, "baseline")
+
+    def both(context: Context) -> Stage[Comparison]:
+        designs = context.design(first), context.design(second, "baseline")
+        found = yield from context.stage(
+            "comparing", "comparison", Comparison, lambda: context.scorer.compare(*designs)
+        )
+        return found.model_copy(update={"warnings": context.outcome(found.warnings)["warnings"]})
+
+    return _finish(Run(Request(checked, "evaluate", first), task=both))
+
+
+def check(problem: ProblemLike) -> Description:
+    """What the engine understands of a problem, and which method it would use, without solving it."""
+    return describe(Request(as_problem(problem)))

@@ -1,0 +1,6 @@
+"""`python -m oedengine.warm` compiles the kernels into Numba's disk cache, so that no later run has to."""
+
+from oedengine.methods.gaussian import kernels
+
+if __name__ == "__main__":
+    kernels.warm()
