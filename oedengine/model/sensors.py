@@ -211,7 +211,7 @@ class Sensors:
 def _aligned(t: float | Array, x: Array) -> Array:
     """t with as many axes as the batch, so that arrays `[row, *t.shape]` broadcast against `[row, *batch]`."""
     t = np.asarray(t, dtype=float)
-    return t.reshape(*[1] * (x.ndim - 1 - t.ndim), *t.shape)
+    return t.reshape((1,) * (x.ndim - 1 - t.ndim) + t.shape)
 
 
 def _observed(

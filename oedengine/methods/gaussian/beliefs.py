@@ -65,3 +65,8 @@ def misfit_notices(
         "off. Check the readings, their units, the noise and the priors."
     )
     return [Notice(code="unexplained_data", message=message)]
+
+
+def bounded(narrow: Array, wide: Array) -> Array:
+    """Figures from a wide stand-in for a flat prior, or infinity where a ten times wider one changes them."""
+    return np.where(np.abs(wide - narrow) <= 1e-2 * np.abs(narrow), narrow, np.inf)

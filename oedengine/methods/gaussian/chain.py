@@ -52,7 +52,7 @@ class Chain:
 
     def __init__(self, model: Model, layout: Layout, root: Array, diffuse: bool = False) -> None:
         """`root` is that of the covariance now. `diffuse` says that it is huge, in the place of a flat prior."""
-        self._model, self._layout, self._root, self._diffuse = model, layout, root, diffuse
+        self._model, self._layout, self.root, self._diffuse = model, layout, root, diffuse
         goal, nodes, steps = model.goal, layout.nodes, layout.steps
         self._covariance, self._length = root @ root.T, len(nodes.times)
         self._sensing = (np.ascontiguousarray(layout.sensors), nodes.slots, model.sensors.row_channel)
@@ -87,10 +87,10 @@ class Chain:
 
     def _ranges(self) -> tuple[Array, Array]:
         """`on_range` at each scored node, for the covariance without readings."""
-        layout, size = self._layout, len(self._root)
+        layout, size = self._layout, len(self.root)
         places, everything = scored(layout.nodes), np.eye(size)[None]
         utility = self._utility_of(everything, np.ones(self._length), False)
-        root, found = self._root.copy(), []
+        root, found = self.root.copy(), []
         for first, last in self._stretches(size * size):
             tape = (NO_MATRICES, NO_MATRICES, np.empty((last - first, size, size)), NO_MATRICES)
             self._forward(True, root, first, last, utility, np.zeros(self._no_counts), tape, np.zeros(size))
@@ -133,10 +133,10 @@ class Chain:
             return max(value, 0.0), NOTHING if gain is None else gain / 2
         return value, NOTHING if gain is None else gain
 
-    def variances(self, counts: Array) -> Array:
-        """Of each quantity: at the end, or on average if the end has no weight."""
+    def variances(self, counts: Array, average: bool = False) -> Array:
+        """Of each quantity: at the end, or on average if asked or the end has no weight."""
         model, layout = self._model, self._layout
-        average = not model.goal.final and self._length > 1
+        average = (average or not model.goal.final) and self._length > 1
         weights = layout.nodes.widths / (model.end - model.now) if average else np.zeros(self._length)
         weights[-1] += not average
         utility = self._utility_of(layout.views, weights, False)
@@ -160,7 +160,7 @@ class Chain:
         return np.where(np.isnan(spreads), np.inf, np.maximum(spreads, 0))
 
     def _start(self, careful: bool) -> Array:
-        return (self._root if careful else self._covariance).copy()
+        return (self.root if careful else self._covariance).copy()
 
     @cached_property
     def _careful(self) -> tuple[Any, Arrays]:
@@ -176,7 +176,7 @@ class Chain:
 
     def _spans(self, careful: bool, first: int, last: int) -> Iterator[tuple[int, int, int]]:
         """Parts of a stretch, short enough that a stop is soon noticed."""
-        size, rows = len(self._root), len(self._sensing[2])
+        size, rows = len(self.root), len(self._sensing[2])
         length = 1 + int(_FLOPS_BETWEEN_CHECKS / ((40 if careful else 8) * (size + 4) ** 2 * (size + rows)))
         for begin in range(first, last, length):
             yield begin, min(begin + length, last), first
@@ -207,7 +207,7 @@ class Chain:
         self, counts: Array, utility: Arrays, careful: bool, gain: Array | None = None
     ) -> tuple[float, bool]:
         """The weighted sum of the utilities, and whether it and the gain can be trusted."""
-        state, size, quantities = self._start(careful), len(self._root), utility[0].shape[1]
+        state, size, quantities = self._start(careful), len(self.root), utility[0].shape[1]
         spreads = np.zeros(quantities)
         if gain is None:
             value, loss = self._forward(careful, state, 0, self._length, utility, counts, _NO_TAPE, spreads)

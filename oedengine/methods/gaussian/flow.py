@@ -194,6 +194,8 @@ class Flow:
 
     def _varying(self, nodes: Array) -> tuple[Array, Array]:
         """Join the mesh's cells, and compute afresh the parts of those that a node cuts."""
+        if len(nodes) < 2:
+            return self._identities(0)
         mesh, cell_transitions, cell_noises = self._mesh
         bounds = np.union1d(nodes, mesh[(mesh > nodes[0]) & (mesh < nodes[-1])])
         cell = np.clip(np.searchsorted(mesh, bounds[:-1], side="right") - 1, 0, len(mesh) - 2)

@@ -46,8 +46,8 @@ class GaussianMethod(Method):
     def growth(self) -> int:
         return self.level // _LEVELS
 
-    def grown(self) -> Self:
-        return type(self)(self.model, self.times, self.level + _LEVELS)
+    def grown(self, steps: int) -> Self:
+        return type(self)(self.model, self.times, self.level + steps * _LEVELS)
 
     def estimate(self, counts: Array, ask: Ask) -> Estimate:
         counts = np.ascontiguousarray(counts, dtype=float)

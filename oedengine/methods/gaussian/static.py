@@ -117,10 +117,6 @@ class Static:
             total += np.einsum("in,in->n", moved, moved)
         return self._model.sensors.by_channel(total.reshape(self._shape))
 
-    def covariance_roots(self, counts: Array) -> Array:
-        """`[draw, coordinate, coordinate]`"""
-        return self._root(counts)[0]
-
     def variances(self, counts: Array) -> Array:
         root, _, unbounded = self._root(counts)
         variances = np.square(self._views @ root).sum(axis=2)

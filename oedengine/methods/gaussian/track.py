@@ -36,10 +36,11 @@ class Track:
         self._first = (
             initial[:, None] if tangents is None else np.concatenate([initial[:, None], tangents], axis=1)
         )
+        if resume is None:
+            # Even a track without length passes the inputs at the start.
+            self.stop = max(self.stop, self.start + 1000 * model.slack)
         self._still = not (model.drift.entries or model.inputs) or self.stop - self.start <= model.slack
         self.bounds = np.array([self.start, self.stop])
-        if resume is None and model.inputs and self._still:
-            self._still, self.stop = False, model.end
         if not self._still:
             self._fit(tangents, resume)
 
