@@ -73,7 +73,7 @@ def objective_name(result: Scored) -> str:
 
 
 class Clock:
-    """Writes times to about a thousandth of the horizon, and finer where that would merge two of them."""
+    """Writes times to a five-hundredth of the horizon, and finer where that would merge two of them."""
 
     def __init__(self, result: Scored) -> None:
         plan = result.plan if isinstance(result, Optimisation) else None
@@ -81,7 +81,7 @@ class Clock:
         times = [*result.schedule.times, *planned] or [0.0]
         span = max(times) - min(times) or abs(times[0]) or 1
         gaps = [later - time for time, later in pairwise(planned)]
-        step = max(min([span / 1000, *gaps, *(abs(time) / 10 for time in planned if time)]), span / 1e6)
+        step = max(min([span / 500, *gaps, *(abs(time) / 10 for time in planned if time)]), span / 1e6)
         self.places = max(0, math.ceil(-math.log10(step) - 1e-9))
         self.in_hours = seconds_in(result.time_unit) == 3600 and span >= 0.5
         self.with_seconds = span < 3 or min(gaps, default=1) < 1 / 60
@@ -101,8 +101,8 @@ class Clock:
         if len(times) > 6:
             words = f"{len(times)} times from {self(times[0])} to {self(times[-1])}"
         else:
-            words = ("" if self.unit else "t = ") + listed([self(time) for time in times])
-        return self.heading(words)
+            words = ("" if self.in_hours else "t = ") + listed([self(time) for time in times])
+        return self.heading(words) if self.in_hours else f"{words} {self.unit or ''}".rstrip()
 
 
 def headline(result: Outcome) -> str:
@@ -175,7 +175,7 @@ def _uniform(result: Optimisation) -> str:
         return "Evenly spread readings cannot do as well as the best schedule, whatever they spend."
     if multiple < 1.005:
         return "Evenly spread readings do about as well as the best schedule."
-    return f"Evenly spread readings would need {multiple:.3g} times the budget to match the best schedule."
+    return f"Evenly spread readings would need {multiple:.3g} times the budget to match the schedule."
 
 
 def _comparison(result: Optimisation) -> str:
@@ -256,7 +256,7 @@ def _plan_table(result: Optimisation, plan: Plan, clock: Clock) -> Table:
                     f"{early} to {late}" if early != late else "on time",
                 ]
             )
-            note = "One reading may move within its window at less cost than a 1% cut of the budget."
+            note = "Moving one reading within its window loses less than cutting the budget by 1%."
         elif reading.sensor in totals:
             rows.append(["throughout", channel, str(totals.pop(reading.sensor)), "installed"])
     return Table("Plan", [clock.heading("Time"), "Sensor", "Readings", "Window"], rows, (1, 3), note)
@@ -306,12 +306,12 @@ def score_table(result: Outcome) -> Table | None:
     note = ""
     if isinstance(result, Optimisation):
         rows = [
-            ["Best schedule", value],
+            ["Schedule", value],
             ["Evenly spread", "unbounded" if result.uniform is None else _like(result.uniform, result)],
         ]
         if result.plan:
             rows.insert(0, ["Plan", estimate(result.plan.value, result.plan.standard_error)])
-            note = "A schedule may split readings into fractions; the plan takes whole ones."
+            note = "The schedule spends fractions of readings on a grid; the plan takes whole ones."
         if result.comparison:
             rows.append(["Your schedule", _like(result.comparison.baseline, result)])
     sense = "higher" if result.objective == "information" else "lower"

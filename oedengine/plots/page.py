@@ -60,9 +60,7 @@ drawFigures(document);</script>
 def article(result: Outcome) -> str:
     """Everything under the report's title. `drawFigures`, of figures.js, draws its figures."""
     count = len(result.warnings)
-    alert = (
-        f'<p class="notice">Read the {wording.counted(count, "warning")} below before you rely on this.</p>'
-    )
+    alert = f'<p class="notice">This result has {wording.counted(count, "warning")}; see below.</p>'
     findings = "".join(f"<li>{text(finding)}</li>" for finding in wording.findings(result))
     parts = [
         f'<p class="answer">{text(wording.headline(result))}</p>',
@@ -140,5 +138,6 @@ def _repeat(result: Outcome) -> str:
     listing += f"<dt>Command</dt><dd><code>{command}</code></dd>"
     source = '<p class="note">The problem is too large to repeat here; keep its file with this report.</p>'
     if result.problem:
-        source = f"<details><summary>problem.yaml</summary><pre>{html.escape(write_yaml(result.problem))}</pre></details>"
+        written = html.escape(write_yaml(result.problem))
+        source = f"<details><summary>problem.yaml</summary><pre>{written}</pre></details>"
     return f"<section><h2>To repeat this run</h2><dl>{listing}</dl>{source}</section>"

@@ -1,5 +1,7 @@
 """The figures of a result, in the order in which the report shows them."""
 
+import math
+
 from oedengine.plots import paths, schedules, space
 from oedengine.plots.style import BLUE, GREY, ORANGE, PALE, Panel, axis, band, label, line
 from oedengine.results import Optimisation, Outcome, Scored, Tracked
@@ -33,6 +35,8 @@ def _convergence(result: Scored) -> Panel | None:
     if result.uniform is not None:
         traces.append(line([x[0], x[-1]], [result.uniform] * 2, "Evenly spread", GREY, 1.2, "dash"))
     gaps = [step.relative_gap if step.relative_gap > 0 else None for step in steps]
+    known = [gap for gap in gaps if gap] or [1]
+    decades = 1 + int(math.log10(max(known)) - math.log10(min(known))) // 7
     traces.append(line(x, gaps, "Gap", ORANGE, 1.2, yaxis="y2"))
     return Panel(
         "Convergence",
@@ -40,7 +44,7 @@ def _convergence(result: Scored) -> Panel | None:
         traces,
         axis("Iteration", dtick=1) if x[-1] < 6 else axis("Iteration"),
         axis(objective_name(result)),
-        axis("Relative gap", type="log", dtick=1),
+        axis("Relative gap", type="log", tickmode="linear", dtick=decades, tickformat=".0e"),
         wide=False,
     )
 

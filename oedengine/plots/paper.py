@@ -1,4 +1,6 @@
-"""The figures of Pathiraja, Schillings and Wacker (arXiv:2508.12288): `python -m oedengine.plots.paper FOLDER`.
+"""The figures of Pathiraja, Schillings and Wacker (arXiv:2508.12288).
+
+    python -m oedengine.plots.paper FOLDER
 
 The paper states no settings but its horizon, so these come from the bundled `logistic` and `brownian-2d`.
 """

@@ -54,7 +54,7 @@ def bars(times: list[float], weights: list[float], name: str, colour: str, **opt
         "x": [time for time, _ in kept],
         "y": [weight for _, weight in kept],
         "width": max(0.85 * width, span / 300 if len(kept) < 60 else 0),
-        "marker": {"color": faded(colour, 0.6), "line": {"width": 0}},
+        "marker": {"color": faded(colour, 0.45), "line": {"width": 0}},
         "hovertemplate": "%{y:.1%} at %{x:.4g}<extra></extra>",
         **options,
     }
@@ -97,7 +97,7 @@ def _plan_marks(readings: list[PlannedReading], heights: list[float]) -> Trace:
             "size": 9 if len(readings) <= 30 else 5,
             "line": {"color": "white", "width": 1},
         },
-        "error_x": {**windows, "color": faded(ORANGE, 0.7), "thickness": 1, "width": 3},
+        "error_x": {**windows, "color": ORANGE, "thickness": 1.2, "width": 3},
         "cliponaxis": False,
         "hovertemplate": "%{x:.5g} %{text}<extra></extra>",
     }
@@ -129,7 +129,9 @@ def channel(result: Scored, row: int, explain: bool) -> Panel:
     tallest = max(
         max(pooled(schedule.times, weights, _MOST_BARS)[1], default=0) for weights in schedule.weights
     )
-    share = axis("Share of budget", tickformat=".2~%", range=[0, 1.08 * tallest or 1], showgrid=False)
+    share = axis(
+        "Share of budget", tickformat=".2~%", range=[0, min(1.05, 1.7 * tallest) or 1], showgrid=False
+    )
     return Panel(
         f"When to read {name}" if isinstance(result, Optimisation) else f"The schedule of {name}",
         caption if explain else "",
@@ -178,8 +180,8 @@ def gain(result: Scored) -> Panel:
         )
     return Panel(
         "Why these times" if isinstance(result, Optimisation) else "Where more readings would help",
-        "The gain is what a little more budget would buy at each time. A schedule is optimal when the gain is "
-        "highest wherever it spends, so that no curve rises above the dashed line, except where a limit forbids "
+        "The gain is what a little more budget would buy at each time. An optimal schedule spends "
+        "where the gain is highest, so no curve rises above the dashed line, except where a limit forbids "
         "spending more.",
         traces,
         across,

@@ -35,7 +35,7 @@ _LEGEND = {
 }
 TEMPLATE = {
     "layout": {
-        "font": {"family": 'system-ui, "Segoe UI", "Liberation Sans", sans-serif', "size": 12, "color": INK},
+        "font": {"family": '-apple-system, "Segoe UI", Roboto, Arial, sans-serif', "size": 12, "color": INK},
         "paper_bgcolor": "white",
         "plot_bgcolor": "white",
         "colorway": COLOURS,

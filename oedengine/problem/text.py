@@ -24,7 +24,7 @@ _FENCED = re.compile(r"\A(\s*)```\w*[ ]*(\n.*\n)```\s*\Z", re.DOTALL)
 def fault(name: str, line: int | None, message: str) -> ProblemError:
     """A fault in a file. Its path reads `plan.csv, line 3`."""
     shown = "".join(letter if letter.isprintable() else "?" for letter in name[-200:])
-    return ProblemError.at(", ".join(filter(None, [shown, line and f"line {line}"])), message)
+    return ProblemError.at(", ".join(filter(None, [shown, f"line {line}" if line else ""])), message)
 
 
 def read_bytes(path: str | PathLike[str]) -> bytes:
