@@ -133,8 +133,9 @@ def forward(
         if slot >= 0:
             seen = sensors[min(slot, len(sensors) - 1)]
             for row in range(len(channels)):
-                if (count := counts[channels[row], slot]) > 0:
-                    _read(root, seen[row], count, updates[place, row] if len(updates) else update)
+                if counts[channels[row], slot] > 0:
+                    kept = updates[place, row] if len(updates) else update
+                    _read(root, seen[row], counts[channels[row], slot], kept)
             if len(responses):
                 multiply(seen, root, responses[place])
         if weights[node] > 0 and ranks[view_of[node]]:
