@@ -151,16 +151,12 @@ class Job:
 
     def iterates(self, after: int = -1) -> Iterator[Iterate]:
         """Each iterate once and in order, as it comes, until the job ends; across dropped connections."""
-        while True:
-            for event, data in self._connection.events(f"{self._path}/events", after):
-                if event == "end":
-                    self._saw(JobInfo.model_validate_json(data))
-                    return
-                if event == "iterate":
-                    iterate = Iterate.model_validate_json(data)
-                    after = iterate.iteration
-                    yield iterate
-            time.sleep(0.1)
+        for event, data in self._connection.events(f"{self._path}/events?after={after:d}"):
+            if event == "end":
+                self._saw(JobInfo.model_validate_json(data))
+                return
+            if event == "iterate":
+                yield Iterate.model_validate_json(data)
 
     def result(self, timeout: float | None = None) -> Result:
         """Wait for the result. Raises JobFailed, JobCancelled, or JobTimeout after `timeout` seconds."""

@@ -4,7 +4,7 @@ import json
 import random
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import httpx
@@ -90,17 +90,24 @@ class Connection:
             raise error_of(response)
         return response
 
-    def events(self, path: str, last_id: int) -> Iterator[tuple[str, str]]:
-        """The name and data of each server-sent event, until the stream ends or breaks."""
-        response = self.send("GET", path, query={"after": last_id}, stream=True)
+    def events(self, path: str) -> Iterator[tuple[str, str]]:
+        """The name and data of each server-sent event. A stream that ends or breaks is resumed."""
         fields: dict[str, str] = {}
-        with closing(response):
-            try:
+        last_id, heard_at = "", time.monotonic()
+        while True:
+            response = self.send(
+                "GET", path, headers={"Last-Event-ID": last_id} if last_id else {}, stream=True
+            )
+            with closing(response), suppress(httpx.TransportError):
                 for line in response.iter_lines():
                     if line:
                         name, _, value = line.partition(": ")
                         fields[name] = value
                     elif "data" in fields:
+                        last_id = fields.get("id", last_id)
                         yield fields.pop("event", ""), fields.pop("data")
-            except httpx.TransportError:
-                return
+                    heard_at = time.monotonic()
+            fields.clear()
+            if time.monotonic() - heard_at > self.timeout + self._retry_seconds:
+                raise Unavailable("the service's stream of events keeps ending before it begins")
+            time.sleep(0.1)

@@ -61,7 +61,7 @@ def _compute(runtime: Runtime, compute: Callable[[int], Tally], blocks: range) -
         runtime.check()
         return compute(index)
 
-    if runtime.threads == 1 or len(blocks) == 1:
+    if runtime.threads == 1 or len(blocks) <= 1:
         return [checked(index) for index in blocks]
     with ThreadPoolExecutor(runtime.threads) as pool:
         return list(pool.map(checked, blocks))
@@ -154,6 +154,8 @@ class Helper(Activity):
 
     def run(self) -> None:
         """Help until there is nothing on offer, or a job waits."""
+        if self.stopped_at:
+            self.forget()
         tallies = b""
         try:
             while assignment := self._store.assist(self.lease.job_id, self._offer, tallies, self._declined):
@@ -180,6 +182,8 @@ class Helper(Activity):
             self._offer, self._terms = assignment.offer, json.loads(assignment.terms)
         assert self._server is not None
         compute = partial(self._server.compute, self._terms["batch"])
-        return pack_tallies(
-            assignment.chunk, _compute(self.runtime, compute, _blocks_of(self._terms, assignment.chunk))
-        )
+        blocks = _blocks_of(self._terms, assignment.chunk)
+        # The first block of a new offer builds what the others use, so it runs before any threads do.
+        tallies = [] if assignment.terms is None else [compute(blocks[0])]
+        tallies += _compute(self.runtime, compute, blocks[len(tallies) :])
+        return pack_tallies(assignment.chunk, tallies)

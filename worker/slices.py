@@ -4,14 +4,13 @@ import json
 import logging
 import time
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import Any
-
-from oedengine.run import Run
 
 from oedengine.errors import ProblemError
 from oedengine.problem.request import Request
 from oedengine.results import Iterate
+from oedengine.run import Run
 from oedengine.runtime import Stopped
 from worker.activity import Activity
 from worker.records import Beat, Claim, pack_iterates
@@ -87,27 +86,27 @@ class Slice(Activity):
         checkpoint = json.loads(claim.checkpoint) if claim.checkpoint else None
         log.debug("job %s starts after iteration %s", claim.job.id, claim.job.iteration)
         run = Run(request, self.runtime, checkpoint, time_limit=self._settings.max_run_seconds)
-        ready = self._began
-        with closing(run.steps()) as steps:
-            for progress in steps:
-                now = time.monotonic()
-                if progress.phase == "setup":
-                    ready = now
-                    continue
-                if progress.iterate is not None:
-                    self._unsaved.append(progress.iterate)
-                    if progress.iterate.iteration >= self._settings.max_iterations:
-                        self.runtime.interrupt()
-                step_back = self.leaving or self._must_make_way(ready - self._began, now - ready)
-                if step_back or now >= self._save_at:
-                    self._write(self._store.save, self._take_iterates(), json.dumps(run.checkpoint()))
-                    cost = time.monotonic() - now
-                    self._save_at = now + min(max(_SAVE_SECONDS, _WORK_PER_SAVE * cost), cost + 2)
-                if step_back:
-                    self._write(self._store.release)
-                    return "stepped back"
+        ready, warm = self._began, None
+        for progress in run.steps():
+            now = time.monotonic()
+            if progress.phase == "setup":
+                ready = now
+                continue
+            # Methods build much of what they need in their first step.
+            warm = warm or now
+            if progress.iterate is not None:
+                self._unsaved.append(progress.iterate)
+                if progress.iterate.iteration >= self._settings.max_iterations:
+                    self.runtime.interrupt()
+            step_back = self.leaving or self._must_make_way(warm - self._began, now - ready)
+            if step_back or now >= self._save_at:
+                self._write(self._store.save, self._take_iterates(), json.dumps(run.checkpoint()))
+                cost = time.monotonic() - now
+                self._save_at = now + min(max(_SAVE_SECONDS, _WORK_PER_SAVE * cost), cost + 2)
+            if step_back:
+                self._write(self._store.release)
+                return "stepped back"
         result = run.result
-        assert result is not None
         value = getattr(result, "value", None)
         self._write(self._store.succeed, self._take_iterates(), result.model_dump_json(), value)
         return "succeeded"

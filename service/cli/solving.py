@@ -106,7 +106,6 @@ def solve_here(document: dict[str, Any]) -> Result:
         run = Run(request, runtime)
         for progress in run.steps():
             show(progress.phase, progress.iterate)
-    assert run.result is not None
     return run.result
 
 

@@ -84,7 +84,9 @@ async def _events(request: Request, job_id: str, after: int) -> AsyncIterator[by
                 return
 
 
-@router.get("/events", response_class=EventSourceResponse)
+@router.get(
+    "/events", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}}
+)
 async def get_events(
     request: Request,
     job_id: str,

@@ -70,7 +70,7 @@ def test_a_stream_that_breaks_inside_an_event_resumes_without_repeats():
     client, requests = scripted(httpx.Response(200, json=JOB), *streams)
     job = client.job("j")
     assert [iterate.iteration for iterate in job.iterates()] == [0, 1]
-    assert [request.url.params["after"] for request in requests[1:]] == ["-1", "0", "0"]
+    assert [request.headers.get("Last-Event-ID") for request in requests[1:]] == [None, "0", "0"]
     assert job.info.status == "cancelled"
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from oedengine import ProblemError, examples
 from oedengine.expressions.function import Function
 from oedengine.expressions.graph import symbol
-from oedengine.expressions.parser import build, parse
+from oedengine.expressions.parser import parse
 from oedengine.problem.files import parse_document
 from oedengine.problem.yaml12 import write_yaml
 from service import chores
@@ -84,13 +84,14 @@ LEAVES = [
 @given(st.recursive(st.sampled_from(LEAVES), _grown, max_leaves=6))
 def test_a_well_formed_expression_has_the_value_that_python_gives_it(pair):
     text, value = pair
-    node = build(parse(text, 10_000, 250), {"lambda": symbol("lambda")})
+    node = parse(text, 10_000, 250).build({"lambda": symbol("lambda")})
     assert Function.of([node], ["lambda"], [""])(1.3, np.array([0.7]))[0] == pytest.approx(value, rel=1e-9)
 
 
-KEYS = """time end at points parameters states linear definitions inputs simulations sensors budget reach objective of data
-now plan required solver task schedule start weights readings density sites permanent matrix noise covariance windows
-guess distribution values correlations running method atoms sensor value max_rate max_readings min_gap x"""
+KEYS = """time end at points parameters states linear definitions inputs simulations sensors budget reach
+objective of data now plan required solver task schedule start weights readings density sites permanent
+matrix noise covariance windows guess distribution values correlations running method atoms sensor value
+max_rate max_readings min_gap x"""
 keys = st.sampled_from(KEYS.split())
 plain = st.sampled_from(
     [0, 1, -1, 2, 0.5, 1e-300, 1e99, 10**30, True, None, "", "t", "x", "uniform", "zakai"]
