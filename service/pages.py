@@ -27,9 +27,10 @@ PUBLIC_PREFIXES = ("/static/", "/docs", "/schema.json")
 _DASHBOARD = Path(__file__).parent / "dashboard"
 _MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 # Plotly writes styles inline, and draws a downloaded picture through a data or blob address.
+# The page evaluates no text, but browser automation does.
 _POLICY = (
-    "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
-    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    "default-src 'self'; script-src 'self' 'unsafe-eval'; style-src 'self' 'unsafe-inline'; "
+    "img-src 'self' data: blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 )
 
 router = APIRouter(include_in_schema=False)

@@ -14,7 +14,8 @@ from oedengine.wording import Table, printable
 
 ASSETS = Path(__file__).parent
 _MOST_ROWS_IN_VIEW = 25
-_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
+# Nothing may be fetched. The page evaluates no text, but browser automation does.
+_POLICY = "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
 
 
 def plotly_script() -> Path:
@@ -59,12 +60,11 @@ drawFigures(document);</script>
 
 def article(result: Outcome) -> str:
     """Everything under the report's title. `drawFigures`, of figures.js, draws its figures."""
-    count = len(result.warnings)
-    alert = f'<p class="notice">This result has {wording.counted(count, "warning")}; see below.</p>'
+    count = wording.counted(len(result.warnings), "warning")
     findings = "".join(f"<li>{text(finding)}</li>" for finding in wording.findings(result))
     parts = [
         f'<p class="answer">{text(wording.headline(result))}</p>',
-        alert if count else "",
+        f'<p class="notice">This result has {count}; see below.</p>' if result.warnings else "",
         table(wording.answer_table(result)),
         f'<ul class="findings">{findings}</ul>' if findings else "",
         figures(panels_of(result)),

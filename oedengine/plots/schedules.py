@@ -76,7 +76,9 @@ def _at(prediction: Band, time: float) -> float:
     return values[right - 1] + share * (values[right] - values[right - 1])
 
 
-def _plan_marks(readings: list[PlannedReading], heights: list[float]) -> Trace:
+def _plan_marks(readings: list[PlannedReading], curve: Band | None) -> Trace:
+    heights = [_at(curve, reading.time) if curve else 0.0 for reading in readings]
+    rising = [curve and _at(curve, r.window[1]) > _at(curve, r.window[0]) for r in readings]
     windows = {
         "type": "data",
         "array": [reading.window[1] - reading.time for reading in readings],
@@ -90,7 +92,7 @@ def _plan_marks(readings: list[PlannedReading], heights: list[float]) -> Trace:
         "x": [reading.time for reading in readings],
         "y": heights,
         "text": [f"×{reading.count}" if reading.count > 1 else "" for reading in readings],
-        "textposition": "top right",
+        "textposition": ["top left" if up else "top right" for up in rising],
         "textfont": {"color": ORANGE},
         "marker": {
             "color": ORANGE,
@@ -118,8 +120,7 @@ def channel(result: Scored, row: int, explain: bool) -> Panel:
         ]
     first = next(iter(predictions.values()), None)
     if readings := [reading for reading in planned(result) if reading.sensor == name]:
-        heights = [_at(first, reading.time) if first else 0.0 for reading in readings]
-        traces.append(_plan_marks(readings, heights) | ({"yaxis": "y2"} if first else {}))
+        traces.append(_plan_marks(readings, first) | ({"yaxis": "y2"} if first else {}))
     caption = "Bars show how the schedule spends the budget."
     if first:
         caption += " The curve is the reading that the model predicts"
@@ -165,7 +166,7 @@ def gain(result: Scored) -> Panel:
     floor = 0.05 * max((weight for _, weight, _ in cells), default=0)
     used = [cell for cell in cells if cell[1] > floor]
     across = spanning(times, result.time_unit)
-    traces.append(line(across["range"], [mean] * 2, "Mean over the schedule", GREY, 1.2, "dash"))  # type: ignore[arg-type]
+    traces.append(line(across["range"], [mean] * 2, "Mean where used", GREY, 1.2, "dash"))  # type: ignore[arg-type]
     if len(used) <= 80:
         x, y = [cell[0] for cell in used], [cell[2] for cell in used]
         traces.append(

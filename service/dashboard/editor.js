@@ -88,7 +88,8 @@ function showFaults(faults) {
     if (!line) continue;
     entry.prepend(Object.assign(element("button", "link", `Line ${line}`), { onclick: () => goTo(line) }));
     const row = mirror.children[line - 1];
-    if (row && !row.classList.contains("faulty")) row.append(element("span", "bubble", message));
+    const subject = /^(must|is|needs) /.test(message) ? `${path.split(".").at(-1)} ` : "";
+    if (row && !row.classList.contains("faulty")) row.append(element("span", "bubble", subject + message));
     row?.classList.add("faulty");
   }
   arrangeBubbles();

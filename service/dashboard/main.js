@@ -9,6 +9,7 @@ import { route } from "./view.js";
 const FIRST_EXAMPLE = "logistic";
 const picker = byId("example");
 let submitting = false;
+let opening; // Run waits for it, so as not to send the text that is about to be replaced
 
 async function openExample(name) {
   const example = await text(`dashboard/examples/${encodeURIComponent(name)}`);
@@ -21,13 +22,14 @@ const start = guarded(async () => {
   refreshJobs();
   const { examples } = await json("v1/examples");
   picker.replaceChildren(picker.options[0], ...examples.map(({ name, title }) => new Option(title || name, name)));
-  if (isEmpty()) await openExample((picker.value = FIRST_EXAMPLE));
+  if (isEmpty()) await (opening = openExample((picker.value = FIRST_EXAMPLE)));
   else changed(0);
 });
 
 const run = guarded(async () => {
   if (submitting) return;
   submitting = true;
+  await Promise.allSettled([opening]);
   const job = await submit("v1/jobs").finally(() => (submitting = false));
   if (!job) return byId("verdict").querySelector("button")?.click();
   location.hash = `job/${job.id}`;
@@ -36,7 +38,7 @@ const run = guarded(async () => {
 
 const open = guarded(async (file) => {
   picker.value = byId("file").value = ""; // so that the same file can be opened again
-  if (file) await openFile(file);
+  if (file) await (opening = openFile(file));
 });
 
 function askForKey(reason) {
@@ -49,7 +51,8 @@ function askForKey(reason) {
 byId("run").onclick = run;
 byId("open").onclick = () => byId("file").click();
 byId("file").onchange = ({ target }) => open(target.files[0]);
-picker.onchange = guarded(() => picker.value && openExample(picker.value));
+picker.onchange = guarded(() => picker.value && (opening = openExample(picker.value)));
+byId("to-jobs").onclick = () => byId("jobs-title").focus();
 byId("key-change").onclick = () => askForKey("");
 byId("key-form").onsubmit = (event) => {
   event.preventDefault();

@@ -75,7 +75,9 @@ def test_faults_stand_at_their_lines_and_files_open(visit, service):
         {"name": "p.yaml", "mimeType": "", "buffer": broken.encode("utf-16")}
     )
     faulty = page.locator(".line.faulty")
-    expect(faulty).to_have_text([re.compile(r'observes: xx.*did you mean "x"'), re.compile("budget: -2must")])
+    expect(faulty).to_have_text(
+        [re.compile(r'observes: xx.*did you mean "x"'), re.compile("budget: -2budget must")]
+    )
     expect(faulty.locator(".bubble").first).to_be_visible()
     button(page, "Line 7").click()
     page.keyboard.press("Backspace")
@@ -100,8 +102,11 @@ OUTLINES = {
         "inputs[1].time": 3,
         "time.end": 5,
     },
-    '[time]\nend = 3\n[[inputs]]\ntime = 1\n[[inputs]]\ntime = 2\n[sensors."a b"]\nnoise = {sd = 1}': {
-        **{"time.end": 2, "inputs[1].time": 6, "sensors.a b.noise.sd": 8, "sensors.a b.cost": 7}
+    '[time]\nend = 3\n[[inputs]]\ntime = 1\n[[inputs]]\ntime = 2\n[sensors."a b"]\nnoise.sd = 1': {
+        "time.end": 2,
+        "inputs[1].time": 6,
+        "sensors.a b.noise.sd": 8,
+        "sensors.a b.cost": 7,
     },
 }
 
@@ -122,7 +127,7 @@ def test_a_running_job_moves_and_can_be_cancelled(visit, service):
     button(page, "Run").click()
     try:
         for plot in ("#live-schedule", "#live-value"):
-            curve = page.locator(f"{plot} path.js-line")
+            curve = page.locator(f"{plot} .scatterlayer .js-line")
             expect(curve).not_to_have_attribute("d", curve.get_attribute("d"))
     finally:
         button(page, "Cancel").click()
