@@ -3,6 +3,7 @@
 The splitting has weak order two. Arrays are `x[variable, draw]`.
 """
 
+from copy import copy
 from typing import NoReturn
 
 import numpy as np
@@ -22,12 +23,18 @@ class Stepper:
     def __init__(self, model: Model, scale: Array, positive: Array, strict: bool = False) -> None:
         """`scale[state]` is how much each state varies, and `positive` marks those that cannot pass 0."""
         self.model, self.scale, self.positive, self._strict = model, scale, positive, strict
-        self._size = len(model.states)
+        self._size, self._light = len(model.states), False
         self.sources = model.diffusion.factor(model.start, model.begin(_median(model))).shape[1]
         self._additive = model.diffusion.symbols.isdisjoint(model.states)
         self._groups = [np.arange(self.sources)] if self._additive else _commuting_sources(model)
         shared = model.inputs and not model.inputs.symbols
         self._edges = model.inputs.edges(np.zeros((len(model.variables), 1))) if shared else None
+
+    def lighter(self) -> "Stepper":
+        """One that follows the drift by the midpoint rule where that is safe, at half the cost."""
+        light = copy(self)
+        light._light = True
+        return light
 
     def step(self, x: Array, first: float, last: float, normals: Array, turn: int = 0) -> Array:
         """From just after any input at `first` to just before any at `last`, with `normals[source, draw]`.
@@ -120,6 +127,14 @@ class Stepper:
         half, inset = length / 2, 1e-6 * length
         one = self._slope(t + inset, x, rate, depth)
         two = self._slope(t + half, self._moved(x, half * one), rate, depth)
+        if self._light and not depth:
+            bend = (
+                np.abs(two - one) * length
+                if np.ndim(length)
+                else np.abs(two - one).max(axis=1, keepdims=True) * length
+            )
+            if (bend < 0.15 * self.scale[:, None]).all():
+                return self._kept_positive(self._moved(x, length * two))
         three = self._slope(t + half, self._moved(x, half * two), rate, depth)
         four = self._slope(t + length - inset, self._moved(x, length * three), rate, depth)
         moved = self._kept_positive(self._moved(x, (one + four + 2 * (two + three)) * (length / 6)))

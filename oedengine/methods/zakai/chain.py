@@ -9,13 +9,13 @@ from scipy import sparse
 
 from oedengine.errors import ProblemError
 from oedengine.expressions.function import Array
-from oedengine.methods.timeline import Timeline, timeline
+from oedengine.methods.steps import fine_timeline, split_level
+from oedengine.methods.timeline import Timeline
 from oedengine.methods.zakai.course import Course
 from oedengine.methods.zakai.grids import Grid
 from oedengine.methods.zakai.history import History, follow
-from oedengine.methods.zakai.layout import Layout, split_level
+from oedengine.methods.zakai.layout import Layout
 from oedengine.model.compiled import Model
-from oedengine.model.diffusions import pace
 
 MOST_BYTES = 600e6
 # Transitions between grids this small are multiplied out, if nothing happens at the node between them.
@@ -50,34 +50,12 @@ class Matrix:
         return self.pointers, self.targets, self.shares
 
 
-def fine_timeline(model: Model, times: Array, halvings: int) -> Timeline:
-    """Nodes at every step. Halved steps are integrated by Simpson's rule, and crowd in after a possible reading."""
-    coarse = timeline(model, times)
-    steps = pace(model).cuts(coarse.nodes)
-    if not halvings:
-        nodes, lengths = steps, np.diff(steps) * model.goal.running / 2
-        return Timeline(
-            nodes, np.searchsorted(nodes, times), np.append(0, lengths), np.append(lengths, model.goal.final)
-        )
-    even = np.linspace(0, 1, 2**halvings + 1)
-    simpson = np.r_[1, np.tile([4, 2], 2 ** (halvings - 1))[:-1], 1] / (3 * 2**halvings)
-    crowded = (np.isin(steps[:-1], times) & (halvings > 1) & (model.goal.running > 0))[:, None]
-    lengths = np.diff(steps)[:, None]
-    nodes = np.append(steps[:-1, None] + lengths * np.where(crowded, even**2, even)[:, :-1], steps[-1])
-    weights = model.goal.running * lengths * simpson * np.where(crowded, 2 * even, 1)
-    before = np.zeros(len(nodes))
-    before[2**halvings :: 2**halvings] = weights[:, -1]
-    return Timeline(
-        nodes, np.searchsorted(nodes, times), before, np.append(weights[:, :-1], model.goal.final)
-    )
-
-
 def present(model: Model, level: int) -> History:
     """The law now, given the model's data."""
     halvings, cell_level = split_level(level)
     cells = Layout.of(model).cells(cell_level)
     return model.keep(
-        ("grid now", level), lambda: follow(model, cells, model.data, np.array([model.now]), 2**halvings)
+        ("grid now", level), lambda: follow(model, cells, model.data, np.array([model.now]), halvings)
     )
 
 

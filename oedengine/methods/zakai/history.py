@@ -8,8 +8,8 @@ import numpy as np
 from oedengine.expressions.function import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.beliefs import marginal, moments, unexplained_data
+from oedengine.methods.steps import steps_through
 from oedengine.methods.surprise import by_node, surprise
-from oedengine.methods.timeline import merge_times
 from oedengine.methods.zakai.course import Course
 from oedengine.methods.zakai.grids import Grid
 from oedengine.model.compiled import Model
@@ -32,21 +32,20 @@ class History:
 
 
 def follow(
-    model: Model, cells: int, observations: Sequence[Observation], times: Array, fineness: int
+    model: Model, cells: int, observations: Sequence[Observation], times: Array, halvings: int
 ) -> History:
     """Filter from the start to the last of the times."""
     box = None
     for _ in range(_MOST_PASSES):
-        history = _one_pass(Course(model, cells, box), observations, times, fineness)
+        history = _one_pass(Course(model, cells, box), observations, times, halvings)
         if not observations or (box := _better_box(history)) is None:
             break
     return history
 
 
-def _one_pass(course: Course, observations: Sequence[Observation], times: Array, fineness: int) -> History:
+def _one_pass(course: Course, observations: Sequence[Observation], times: Array, halvings: int) -> History:
     model = course.model
-    wanted = np.concatenate([[model.start], model.breaks, [observation.time for observation in observations]])
-    nodes = course.pace.cuts(merge_times(times, wanted[wanted <= times[-1]], model.slack), fineness)
+    nodes = steps_through(model, times, [observation.time for observation in observations], halvings)
     readings, course.keep_slices = by_node(model, observations, nodes), bool(observations)
     mean, sd = np.empty((2, len(model.variables), len(times)))
     grid, misfit, numbers, edge = course.first(), 0.0, 0, 0.0
@@ -101,7 +100,7 @@ def _better_box(history: History) -> Array | None:
 
 
 def belief(model: Model, cells: int, observations: Sequence[Observation], times: Array) -> Belief:
-    prior, posterior = follow(model, cells, [], times[-1:], 1), follow(model, cells, observations, times, 1)
+    prior, posterior = follow(model, cells, [], times[-1:], 0), follow(model, cells, observations, times, 0)
     laws = [_marginal_laws(history, float(times[-1])) for history in (prior, posterior)]
     densities = {
         name: density

@@ -8,18 +8,9 @@ from oedengine.expressions.function import Array
 from oedengine.model.compiled import Model
 from oedengine.problem.distributions import Law
 
-TIME_LEVEL = 100
-"""A level counts refinements of the cells in ones, and halvings of the steps in hundreds."""
-
 # By dimension: the cells along an axis at level 0, their growth with each level, and the last level.
 _CELLS = {1: (40, 1.5, 7), 2: (30, 1.3, 5), 3: (17, 1.2, 3)}
 _TAIL = {1: 1e-6, 2: 1e-5, 3: 5e-5}
-
-
-def split_level(level: int) -> tuple[int, int]:
-    """The halvings, and the level of the cells, which is −1 for a grid that only serves as a check."""
-    halvings, cells = divmod(level + 1, TIME_LEVEL)
-    return halvings, cells - 1
 
 
 @dataclass(frozen=True)

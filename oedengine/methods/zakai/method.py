@@ -10,7 +10,8 @@ import numpy as np
 from oedengine.expressions.function import Array
 from oedengine.methods.base import Ask, Belief, Settled
 from oedengine.methods.sampled import SampledMethod, Sampler
-from oedengine.methods.zakai.layout import Layout, split_level
+from oedengine.methods.steps import split_level
+from oedengine.methods.zakai.layout import Layout
 from oedengine.model.compiled import Model
 from oedengine.model.sensors import Observation
 

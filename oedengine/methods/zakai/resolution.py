@@ -7,8 +7,9 @@ import numpy as np
 
 from oedengine.expressions.function import Array
 from oedengine.methods.base import Ask, Estimate, Settled
+from oedengine.methods.steps import TIME_LEVEL
 from oedengine.methods.zakai.chain import TooLarge
-from oedengine.methods.zakai.layout import TIME_LEVEL, Layout
+from oedengine.methods.zakai.layout import Layout
 from oedengine.methods.zakai.sweep import Sweep
 from oedengine.results import Notice
 

@@ -1,0 +1,66 @@
+"""The steps from now to the end, the true paths along them, and the scale of the objective at each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+from oedengine.methods.particle.history import draw_present
+from oedengine.methods.steps import fine_timeline
+from oedengine.methods.whitening import whiten
+from oedengine.model.compiled import Model
+from oedengine.model.diffusions import advance, pace
+
+
+class Route:
+    """What all schedules on the same times share."""
+
+    def __init__(self, model: Model, times: Array, halvings: int) -> None:
+        self.model, self.stepper = model, pace(model).stepper.lighter()
+        line = fine_timeline(model, times, halvings)
+        self.nodes, self.index, self.weights = (
+            line.nodes.tolist(),
+            line.index,
+            np.array([line.before, line.after]),
+        )
+        self.precision = self.weights / self.weights.sum()
+        """The weights for each quantity's own variance."""
+        if model.goal.final:
+            self.precision[:], self.precision[1, -1] = 0, 1
+        self._scales: dict[tuple[int, int], tuple[Array, Array, Array, float]] = {}
+        for node, sides in enumerate(self.paths(np.random.default_rng(0), 256 + 4 * len(model.goal.names))):
+            for side in np.flatnonzero(self.weights[:, node]):
+                self._scales[side, node] = self._scale(sides[side], self.nodes[node])
+        self.unit = max(float(sd.max()) for _, sd, _, _ in self._scales.values())
+        """The largest sd of any quantity at any time."""
+
+    def paths(self, generator: np.random.Generator, size: int) -> Iterator[tuple[Array, Array]]:
+        """True paths from now on: at each node, before and after its inputs."""
+        x = draw_present(self.model, generator, size, paired=False)
+        for node, time in enumerate(self.nodes):
+            if node:
+                self.model.runtime.check()
+                normals = generator.standard_normal((self.stepper.sources, size))
+                x = advance(self.stepper, x, self.nodes[node - 1], time, normals, node)
+            early, x = x, self.stepper.jump(x, time)
+            yield early, x
+
+    def _scale(self, x: Array, time: float) -> tuple[Array, Array, Array, float]:
+        values = self.model.goal.quantities.finite(time, x)
+        covariance = np.atleast_2d(np.cov(values - values[:, :1]))
+        whitening = (
+            whiten(self.model, covariance, time) if self.model.goal.kind == "logdet" else (covariance, 0.0)
+        )
+        return values[:, :1], np.maximum(np.sqrt(np.diagonal(covariance)), 1e-150)[:, None], *whitening
+
+    def scaled(self, x: Array, side: int, node: int, alone: bool) -> tuple[Array, Array | float]:
+        """The quantities on a scale of order 1, and what turns the results back.
+
+        That is each one's squared unit if they are to be taken `alone`, and else what to add to u.
+        """
+        centre, sd, whitening, offset = self._scales[side, node]
+        values = self.model.goal.quantities.finite(self.nodes[node], x)
+        values -= centre
+        if alone:
+            return values / sd, sd[:, 0] ** 2
+        return whitening @ values if self.model.goal.kind == "logdet" else values / self.unit, offset

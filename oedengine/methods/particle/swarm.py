@@ -1,0 +1,59 @@
+"""Many particle filters that advance together."""
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+from oedengine.model.diffusions import advance
+from oedengine.model.stepper import Stepper
+
+
+def paired_normals(generator: np.random.Generator, rows: int, size: int) -> Array:
+    """Neighbours get opposite values, so that the copies that resampling makes part evenly."""
+    normals = np.empty((rows, size // 2, 2))
+    normals[:, :, 0] = generator.standard_normal((rows, size // 2), dtype=np.float32)
+    np.negative(normals[:, :, 0], out=normals[:, :, 1])
+    return normals.reshape(rows, size)
+
+
+def systematic(weights: Array, offsets: Array) -> Array:
+    """How many copies each particle of `weights[filter, particle]` leaves, for uniform `offsets[filter]`."""
+    reached = weights.cumsum(axis=1)
+    reached *= weights.shape[1] / reached[:, -1:]
+    marks = np.minimum(reached + offsets[:, None], weights.shape[1]).astype(np.intp)
+    marks[:, -1] = weights.shape[1]
+    return np.diff(marks, axis=1, prepend=0)
+
+
+class Swarm:
+    def __init__(self, stepper: Stepper, x: Array, filters: int, generator: np.random.Generator) -> None:
+        """`x[variable, filter · particle]` starts with equal weights."""
+        self.stepper, self.x, self.generator = stepper, x, generator
+        self.weights = np.full((filters, x.shape[1] // filters), filters / x.shape[1])
+
+    @property
+    def effective(self) -> Array:
+        """`[filter]`: how many equally weighted particles each is worth."""
+        return 1 / np.vecdot(self.weights, self.weights)
+
+    def weigh(self, log_likelihood: Array) -> None:
+        logs = log_likelihood.reshape(self.weights.shape)
+        weights = self.weights * np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -300))
+        self.weights = weights / weights.sum(axis=1, keepdims=True) + 1e-30
+
+    def resample(self) -> Array | None:
+        """Renew the filters whose effective size is below half. Returns each particle's parent, if any was."""
+        worn = self.effective < self.weights.shape[1] / 2
+        offsets = self.generator.random(len(worn))
+        if not worn.any():
+            return None
+        copies = np.ones(self.weights.shape, dtype=np.intp)
+        copies[worn] = systematic(self.weights[worn], offsets[worn])
+        parents = np.repeat(np.arange(copies.size), copies.ravel())
+        self.x = np.take(self.x, parents, axis=1)
+        self.weights = np.where(worn[:, None], 1 / copies.shape[1], self.weights)
+        return parents
+
+    def move(self, first: float, last: float, turn: int) -> None:
+        self.stepper.model.runtime.check()
+        normals = paired_normals(self.generator, self.stepper.sources, self.x.shape[1])
+        self.x = advance(self.stepper, self.x, first, last, normals, turn)

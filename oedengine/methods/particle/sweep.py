@@ -1,0 +1,169 @@
+"""One schedule: draw true paths and their readings, and run two filters on each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+from oedengine.methods.base import Ask
+from oedengine.methods.particle.adjoints import SWEEPS, Adjoint, Backward, Carried
+from oedengine.methods.particle.history import draw_present
+from oedengine.methods.particle.route import Route
+from oedengine.methods.particle.swarm import Swarm
+from oedengine.methods.particle.utility import Spread
+from oedengine.runtime import Tally
+
+# Particles that advance together, and the bytes that their adjoint may hold.
+_CHUNK, _MOST_BYTES = 16_384, 100e6
+# The most signals, over all times and rows, that a particle carries.
+_MOST_CARRIED = 256
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """What the true paths give at one time. Arrays are `[row, sample]`."""
+
+    signal: Array
+    noise: Array
+    scatter: Array
+    """For whole readings: their χ² about their own mean."""
+
+
+class Sweep:
+    def __init__(self, route: Route, particles: int, counts: Array, ask: Ask) -> None:
+        self.route, self.model, self.particles, self.ask = route, route.model, particles, ask
+        sensors = self.model.sensors
+        self.counts = counts[sensors.row_channel].T
+        self.exact = ask.whole and sensors.growing
+        terms = np.count_nonzero(route.weights)
+        self._carries = self.counts.size <= _MOST_CARRIED or terms == 1
+        held = self.counts.size + (0 if self._carries else SWEEPS * terms + 2 * len(route.nodes))
+        self._chunk = max(1, int(min(_CHUNK, _MOST_BYTES / (4 * held))) // (2 * particles))
+
+    def __call__(self, generator: np.random.Generator, replicates: int, group: int) -> Tally:
+        readings, parts = self._truths(generator, replicates), []
+        for first in range(0, replicates, self._chunk):
+            own, signs = generator.spawn(2)
+            samples = slice(first, min(first + self._chunk, replicates))
+            shape = samples.stop - first, self.particles, *self.counts.shape
+            adjoint = (
+                (Carried(*shape) if self._carries else Backward(*shape, signs)) if self.ask.gain else None
+            )
+            parts.append(Run(self, readings, samples, own, adjoint).tally())
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _truths(self, generator: np.random.Generator, samples: int) -> list[_Reading]:
+        """For each of the method's times. The paths and the noise do not depend on the counts."""
+        of_paths, of_noise, of_scatter = generator.spawn(3)
+        readings = []
+        for node, sides in enumerate(self.route.paths(of_paths, samples)):
+            for time in np.flatnonzero(self.route.index == node):
+                signal = self.read(self.route.nodes[node], *sides)
+                degrees = np.maximum(self.counts[time, :, None] - 1, 0) * self.exact
+                scatter = 2 * of_scatter.standard_gamma(degrees / 2, signal.shape)
+                readings.append(_Reading(signal, of_noise.standard_normal(signal.shape), scatter))
+        return readings
+
+    def read(self, time: float, early: Array, late: Array) -> Array:
+        """g, each row from its own side of the inputs."""
+        sensors = self.model.sensors
+        g = sensors.read(time, late)
+        if late is not early and sensors.before_inputs.any():
+            g[sensors.before_inputs] = sensors.read(time, early)[sensors.before_inputs]
+        return g
+
+    def trial(self, samples: int) -> "Run":
+        """A run on fixed random numbers that keeps the last term's adjoint, to see how well the filters cope."""
+        generator = np.random.default_rng(0)
+        samples = max(
+            1,
+            min(
+                samples,
+                int(_MOST_BYTES / (4 * self.counts.size + 8 * len(self.route.nodes)) / self.particles),
+            ),
+        )
+        adjoint = Backward(samples, self.particles, *self.counts.shape, generator)
+        return Run(
+            self, self._truths(generator, samples), slice(0, samples), generator, adjoint, last_only=True
+        )
+
+
+class Run:
+    """Two filters for each of some samples, from now to the end."""
+
+    def __init__(
+        self,
+        sweep: Sweep,
+        readings: list[_Reading],
+        samples: slice,
+        generator: np.random.Generator,
+        adjoint: Adjoint | None,
+        last_only: bool = False,
+    ) -> None:
+        self.sweep, self.adjoint, self._samples, self._last_only = sweep, adjoint, samples, last_only
+        route, size = sweep.route, samples.stop - samples.start
+        x = draw_present(sweep.model, generator, size * 2 * sweep.particles, paired=True)
+        self.swarm = swarm = Swarm(route.stepper, x, 2 * size, generator)
+        self.utilities = np.zeros((*route.weights.shape, size))
+        """`[side, node, sample]`"""
+        self.variances = np.zeros((size, len(sweep.model.goal.names)))
+        self.effective = float(sweep.particles)
+        """The least effective size that a typical filter had."""
+        for node, time in enumerate(route.nodes):
+            if node:
+                if (parents := swarm.resample()) is not None and adjoint:
+                    adjoint.descend(parents)
+                swarm.move(route.nodes[node - 1], time, node)
+            self._score(0, node)
+            early, swarm.x = swarm.x, route.stepper.jump(swarm.x, time)
+            for index in np.flatnonzero(route.index == node):
+                if adjoint or sweep.counts[index].any():
+                    self._read(time, sweep.read(time, early, swarm.x), sweep.counts[index], readings[index])
+            self._score(1, node)
+
+    def _score(self, side: int, node: int) -> None:
+        route, weights = self.sweep.route, self.swarm.weights.reshape(-1, 2, self.sweep.particles)
+        if weight := route.weights[side, node]:
+            values, offset = route.scaled(self.swarm.x, side, node, alone=False)
+            wanted = self.adjoint is not None and (node == len(route.nodes) - 1 or not self._last_only)
+            value, sources = Spread(values.reshape(-1, *weights.shape), weights).utility(
+                route.model.goal.kind, wanted
+            )
+            self.utilities[side, node] = value + offset
+            if self.adjoint and sources is not None:
+                self.adjoint.score(sources, weight / route.weights.sum())
+        if self.sweep.ask.variances and (weight := route.precision[side, node]):
+            values, units = route.scaled(self.swarm.x, side, node, alone=True)
+            self.variances += weight * units * Spread(values.reshape(-1, *weights.shape), weights).variances()
+
+    def _read(self, time: float, g: Array, counts: Array, reading: _Reading) -> None:
+        sensors, rows = self.sweep.model.sensors, counts > 0
+        g = g.reshape(len(g), -1, 2 * self.sweep.particles)
+        truth, noise, scatter = (
+            part[:, self._samples, None] for part in (reading.signal, reading.noise, reading.scatter)
+        )
+        h = np.clip(sensors.whiten(time, g) - sensors.whiten(time, truth), -1e12, 1e12)
+        if self.adjoint:
+            self.adjoint.read(h.reshape(len(h), -1))
+        if not rows.any():
+            return
+        count = counts[rows, None, None]
+        if self.sweep.exact:
+            sd = sensors.sd(time, g)[rows]
+            ratio = sensors.sd(time, truth)[rows] / sd
+            misfit = np.sqrt(count) * sensors.decorrelate(time, truth - g)[rows] / sd + ratio * noise[rows]
+            logs = count * np.log(ratio) - (misfit**2 + ratio**2 * scatter[rows]) / 2
+        else:
+            logs = -0.5 * np.square(np.sqrt(count) * h[rows] - noise[rows])
+        self.swarm.weigh(logs.sum(axis=0))
+        if self._last_only:
+            self.effective = min(self.effective, float(np.median(self.swarm.effective)))
+
+    def tally(self) -> Tally:
+        route = self.sweep.route
+        unit = route.unit**2 if route.model.goal.kind == "variance" else 1.0
+        found = {"value": unit * np.tensordot(route.weights, self.utilities, 2)}
+        if self.adjoint:
+            by_row = unit * route.weights.sum() * self.adjoint.gain().swapaxes(1, 2)
+            found["gain"] = route.model.sensors.by_channel(by_row, 1)
+        return found | ({"variances": self.variances} if self.sweep.ask.variances else {})
