@@ -125,6 +125,10 @@ class Method(ABC):
         """The same method on other times."""
         return type(self)(self.model, times, self.level)
 
+    def for_search(self) -> Self:
+        """A cheaper one that still ranks plans alike, if there is one."""
+        return self
+
     def finer(self) -> Self:
         if "_finer" not in vars(self):
             self._finer = type(self)(self.model, self.times, self.level + 1)

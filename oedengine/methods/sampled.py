@@ -46,6 +46,11 @@ class SampledMethod(Method):
     most_samples = 16_384
     """The most samples to spend on an iteration, unless they are set."""
 
+    @property
+    def search_samples(self) -> int:
+        """For telling two designs apart on common random numbers."""
+        return max(self.most_samples // 4, 1)
+
     @abstractmethod
     def sampler(self, counts: Array, ask: Ask) -> Sampler:
         """Do what all blocks share, and return what computes one. It may be called from several threads."""

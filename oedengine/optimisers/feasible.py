@@ -32,6 +32,14 @@ def fill(target: Array, metric: Array, lower: Array, upper: Array, total: float)
     return out
 
 
+def _onto_simplex(target: Array, metric: Array) -> Array:
+    """Without other bounds, one sort finds the level."""
+    order = np.argsort(-(target / metric), axis=None)
+    level = ((np.cumsum(target.flat[order]) - 1) / np.cumsum(metric.flat[order])).max()
+    weights = np.maximum(target - level * metric, 0)
+    return weights / weights.sum()
+
+
 class FeasibleSet:
     """Weights `[channel, time]` that sum to 1, between bounds, with a cap on each channel's sum."""
 
@@ -81,12 +89,22 @@ class FeasibleSet:
     def project(self, target: Array, metric: Array | None = None) -> Array:
         """The feasible weights that minimise Σ (weights − target)² / metric."""
         metric, upper = self.metric if metric is None else metric, self.upper
+        if self._simplex and metric is self.metric:
+            return _onto_simplex(np.where(upper > 0, target, -np.inf), metric)
         if len(self._capped):
             # A channel at its cap has a level of its own, and below that level nothing in it changes.
             upper = upper.copy()
             for row in self._capped:
                 upper[row] = fill(target[row], metric[row], self.lower[row], upper[row], self._caps[row])
         return fill(target, metric, self.lower, upper, 1.0).reshape(target.shape)
+
+    def full_channels(self, weights: Array) -> Array:
+        """`[channel]`: its index if it is at its cap, or else −1."""
+        labels = np.full(len(weights), -1)
+        if len(self._capped):
+            full = self._capped[weights[self._capped].sum(axis=1) >= self._caps[self._capped] * (1 - 1e-9)]
+            labels[full] = full
+        return labels
 
     def rescale(self, weights: Array) -> Array:
         """The feasible weights nearest in proportion: each is scaled by one factor until it meets a limit."""

@@ -61,7 +61,7 @@ class Loop:
             return True
         state.stop_reason, state.finished = state.stop_reason or "stalled", True
         last = self._tidy(state) if state.iteration < self.max_iterations else None
-        state.previous, state.best, state.batch = None, None, []
+        state.previous, state.best, state.batch, state.moves, state.turns = None, None, [], [], []
         if last is not None:
             state.point, state.iteration = last, state.iteration + 1
             state.relative_gap = self.landscape.feasible.gap(last.gain, last.weights)[1]

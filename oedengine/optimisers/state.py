@@ -43,6 +43,9 @@ class Descent(State):
     """For exact values, the best so far."""
     recent: list[float] = []
     """The last merits, for the line search."""
+    moves: list[Stored] = []
+    turns: list[Stored] = []
+    """The last steps, and how the gain fell over each."""
     samples: int = 1
     batch: list[Stored] = []
     """The weights reached with this many samples."""

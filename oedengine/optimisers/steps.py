@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from oedengine.expressions.function import Array
+from oedengine.optimisers.curvature import Face, quasi_newton
 from oedengine.optimisers.feasible import FeasibleSet
 from oedengine.optimisers.state import Descent, Point
 
 Score = Callable[[Array], Point]
 _MEMORY = 10
+_PAIRS = 5
 _MOMENTUM = 0.6
 _LARGEST_POWER = 32.0
 
@@ -42,24 +44,47 @@ def projected(
     return None
 
 
+def _spectral_goal(feasible: FeasibleSet, state: Descent, first: float) -> Array:
+    """The projected step of Barzilai–Borwein length, turned by the curvature where that still leads uphill."""
+    point, previous, scale = state.point, state.previous, _first_step(feasible, state.point)
+    if previous is None:
+        state.step = first or scale
+        return _towards(feasible, point, state.step)
+    # In units of ⟨gain, ξ⟩ the products below neither overflow nor vanish.
+    unit = point.earned or 1.0
+    state.moves = [*state.moves[1 - _PAIRS :], (point.weights - previous.weights).ravel()]
+    state.turns = [*state.turns[1 - _PAIRS :], (previous.gain - point.gain).ravel()]
+    moves, turns = np.array(state.moves), np.array(state.turns) / unit
+    turn = (
+        Face(feasible, moves[-1] != 0, point.weights).gains(turns[-1:])[0]
+        if moves[-1].any()
+        else turns[-1, :0]
+    )
+    bend, size = float(moves[-1] @ turns[-1]), float(turn @ turn)
+    length = bend / size / unit if bend > 0 and size > 0 else 1e2 * (state.step or scale)
+    state.step = min(max(length, 1e-10 * scale), 1e9 * scale)
+    goal = _towards(feasible, point, state.step)
+    if (free := (goal > feasible.lower) & (goal < feasible.upper)).sum() < 2:
+        return goal
+    face, turned = Face(feasible, free, goal), goal.copy()
+    gains = face.gains(np.vstack([turns, point.gain.ravel() / unit]))
+    step = quasi_newton(face.steps(moves), gains[:-1], gains[-1], state.step * unit)
+    turned.flat[face.index] = point.weights.flat[face.index] + np.clip(step * face.root, -1e3, 1e3)
+    turned = feasible.project(turned)
+    return turned if np.vdot(point.gain - unit, turned - point.weights) > 0 else goal
+
+
 def spectral(
     feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None
 ) -> Point | None:
-    """Barzilai–Borwein lengths, with a line search that only has to beat the worst of the last few values."""
-    point, scale = state.point, _first_step(feasible, state.point)
-    length = step or scale
-    if state.previous is not None:
-        moved, turned = point.weights - state.previous.weights, state.previous.gain - point.gain
-        bend = float(np.vdot(moved, turned))
-        length = (
-            float(np.vdot(moved, moved / feasible.metric)) / bend if bend > 0 else 1e2 * (state.step or scale)
-        )
-    state.step = min(max(length, 1e-8 * scale), 1e9 * scale if exact else 4 * scale)
-    goal = _towards(feasible, point, state.step)
+    """Spectral steps, with a line search that only has to beat the worst of the last few values."""
+    point = state.point
     if not exact:
-        return score(goal)
+        # Sampled gains are too noisy to measure curvature by.
+        return projected(feasible, state, score, exact, step)
+    goal = _spectral_goal(feasible, state, step or 0)
     state.recent = [*state.recent[1 - _MEMORY :], point.merit]
-    slope, share = float(np.vdot(point.gain, goal - point.weights)), 1.0
+    slope, share = float(np.vdot(point.gain - point.earned, goal - point.weights)), 1.0
     while slope > 0 and share > 1e-12:
         trial = score((1 - share) * point.weights + share * goal)
         if _no_worse(trial, min(state.recent) + 1e-4 * share * slope):

@@ -21,9 +21,7 @@ class Judge:
         self.board, self.method = board, method
         self.asked = 0
         """Counts every request, remembered or not, so that a resumed search spends its effort alike."""
-        self._ask = Ask(
-            samples=getattr(method, "most_samples", 4) // 4, stream=stream, whole=True, paired=True
-        )
+        self._ask = Ask(samples=getattr(method, "search_samples", 1), stream=stream, whole=True, paired=True)
         self._known: dict[tuple[frozenset[tuple[Slot, int]], bool], Estimate] = {}
 
     def estimate(self, plan: Placement, gain: bool = False) -> Estimate:
@@ -120,7 +118,8 @@ def shift(judge: Judge, plan: Placement, slot: Slot) -> Placement:
 
 
 def _uphill(judge: Judge, plan: Placement, trial: Placement) -> bool:
-    return sum(judge.gain(plan)[slot] * count for slot, count in trial.items()) > judge.earned(plan)
+    gain = judge.gain(plan)
+    return sum(gain[slot] * count for slot, count in trial.items()) > judge.earned(plan)
 
 
 def exchange(judge: Judge, plan: Placement, slot: Slot, breadth: int) -> Placement:

@@ -68,7 +68,7 @@ class Planner:
 
     @cached_property
     def _judge(self) -> Judge:
-        rules, method = self.rules, self.method
+        rules, method = self.rules, self.method.for_search()
 
         def on_lattice() -> Method:
             times = rules.lattice(method)

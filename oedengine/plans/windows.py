@@ -45,16 +45,23 @@ class Leeway:
                 * (gain[index] - gain[other])
             )
 
-        early, late = (self._edge(slot, way, roughly if quick else exactly) for way in (-1, 1))
-        return early, late
+        def edge(way: int) -> float:
+            step = judge.board.rules.step
+            if judge.method.exact and not quick:
+                return self._edge(slot, way, exactly, step)
+            # Sampled values are dear, so they only correct the first-order answer.
+            rough = self._edge(slot, way, roughly, step)
+            return rough if quick else self._edge(slot, way, exactly, abs(rough - self._times[index]))
 
-    def _edge(self, slot: Slot, way: int, loss_at: Callable[[int], float]) -> float:
+        return edge(-1), edge(1)
+
+    def _edge(self, slot: Slot, way: int, loss_at: Callable[[int], float], guess: float) -> float:
         channel, index = slot
         ahead = np.arange(index, len(self._times)) if way > 0 else np.arange(index, -1, -1)
         ahead = ahead[: np.argmin(np.append(self._open[channel, ahead], False))]
         distance = np.abs(self._times[ahead] - self._times[index])
         inner, outer, losses = 0, len(ahead), {0: 0.0}
-        probe = self._next(distance, self._judge.board.rules.step, inner, outer)
+        probe = self._next(distance, guess, inner, outer)
         while inner + 1 < outer:
             losses[probe] = loss = loss_at(int(ahead[probe]))
             inner, outer = (probe, outer) if loss <= self._allowed else (inner, probe)

@@ -134,7 +134,11 @@ def bursts(candidates: Candidates, weights: Array) -> list[Burst]:
     found = []
     for channel, row in zip(candidates.model.sensors.channels, weights, strict=True):
         heavy = np.flatnonzero(row > 1e-4 * weights.max())
-        apart = np.diff(heavy) > (0 if candidates.listed and not channel.sensor.permanent else 1)
+        density = row[heavy] / candidates.widths[heavy]
+        # A spike and the thin spread beside it are two bursts.
+        cliff = np.maximum(density[1:], density[:-1]) > 20 * np.minimum(density[1:], density[:-1])
+        cliff &= np.maximum(row[heavy][1:], row[heavy][:-1]) > 0.05
+        apart = (np.diff(heavy) > 1) | ((cliff | candidates.listed) & (not channel.sensor.permanent))
         for group in np.split(heavy, np.flatnonzero(apart) + 1) if len(heavy) else ():
             share = float(row[group].sum())
             time = float(candidates.times[group] @ (row[group] / share))
@@ -145,7 +149,7 @@ def bursts(candidates: Candidates, weights: Array) -> list[Burst]:
 def budget_multiple(method: Method, feasible: FeasibleSet, weights: Array) -> float | None:
     """Newton's method in the logarithm of the budget, kept within a bracket, on common random numbers."""
     model, candidates = method.model, feasible.candidates
-    ask = Ask(samples=getattr(method, "most_samples", 4) // 4, stream=(Stream.COMPARE,))
+    ask = Ask(samples=getattr(method, "search_samples", 1), stream=(Stream.COMPARE,))
     target = method.estimate(weights * feasible.readings, ask).value
     most = min(math.log(candidates.capacity / feasible.budget), math.log(1e6))
     low, high, at = math.log(max(candidates.committed / feasible.budget, 1e-6)), math.inf, 0.0

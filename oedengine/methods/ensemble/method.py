@@ -108,6 +108,14 @@ class Ensemble(SampledMethod):
     def sampler(self, counts: Array, ask: Ask) -> Sampler:
         return EnsembleSampler(self, counts, ask)
 
+    @property
+    def search_samples(self) -> int:
+        return min(max(self.most_samples // 8, 1024), 4096)
+
+    def for_search(self) -> "Ensemble":
+        """Half the atoms, which `settle` has already shown to be a fair rule on their own."""
+        return self._at_level(max(self.level - 1, 0))
+
     def _at_level(self, level: int) -> "Ensemble":
         if level not in self._levels:
             self._levels[level] = Ensemble(self.model, self.times, level)

@@ -57,8 +57,7 @@ def measure(method: "Ensemble", counts: Array) -> Resolution:
     found = []
     for first in range(0, len(terms), _GROUP):
         method.model.runtime.check()
-        q = sampler.weigh(coefficients[first : first + _GROUP])
-        q /= q.sum(axis=1, keepdims=True)
+        q = sampler.posteriors(coefficients[first : first + _GROUP])
         if targets.labels is None or method.model.goal.kind != "information":
             information = np.vecdot(q, np.log(np.maximum(q, 1e-300) / atoms.weights))
             found.append([information, _split(q, atoms.weights, atoms.half), 0 * information])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.expressions.function import NOTHING, Array
 from oedengine.methods.base import Ask
 from oedengine.methods.ensemble.likelihoods import STRATIFIED, Exact, Likelihood, Stabilised
 from oedengine.methods.ensemble.rules import shifted_nets
@@ -55,12 +55,17 @@ class EnsembleSampler:
         origin = np.vecdot(data, self._likelihood.table[:, truths].T) + self._log_weights[truths]
         return np.column_stack([data, np.ones(len(data)), -origin])
 
-    def weigh(self, coefficients: Array) -> Array:
-        """`[sample, atom]`: posterior weights, not yet normalised."""
+    def logs(self, coefficients: Array) -> Array:
+        """`[sample, atom]`: the posteriors' log-weights, not yet normalised."""
         logs = coefficients.astype(self._type) @ self._table
         # Subnormal numbers would slow every later product.
         bound = 60 if self._type is np.float32 else 600
-        return np.exp(np.clip(logs, -bound, bound, out=logs), out=logs)
+        return np.clip(logs, -bound, bound, out=logs)
+
+    def posteriors(self, coefficients: Array) -> Array:
+        q = np.exp(self.logs(coefficients))
+        q /= q.sum(axis=1, keepdims=True)
+        return q
 
     def __call__(self, generator: np.random.Generator, replicates: int, group: int) -> Tally:
         truths, terms, coefficients = self.draw(generator, replicates, group)
@@ -75,22 +80,19 @@ class EnsembleSampler:
         self, truths: Array, terms: Array, coefficients: Array, generator: np.random.Generator, group: int
     ) -> Tally:
         method, ask = self._method, self._ask
-        weights = self.weigh(coefficients)
         frames = method.terms.frame[terms if len(method.targets.values) > 1 else terms[:1]]
-        if self._of_all:
-            found = self._information(weights, coefficients, group)
-        if not self._of_all or ask.variances or ask.published:
-            weights /= weights.sum(axis=1, keepdims=True)
-        if not self._of_all:
-            found = self._general(weights, frames, generator)
+        q = self.posteriors(coefficients) if not self._of_all or ask.variances or ask.published else NOTHING
+        found = (
+            self._information(coefficients, group) if self._of_all else self._general(q, frames, generator)
+        )
         if ask.published:
-            found["published"] = self._published(weights, frames, truths)
+            found["published"] = self._published(q, frames, truths)
         total, tally = method.terms.weights.sum(), {}
         for name, values in found.items():
             if name != "value" and self._running:
                 values = values.reshape(len(values), *self._signals.shape)
                 values = values * (np.arange(values.shape[2]) < method.terms.seen[terms, None, None])
-            means = total * values.reshape(len(weights) // group, -1, *values.shape[1:]).mean(
+            means = total * values.reshape(len(truths) // group, -1, *values.shape[1:]).mean(
                 axis=1, dtype=float
             )
             rows = (len(means), *self._signals.shape)
@@ -99,7 +101,7 @@ class EnsembleSampler:
             )
         if ask.variances:
             tally["variances"] = (
-                self._variances(weights, frames, truths, generator)
+                self._variances(q, frames, truths, generator)
                 .reshape(len(tally["value"]), group, -1)
                 .mean(axis=1)
             )
@@ -110,27 +112,26 @@ class EnsembleSampler:
         if self._running and method.model.goal.final:
             # These posteriors are spread over time, but those at the end are wanted.
             everything = np.full(len(truths), len(method.times))
-            q = self.weigh(
+            q = self.posteriors(
                 self._measured(truths, self._likelihood.coefficients(truths, everything, truths, generator))
             )
-            q, frames = q / q.sum(axis=1, keepdims=True), method.terms.frame[-1:]
+            frames = method.terms.frame[-1:]
         return method.targets.variances(q, frames)
 
     @cached_property
     def _readout(self) -> Array:
         """`[atom, column]`: all that information about every unknown needs the posterior mean of."""
-        wants_scores = self._ask.gain and not isinstance(self._likelihood, Stabilised)
-        extra = [self._signals.scores] if wants_scores else []
-        return np.column_stack(
-            [*extra, self._likelihood.table.T, self._method.control, self._table[-1]]
-        ).astype(self._type)
+        columns = [self._signals.scores] if self._ask.gain else []
+        columns += [self._log_weights + self._method.control, self._table[-1]]
+        return np.column_stack(columns).astype(self._type)
 
-    def _information(self, weights: Array, coefficients: Array, group: int) -> Tally:
-        """KL = E_q log ℓ − log Σ prior · ℓ, and the gain is ½ Var_q h."""
+    def _information(self, coefficients: Array, group: int) -> Tally:
+        """KL = E_q log(q / prior), less the control variate; and the gain is ½ Var_q h."""
+        logs = self.logs(coefficients)
+        weights = np.exp(logs)
         sums = (weights @ self._readout).astype(float)
         mass, means = sums[:, -1], sums[:, :-1] / sums[:, -1:]
-        expected = np.vecdot(coefficients[:, :-2], means[:, -1 - len(self._likelihood.table) : -1])
-        found = {"value": expected + coefficients[:, -1] - np.log(mass) - means[:, -1]}
+        found = {"value": np.vecdot(weights, logs) / mass - np.log(mass) - means[:, -1]}
         if self._ask.gain:
             (left, right), basis = self._method.squares(self._type), self._signals.basis
             # Where every sample sees the same times, only each replicate's mean posterior is needed.
