@@ -109,7 +109,7 @@ def headline(result: Outcome) -> str:
     """The answer, in one sentence."""
     if isinstance(result, Tracked):
         source = "one simulated experiment" if isinstance(result, Simulation) else "the readings so far"
-        return f"What is known after {source}."
+        return f"This is what can be told from {source}."
     assert isinstance(result, Scored)
     if not isinstance(result, Optimisation):
         value = estimate(result.value, result.standard_error)
@@ -151,6 +151,7 @@ def findings(result: Outcome) -> list[str]:
     sentences = (
         _reach(result),
         _uniform(result),
+        _rounding(result),
         _comparison(result),
         _replicates(result),
         _optimality(result),
@@ -172,10 +173,22 @@ def _reach(result: Optimisation) -> str:
 def _uniform(result: Optimisation) -> str:
     multiple = result.budget_multiple
     if multiple is None:
-        return "Evenly spread readings cannot do as well as the best schedule, whatever they spend."
+        return "A schedule spread evenly over time cannot match this one, whatever it spends."
     if multiple < 1.005:
-        return "Evenly spread readings do about as well as the best schedule."
-    return f"Evenly spread readings would need {multiple:.3g} times the budget to match the schedule."
+        return "A schedule spread evenly over time does about as well."
+    return f"A schedule spread evenly over time would need {multiple:.3g} times the budget."
+
+
+def _rounding(result: Optimisation) -> str:
+    if not result.plan or result.uniform is None:
+        return ""
+    behind = (result.uniform - result.plan.value) * (1 if result.objective == "information" else -1)
+    if behind <= max(4 * result.plan.standard_error, 1e-3 * abs(result.uniform)):
+        return ""
+    return (
+        "The plan scores worse than the even schedule, which can split its readings finely. To compare like "
+        "with like, give your own list of readings as the schedule."
+    )
 
 
 def _comparison(result: Optimisation) -> str:
@@ -307,11 +320,11 @@ def score_table(result: Outcome) -> Table | None:
     if isinstance(result, Optimisation):
         rows = [
             ["Schedule", value],
-            ["Evenly spread", "unbounded" if result.uniform is None else _like(result.uniform, result)],
+            ["Even schedule", "unbounded" if result.uniform is None else _like(result.uniform, result)],
         ]
         if result.plan:
             rows.insert(0, ["Plan", estimate(result.plan.value, result.plan.standard_error)])
-            note = "The schedule spends fractions of readings on a grid; the plan takes whole ones."
+            note = "A schedule spends fractions of readings on a grid; a plan takes whole ones."
         if result.comparison:
             rows.append(["Your schedule", _like(result.comparison.baseline, result)])
     sense = "higher" if result.objective == "information" else "lower"

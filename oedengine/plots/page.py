@@ -15,7 +15,10 @@ from oedengine.wording import Table, printable
 ASSETS = Path(__file__).parent
 _MOST_ROWS_IN_VIEW = 25
 # Nothing may be fetched. The page evaluates no text, but browser automation does.
-_POLICY = "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
+_POLICY = (
+    "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; "
+    "style-src 'unsafe-inline'; img-src data: blob:"
+)
 
 
 def plotly_script() -> Path:
@@ -62,13 +65,14 @@ def article(result: Outcome) -> str:
     """Everything under the report's title. `drawFigures`, of figures.js, draws its figures."""
     count = wording.counted(len(result.warnings), "warning")
     findings = "".join(f"<li>{text(finding)}</li>" for finding in wording.findings(result))
+    worth = table(wording.precision_table(result)) + table(wording.score_table(result))
     parts = [
         f'<p class="answer">{text(wording.headline(result))}</p>',
         f'<p class="notice">This result has {count}; see below.</p>' if result.warnings else "",
         table(wording.answer_table(result)),
         f'<ul class="findings">{findings}</ul>' if findings else "",
         figures(panels_of(result)),
-        f'<div class="pair">{table(wording.precision_table(result))}{table(wording.score_table(result))}</div>',
+        f'<div class="pair">{worth}</div>',
         _warnings(result),
         _repeat(result),
     ]

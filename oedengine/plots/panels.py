@@ -33,7 +33,7 @@ def _convergence(result: Scored) -> Panel | None:
         low, high = ([s.value + sign * 2 * (s.standard_error or 0) for s in steps] for sign in (-1, 1))
         traces.insert(0, band(x, low, high, "± 2 standard errors", BLUE, showlegend=False))
     if result.uniform is not None:
-        traces.append(line([x[0], x[-1]], [result.uniform] * 2, "Evenly spread", GREY, 1.2, "dash"))
+        traces.append(line([x[0], x[-1]], [result.uniform] * 2, "Even schedule", GREY, 1.2, "dash"))
     gaps = [step.relative_gap if step.relative_gap > 0 else None for step in steps]
     known = [gap for gap in gaps if gap] or [1]
     decades = 1 + int(math.log10(max(known)) - math.log10(min(known))) // 7

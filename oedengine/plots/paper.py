@@ -20,7 +20,13 @@ from oedengine.plots.style import BLUE, COLOURS, GREY, ORANGE, Panel, Trace, axi
 from oedengine.problem.files import read_document
 
 _SEED = 1
-_PAPERS_RUN = {"optimiser": "projected", "gradient": "published", "samples": 1, "max_iterations": 15}
+_PAPERS_RUN = {
+    "optimiser": "projected",
+    "gradient": "published",
+    "samples": 1,
+    "step": 0.2,
+    "max_iterations": 15,
+}
 _LINEAR_RUN = {"optimiser": "projected", "max_iterations": 100}
 
 
@@ -63,7 +69,7 @@ def fan() -> list[Panel]:
         line([math.log(99) / prior["mean"]] * 2, [0, 1], "Inflection at the mean rate", GREY, 1.2, "dash")
     )
     panel = _half(
-        "Growth at rates within two sd of the prior's mean", traces, "Time", "Density", legend=False
+        "Growth at rates within two sd of the prior's mean", traces, "Time", "Population", legend=False
     )
     panel.wide = True
     return [panel]
@@ -125,9 +131,11 @@ def brownian() -> list[Panel]:
     }
     panels = []
     for state in problem["states"]:
-        for name, run in runs.items():
-            panels.append(paths.estimate(run, state))
-            panels[-1].title = f"{state} under the {name} schedule"
+        pair = [paths.estimate(run, state) for run in runs.values()]
+        reach = 1.05 * max(abs(y) for panel in pair for trace in panel.traces for y in trace["y"])
+        for name, panel in zip(runs, pair, strict=True):
+            panel.title, panel.y["range"] = f"{state} under the {name} schedule", [-reach, reach]
+        panels += pair
     traces = [
         line(run.times, _trace(run), name, colour)
         for (name, run), colour in zip(runs.items(), (BLUE, ORANGE), strict=True)

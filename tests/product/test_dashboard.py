@@ -94,7 +94,7 @@ def test_faults_stand_at_their_lines_and_files_open(visit, service):
 
 
 OUTLINES = {
-    "inputs:\n- state: a\n  time: 1\n- {state: b,\n   time: 2}\ntime:\n  End: 3 # end: 4\n  at: [1,\n    2]": {
+    "inputs:\n- state: a\n  time: 1\n- {state: b,\n   time: 2}\ntime:\n  End: 3 # at: 4\n  at: [1,\n    2]": {
         **{"inputs[0].time": 3, "inputs[1].time": 5, "inputs[1].amount": 4},
         **{"time": 6, "time.end": 7, "time.at[1]": 9, "sensors": None},
     },
