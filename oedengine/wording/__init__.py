@@ -1,0 +1,7 @@
+"""A result in words and small tables. The terminal, the report and the dashboard all say the same."""
+
+from oedengine.wording.sentences import findings, headline, provenance
+from oedengine.wording.tables import Table, answer_table, precision_table, score_table
+from oedengine.wording.terms import counted, estimate, listed, objective_name, precision_of, printable
+
+__all__ = ["Table", "answer_table", "counted", "estimate", "findings", "headline", "listed", "objective_name", "precision_of", "precision_table", "printable", "provenance", "score_table"]

@@ -1,0 +1,132 @@
+"""The small tables of a result."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from oedengine.results import Burst, Optimisation, Outcome, Plan, Schedule, Scored, Simulation, Tracked
+from oedengine.wording.terms import Clock, estimate, is_device, objective_name, precision_of
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: tuple[int, ...]
+    """These are set to the left, and numbers to the right."""
+    note: str = ""
+
+
+def _channel(name: str, site: dict[str, float] | None) -> str:
+    return f"{name} at {', '.join(f'{axis} = {value:.4g}' for axis, value in site.items())}" if site else name
+
+
+def answer_table(result: Outcome) -> Table | None:
+    """The plan; or else the schedule's bursts; or the estimates of a filter."""
+    if isinstance(result, Tracked):
+        return _estimates(result)
+    if not isinstance(result, Optimisation):
+        return None
+    clock = Clock(result)
+    if result.plan:
+        return _plan_table(result, result.plan, clock)
+    rows = [
+        [clock(burst.time), _channel(burst.sensor, burst.site), f"{burst.share:.1%}", _span(clock, *_extent(result.schedule, burst))]
+        for burst in sorted(result.support, key=lambda burst: burst.time)
+    ]
+    return Table("Schedule", [clock.heading("Time"), "Sensor", "Share of budget", "Spent over"], rows, (1, 3))
+
+
+def _extent(schedule: Schedule, burst: Burst) -> tuple[float, float]:
+    """The shortest run of times about a burst's centre that holds nearly all of its share."""
+    times, weights = schedule.times, schedule.weights[schedule.channels.index(burst.sensor)]
+    first = last = min(range(len(times)), key=lambda index: abs(times[index] - burst.time))
+    held = weights[first]
+    while held < 0.99 * burst.share and last - first < len(times) - 1:
+        before, after = (weights[i] if 0 <= i < len(times) else -1 for i in (first - 1, last + 1))
+        first, last = (first - 1, last) if before > after else (first, last + 1)
+        held += max(before, after)
+    return times[first], times[last]
+
+
+def _span(clock: Clock, start: float, end: float) -> str:
+    return f"{clock(start)} to {clock(end)}" if clock(start) != clock(end) else f"{clock(start)} only"
+
+
+def _plan_table(result: Optimisation, plan: Plan, clock: Clock) -> Table:
+    totals: Counter[str] = Counter()
+    for reading in plan.readings:
+        totals[reading.sensor] += reading.count
+    rows, note = [], ""
+    for reading in plan.readings:
+        channel = _channel(reading.sensor, reading.site)
+        if not is_device(result, reading.sensor):
+            rows.append(
+                [
+                    clock(reading.time),
+                    channel,
+                    str(reading.count),
+                    _span(clock, *reading.window),
+                ]
+            )
+            note = "Moving one reading within its window loses less than cutting the budget by 1%."
+        elif reading.sensor in totals:
+            rows.append(["throughout", channel, str(totals.pop(reading.sensor)), "installed"])
+    return Table("Plan", [clock.heading("Time"), "Sensor", "Readings", "Window"], rows, (1, 3), note)
+
+
+def _sd(value: float | None) -> str:
+    return "unbounded" if value is None else f"{value:.3g}"
+
+
+def _estimates(result: Tracked) -> Table:
+    truth = result.signal if isinstance(result, Simulation) else {}
+    rows = [
+        [name, f"{path[-1]:.5g}", _sd(result.sd[name][-1])]
+        + ([f"{truth[name][-1]:.5g}" if name in truth else ""] if truth else [])
+        for name, path in result.mean.items()
+    ]
+    title = f"Estimates at time {result.times[-1]:g} {result.time_unit or ''}".strip()
+    return Table(title, ["Quantity", "Mean", "sd", *(["True value"] if truth else [])], rows, (0,))
+
+
+def precision_table(result: Outcome) -> Table | None:
+    if not isinstance(result, Scored) or not precision_of(result):
+        return None
+    rows = [
+        [
+            name,
+            _sd(sd.before),
+            _sd(sd.after),
+            f"{1 - sd.after / sd.before:z.0%}" if sd.before and sd.after is not None else "",
+        ]
+        for name, sd in precision_of(result).items()
+    ]
+    width = 4 if any(row[3] for row in rows) else 3
+    header = ["Quantity", "sd before", "sd after", "Narrower by"][:width]
+    return Table("What it buys", header, [row[:width] for row in rows], (0,))
+
+
+def score_table(result: Outcome) -> Table | None:
+    if not isinstance(result, Scored):
+        return None
+    value = estimate(result.value, result.standard_error)
+    rows = [["This schedule", value]]
+    note = ""
+    if isinstance(result, Optimisation):
+        rows = [
+            ["Schedule", value],
+            ["Even schedule", "unbounded" if result.uniform is None else _like(result.uniform, result)],
+        ]
+        if result.plan:
+            rows.insert(0, ["Plan", estimate(result.plan.value, result.plan.standard_error)])
+            note = "A schedule spends fractions of readings on a grid; a plan takes whole ones."
+        if result.comparison:
+            rows.append(["Your schedule", _like(result.comparison.baseline, result)])
+    sense = "higher" if result.objective == "information" else "lower"
+    return Table(f"Score ({sense} is better)", ["Design", objective_name(result)], rows, (0, 1), note)
+
+
+def _like(value: float, result: Scored) -> str:
+    """To as many digits as the result's own value."""
+    return estimate(value, result.standard_error).partition(" ±")[0]

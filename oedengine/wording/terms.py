@@ -1,0 +1,111 @@
+"""Numbers, times and lists as a reader would write them."""
+
+import math
+import re
+from itertools import pairwise
+from typing import Any
+
+from oedengine.problem.cells import seconds_in
+from oedengine.results import (
+    Optimisation,
+    Outcome,
+    Precision,
+    Scored,
+)
+
+_OBJECTIVES = {
+    "information": "Expected information",
+    "variance": "Expected variance",
+    "logdet": "Log det of the covariance",
+}
+
+
+def printable(text: object) -> str:
+    """Users' text without control characters."""
+    return "".join(
+        letter if letter.isprintable() else " " if letter.isspace() else "?" for letter in str(text)
+    )
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,g} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(words: list[str], most: int = 6) -> str:
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def estimate(value: float, error: float | None) -> str:
+    """A value with no more digits than its standard error supports."""
+    if not error:
+        return f"{value:.6g}"
+    places = 1 - math.floor(math.log10(error))
+    return f"{value:.{places}f} ± {error:.{places}f}" if 0 <= places <= 8 else f"{value:.5g} ± {error:.2g}"
+
+
+def setting(result: Outcome, *keys: str) -> Any:
+    """A value from the problem that was solved, or None."""
+    value: Any = result.problem
+    for key in keys:
+        value = value.get(key) if isinstance(value, dict) else None
+    return value
+
+
+def sensor_setting(result: Outcome, channel: str, key: str) -> Any:
+    return setting(result, "sensors", channel, key) or setting(result, "sensors", sensor_of(channel), key)
+
+
+def sensor_of(channel: str) -> str:
+    return re.sub(r"\[\d+\]$", "", channel)
+
+
+def is_device(result: Outcome, channel: str) -> bool:
+    return bool(sensor_setting(result, channel, "permanent"))
+
+
+def precision_of(result: Scored) -> dict[str, Precision]:
+    """The plan's, since that is what will be carried out; or else the schedule's."""
+    plan = result.plan if isinstance(result, Optimisation) else None
+    return plan.precision if plan and plan.precision else result.precision
+
+
+def objective_name(result: Scored) -> str:
+    name = _OBJECTIVES[result.objective]
+    if setting(result, "objective", "running"):
+        return f"{name} over time"
+    return f"{name} (nats)" if result.objective == "information" else name
+
+
+class Clock:
+    """Writes times to a five-hundredth of the horizon, and finer where that would merge two of them."""
+
+    def __init__(self, result: Scored) -> None:
+        plan = result.plan if isinstance(result, Optimisation) else None
+        planned = sorted({reading.time for reading in plan.readings}) if plan else []
+        times = [*result.schedule.times, *planned] or [0.0]
+        span = max(times) - min(times) or abs(times[0]) or 1
+        gaps = [later - time for time, later in pairwise(planned)]
+        step = max(min([span / 500, *gaps, *(abs(time) / 10 for time in planned if time)]), span / 1e6)
+        self.places = max(0, math.ceil(-math.log10(step) - 1e-9))
+        self.in_hours = seconds_in(result.time_unit) == 3600 and span >= 0.5
+        self.with_seconds = span < 3 or min(gaps, default=1) < 1 / 60
+        self.unit = ("h:mm:ss" if self.with_seconds else "h:mm") if self.in_hours else result.time_unit
+
+    def __call__(self, time: float) -> str:
+        if not self.in_hours:
+            return f"{time:z.{self.places}f}" if self.places <= 7 and abs(time) < 1e12 else f"{time:.6g}"
+        ticks = round(abs(time) * 3600) if self.with_seconds else round(abs(time) * 60) * 60
+        text = f"{'-' if time < 0 and ticks else ''}{ticks // 3600}:{ticks // 60 % 60:02}"
+        return f"{text}:{ticks % 60:02}" if self.with_seconds else text
+
+    def heading(self, word: str) -> str:
+        return f"{word} ({self.unit})" if self.unit else word
+
+    def phrase(self, times: list[float]) -> str:
+        if len(times) > 6:
+            words = f"{len(times)} times from {self(times[0])} to {self(times[-1])}"
+        else:
+            words = ("" if self.in_hours else "t = ") + listed([self(time) for time in times])
+        return self.heading(words) if self.in_hours else f"{words} {self.unit or ''}".rstrip()
