@@ -2,7 +2,7 @@
 
 import math
 
-from oedengine.plots import paths, schedules, space
+from oedengine.plots import gains, paths, schedules, space
 from oedengine.plots.style import BLUE, GREY, ORANGE, PALE, Panel, axis, band, label, line
 from oedengine.results import Optimisation, Outcome, Scored, Tracked
 from oedengine.wording import objective_name, precision_of
@@ -16,11 +16,17 @@ def panels_of(result: Outcome) -> list[Panel]:
         return paths.panels(result)
     assert isinstance(result, Scored)
     many = bool(result.sites) or len(result.schedule.channels) > _MOST_CHANNELS
-    panels: list[Panel | None] = [*space.sites(result), space.timetable(result)] if many else []
-    shown = sorted(schedules.busiest(result.schedule)[: 2 if many else _MOST_CHANNELS])
+    panels = [*space.sites(result), space.timetable(result)] if many else []
+    in_plan = {reading.sensor for reading in schedules.planned(result)}
+    order = sorted(
+        schedules.busiest(result.schedule), key=lambda row: result.schedule.channels[row] not in in_plan
+    )
+    shown = sorted(order[: 2 if many else _MOST_CHANNELS])
     panels += [schedules.channel(result, row, explain=row == shown[-1]) for row in shown]
-    panels += [schedules.gain(result), _convergence(result), _precision(result)]
-    return [panel for panel in panels if panel]
+    pair = [panel for panel in (_convergence(result), _precision(result)) if panel]
+    for panel in pair:
+        panel.wide = len(pair) == 1
+    return [*panels, gains.gain(result), *pair]
 
 
 def _convergence(result: Scored) -> Panel | None:
@@ -45,7 +51,6 @@ def _convergence(result: Scored) -> Panel | None:
         axis("Iteration", dtick=1) if x[-1] < 6 else axis("Iteration"),
         axis(objective_name(result)),
         axis("Relative gap", type="log", tickmode="linear", dtick=decades, tickformat=".0e"),
-        wide=False,
     )
 
 
@@ -80,6 +85,5 @@ def _precision(result: Scored) -> Panel | None:
             "range": [len(shown) - 0.5, -0.5],
             "showgrid": False,
         },
-        wide=False,
         layout={"barmode": "overlay"},
     )

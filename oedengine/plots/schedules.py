@@ -3,14 +3,13 @@
 import math
 from bisect import bisect_left
 from itertools import pairwise
+from typing import Any
 
 from oedengine.plots.style import (
     BLUE,
-    COLOURS,
     GREY,
     INK,
     ORANGE,
-    PALE,
     Panel,
     Trace,
     axis,
@@ -60,7 +59,7 @@ def bars(times: list[float], weights: list[float], name: str, colour: str, **opt
     }
 
 
-def spanning(times: list[float], unit: str | None) -> dict[str, object]:
+def spanning(times: list[float], unit: str | None) -> dict[str, Any]:
     """A time axis over all of these times, whichever of them are drawn."""
     low, high = min(times, default=0), max(times, default=0)
     margin = 0.015 * (high - low) or 0.5
@@ -141,51 +140,4 @@ def channel(result: Scored, row: int, explain: bool) -> Panel:
         share | ({"side": "right"} if first else {}),
         axis("Predicted reading", side="left") if first else None,
         height=340 if len(schedule.channels) == 1 else 260,
-    )
-
-
-def gain(result: Scored) -> Panel:
-    schedule = result.schedule
-    times, order = schedule.times, busiest(schedule)
-    named, others = sorted(order[: len(COLOURS)]), order[len(COLOURS) :]
-    traces = []
-    if others:
-        best = [max(column) for column in zip(*(schedule.gain[row] for row in others), strict=True)]
-        traces.append(line(times, best, f"Best of the other {len(others)}", PALE, 1.5))
-    traces += [
-        line(times, schedule.gain[row], schedule.channels[row], colour, 1.8)
-        for row, colour in zip(named, COLOURS, strict=False)
-    ]
-    cells = [
-        cell
-        for weights, gains in zip(schedule.weights, schedule.gain, strict=True)
-        for cell in zip(times, weights, gains, strict=True)
-        if cell[1] > 0
-    ]
-    mean = sum(weight * value for _, weight, value in cells)
-    floor = 0.05 * max((weight for _, weight, _ in cells), default=0)
-    used = [cell for cell in cells if cell[1] > floor]
-    across = spanning(times, result.time_unit)
-    traces.append(line(across["range"], [mean] * 2, "Mean where used", GREY, 1.2, "dash"))  # type: ignore[arg-type]
-    if len(used) <= 80:
-        x, y = [cell[0] for cell in used], [cell[2] for cell in used]
-        traces.append(
-            {
-                "type": "scatter",
-                "mode": "markers",
-                "name": "Used",
-                "x": x,
-                "y": y,
-                "marker": {"color": INK, "size": 5},
-            }
-        )
-    return Panel(
-        "Why these times" if isinstance(result, Optimisation) else "Where more readings would help",
-        "The gain is what a little more budget would buy at each time. An optimal schedule spends "
-        "where the gain is highest, so no curve rises above the dashed line, except where a limit forbids "
-        "spending more.",
-        traces,
-        across,
-        axis("Gain per unit of share", rangemode="tozero"),
-        height=280,
     )

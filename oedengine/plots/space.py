@@ -122,8 +122,9 @@ def timetable(result: Scored) -> Panel:
                 "hoverinfo": "text",
                 "marker": {
                     "color": ORANGE,
-                    "size": 9 if len(readings) <= 60 else 4,
-                    "symbol": "diamond-open",
+                    "size": 10 if len(readings) <= 60 else 5,
+                    "symbol": "diamond",
+                    "line": {"color": "white", "width": 1},
                 },
             }
         )

@@ -4,4 +4,18 @@ from oedengine.wording.sentences import findings, headline, provenance
 from oedengine.wording.tables import Table, answer_table, precision_table, score_table
 from oedengine.wording.terms import counted, estimate, listed, objective_name, precision_of, printable
 
-__all__ = ["Table", "answer_table", "counted", "estimate", "findings", "headline", "listed", "objective_name", "precision_of", "precision_table", "printable", "provenance", "score_table"]
+__all__ = [
+    "Table",
+    "answer_table",
+    "counted",
+    "estimate",
+    "findings",
+    "headline",
+    "listed",
+    "objective_name",
+    "precision_of",
+    "precision_table",
+    "printable",
+    "provenance",
+    "score_table",
+]

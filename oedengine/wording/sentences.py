@@ -57,9 +57,7 @@ def _plan_headline(result: Optimisation, plan: Plan, clock: Clock) -> str:
         sites = {reading.sensor for reading in readings if reading.site}
         source = listed(sensors, 3) + (f" from {counted(len(sites), 'site')}" if sites else "")
         what = counted(sum(reading.count for reading in readings), "reading")
-        parts.append(
-            f"Take {what} of {source}, at {clock.phrase(sorted({r.time for r in readings}))}."
-        )
+        parts.append(f"Take {what} of {source}, at {clock.phrase(sorted({r.time for r in readings}))}.")
     return " ".join(parts) or "The plan holds no readings."
 
 

@@ -31,7 +31,12 @@ def answer_table(result: Outcome) -> Table | None:
     if result.plan:
         return _plan_table(result, result.plan, clock)
     rows = [
-        [clock(burst.time), _channel(burst.sensor, burst.site), f"{burst.share:.1%}", _span(clock, *_extent(result.schedule, burst))]
+        [
+            clock(burst.time),
+            _channel(burst.sensor, burst.site),
+            f"{burst.share:.1%}",
+            _span(clock, *_extent(result.schedule, burst)),
+        ]
         for burst in sorted(result.support, key=lambda burst: burst.time)
     ]
     return Table("Schedule", [clock.heading("Time"), "Sensor", "Share of budget", "Spent over"], rows, (1, 3))

@@ -19,7 +19,7 @@ from oedengine.plots.panels import panels_of
 from oedengine.plots.schedules import bars
 from oedengine.problem.files import read_document
 from oedengine.summary import summarise_description
-from oedengine.wording import Clock, estimate
+from oedengine.wording.terms import Clock, estimate
 from tests.product.chromium import PHONE, drawn, fits
 
 UNKNOWN = {"distribution": "normal", "mean": 0, "sd": 1}
@@ -86,6 +86,15 @@ def test_a_target_is_told_as_reached_or_not():
     assert "No budget reaches the target of 0.1" in said(
         oedengine.optimise(problem | {"budget": {"reach": 0.1}})
     )
+
+
+def test_a_schedule_is_told_by_its_bursts():
+    assert re.search(r"0\.00 .* \d\d\.\d% 0\.00 only 10\.00 .* 10\.00 only", said(result("schedule")))
+    limited = {"probe": LINE["sensors"][NAME] | {"max_rate": 1}}
+    told = said(
+        oedengine.optimise(LINE | {"sensors": limited, "plan": False, "objective": {"of": "b"}, "budget": 3})
+    )
+    assert re.search(r"0\.00 to \d\.00 .* \d\.00 to 10\.00", told)
 
 
 def test_an_unfinished_search_says_so():
