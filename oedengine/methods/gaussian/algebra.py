@@ -23,6 +23,8 @@ def positive(scales: Array) -> Array:
 
 def roots(covariances: Array) -> Array:
     """Square R with R Rᵀ = covariance."""
+    if not covariances.size:
+        return covariances
     sd = np.sqrt(np.maximum(np.diagonal(covariances, axis1=-2, axis2=-1), 0))
     scale = positive(sd)
     values, vectors = np.linalg.eigh(covariances / scale[..., None] / scale[..., None, :])

@@ -9,7 +9,7 @@ from oedengine.errors import ProblemError
 from oedengine.expressions.function import NOTHING, Array
 from oedengine.methods.gaussian.algebra import square
 from oedengine.methods.gaussian.beliefs import bounded
-from oedengine.methods.gaussian.chain import Chain, Layout, scored
+from oedengine.methods.gaussian.chain import Chain, Layout
 from oedengine.methods.gaussian.draws import Draws, guess_widths, prior_draws
 from oedengine.methods.gaussian.extended import ExtendedFilter
 from oedengine.methods.gaussian.flow import Flow, Steps
@@ -33,8 +33,9 @@ class Average:
             for layout, pair in zip(layouts, roots, strict=True)
         ]
         if diffuse and model.goal.running:
-            nothing = np.zeros((len(model.sensors.channels), int((layouts[0].nodes.slots >= 0).sum())))
-            loose = np.isinf(bounded(*(chain.variances(nothing, average=True) for chain in self._chains[0])))
+            loose = np.isinf(
+                bounded(*(chain.variances(chain.no_counts, average=True) for chain in self._chains[0]))
+            )
             if loose.any():
                 raise running_about_guess(model.goal.names[int(loose.argmax())])
         if model.goal.kind == "logdet":
@@ -83,7 +84,7 @@ def without_noise(model: Model, count: int, times: Array, quadrature: int | None
     steps, sensors = Steps.still(len(nodes.times)), draws.sensors(times).transpose(0, 3, 2, 1)
     layouts = [
         Layout(nodes, steps, *pair)
-        for pair in zip(sensors, draws.views(nodes.times[scored(nodes)]), strict=True)
+        for pair in zip(sensors, draws.views(nodes.times[nodes.scored]), strict=True)
     ]
     ridges = [np.diag(model.prior.flat / widths) for widths in _widths(model)]
 
@@ -115,7 +116,7 @@ def with_noise(model: Model, count: int, times: Array, quadrature: int | None) -
         nodes = place_nodes(model, times, breaks, quadrature)
         sensors = sensor_slopes(model, course.track.paths(times))[..., 0].transpose(2, 0, 1)
         sensors = read_before_inputs(model, course.flow, times, sensors)
-        views = quantity_slopes(model, course.track.paths(nodes.times[scored(nodes)]))[0]
+        views = quantity_slopes(model, course.track.paths(nodes.times[nodes.scored]))[0]
         layouts.append(Layout(nodes, course.flow.steps(nodes.times), sensors, views, course.flow))
     return Average(model, layouts, [course.roots for course in courses])
 

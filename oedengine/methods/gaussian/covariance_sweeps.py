@@ -1,16 +1,27 @@
-"""The Riccati recursion and its adjoint on covariances: the fast form. `Chain` says what the arrays hold.
+"""The Riccati recursion and its adjoint on covariances: the fast form. `Sweeper` says what the arrays hold.
 
 Both sweeps also return how much they magnify rounding errors, so that the caller can turn to square roots.
+Each is compiled once for any size, and once for two variables, whose matrices then stay in registers.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import carray, njit, types
 
 from oedengine.expressions.function import Array
-from oedengine.methods.gaussian.kernels import INDICES, MATRIX, OPTIONS, STACK, VECTOR, multiply
+from oedengine.methods.gaussian.kernels import (
+    INDICES,
+    MATRIX,
+    OPTIONS,
+    STACK,
+    VECTOR,
+    dot,
+    helper,
+    inlined,
+    on_stack,
+)
 
 _MOTION = types.Tuple((STACK, STACK, STACK, INDICES))
 _SENSING = types.Tuple((STACK, INDICES, INDICES))
@@ -25,84 +36,110 @@ _SHARED = (
     types.UniTuple(STACK, 4),
 )
 FORWARD = types.UniTuple(types.float64, 2)(*_SHARED, VECTOR, STACK)
-BACKWARD = types.float64(*_SHARED, MATRIX, VECTOR)
+BACKWARD = types.UniTuple(types.float64, 2)(*_SHARED, MATRIX, VECTOR)
 
 Arrays = tuple[Any, ...]
+Span = tuple[int, int, int]
+"""The first node, the one after the last, and the node at which the tape begins."""
+
+_TINY = 4
 
 
-@njit(inline="always", **OPTIONS)
-def _move(
-    size: int, matrix: Array, transitions: Array, added: Array, step: int, back: bool, work: Array
-) -> None:
-    """matrix ← F matrix Fᵀ + added, or with Fᵀ for F on the way back. `added` may be empty."""
-    if size <= 4:
-        for i in range(size):
-            for j in range(size):
-                total = 0.0
-                for k in range(size):
-                    total += (transitions[step, k, i] if back else transitions[step, i, k]) * matrix[k, j]
-                work[0, i, j] = total
-        for i in range(size):
-            for j in range(i + 1):
-                total = added[step, i, j] if len(added) else 0.0
-                for k in range(size):
-                    total += work[0, i, k] * (transitions[step, k, j] if back else transitions[step, j, k])
-                matrix[i, j] = matrix[j, i] = total
-    else:
-        _move_large(matrix, transitions, added, step, back, work)
+@inlined
+def _assign(size: int, source: Array, target: Array) -> None:
+    for i in range(size):
+        for j in range(size):
+            target[i, j] = source[i, j]
 
 
-@njit(**OPTIONS)
-def _move_large(matrix: Array, transitions: Array, added: Array, step: int, back: bool, work: Array) -> None:
-    if back:
-        np.dot(matrix, transitions[step], work[0])
-        np.dot(transitions[step].T, work[0], matrix)
-    else:
-        np.dot(transitions[step], matrix, work[0])
-        np.dot(work[0], transitions[step].T, matrix)
+@inlined
+def _move(size: int, matrix: Array, transition: Array, added: Array, step: int, work: Array) -> None:
+    """matrix ← F matrix Fᵀ + added[step], exactly symmetric. `added` may be empty."""
+    if size > _TINY:
+        _move_large(matrix, transition, added, step, work)
+        return
+    for i in range(size):
+        for j in range(size):
+            total = transition[i, 0] * matrix[0, j]
+            for k in range(1, size):
+                total += transition[i, k] * matrix[k, j]
+            work[i, j] = total
+    for i in range(size):
+        for j in range(size):
+            total = added[step, i, j] if len(added) else 0.0
+            for k in range(size):
+                total += work[i, k] * transition[j, k]
+            matrix[i, j] = total if j >= i else matrix[j, i]
+
+
+@helper
+def _move_large(matrix: Array, transition: Array, added: Array, step: int, work: Array) -> None:
+    dot(transition, matrix, work)
+    dot(work, transition.T, matrix)
     size = len(matrix)
     # Readings do not damp an antisymmetric error, so unstable dynamics would let it grow.
     for i in range(size):
         for j in range(i):
             matrix[i, j] = matrix[j, i]
-    if len(added):
-        for i in range(size):
-            for j in range(size):
-                matrix[i, j] += added[step, i, j]
+    for i in range(size if len(added) else 0):
+        for j in range(size):
+            matrix[i, j] += added[step, i, j]
 
 
-@njit(**OPTIONS)
+@inlined
+def _apply(size: int, matrix: Array, vector: Array, out: Array) -> float:
+    """out ← matrix · vector. Returns vectorᵀ out."""
+    square = 0.0
+    for i in range(size):
+        total = 0.0
+        for j in range(size):
+            total += matrix[i, j] * vector[j]
+        out[i] = total
+        square += total * vector[i]
+    return square
+
+
+@inlined
+def _apply_rows(size: int, matrix: Array, rows: Array, out: Array) -> None:
+    """out ← rows · matrix, for a symmetric matrix."""
+    if size > _TINY and len(rows) > 2:
+        dot(rows, matrix, out)
+    else:
+        for row in range(len(rows)):
+            _apply(size, matrix, rows[row], out[row])
+
+
+@inlined
 def _score(
-    covariance: Array, view: Array, logs: bool, weight: float, spreads: Array, slope: Array, work: Array
+    size: int,
+    covariance: Array,
+    view: Array,
+    logs: bool,
+    weight: float,
+    spreads: Array,
+    slope: Array,
+    lower: Array,
 ) -> tuple[float, float]:
-    """The utility of G C Gᵀ. For log det, `slope` becomes W with u′ = WᵀW."""
-    count, size = view.shape
-    multiply(view, covariance, slope)
-    value, loss = 0.0, 1.0
-    if logs:
-        inner = work[: count * count].reshape(count, count)
-        multiply(slope, view.T, inner)
+    """The weighted utility of G C Gᵀ, and its loss. For log det, `slope` becomes W with u′ = WᵀW."""
+    count, value, loss = len(view), 0.0, 1.0
+    _apply_rows(size, covariance, view, slope)
+    if logs and size > _TINY and 2 < count == len(lower):
+        dot(slope, view.T, lower)
+    elif logs:
+        for i in range(count):
+            for j in range(i):
+                lower[i, j] = 0.0
+                for k in range(size):
+                    lower[i, j] += slope[i, k] * view[j, k]
     for i in range(count):
         variance = uncancelled = 0.0
         for k in range(size):
             variance += slope[i, k] * view[i, k]
             uncancelled += view[i, k] ** 2 * covariance[k, k]
         if logs:
-            for k in range(size):
-                slope[i, k] = view[i, k]
-            for j in range(i):
-                total = inner[i, j]
-                for k in range(j):
-                    total -= inner[i, k] * inner[j, k]
-                inner[i, j] = factor = total * inner[j, j]
-                variance -= factor * factor
-                for k in range(size):
-                    slope[i, k] -= factor * slope[j, k]
+            variance = _eliminate(size, i, variance, view, lower, slope)
             if not variance > 0:
                 return 0.0, math.inf
-            inner[i, i] = factor = 1 / math.sqrt(variance)
-            for k in range(size):
-                slope[i, k] *= factor
             value += math.log(variance)
         else:
             value += variance
@@ -112,73 +149,62 @@ def _score(
     return weight * value, loss
 
 
-@njit(inline="always", **OPTIONS)
+@inlined
+def _eliminate(size: int, i: int, variance: float, view: Array, lower: Array, slope: Array) -> float:
+    """Row i of the Cholesky factor, with its diagonal inverted, and of W. Returns the variance that is left."""
+    for k in range(size):
+        slope[i, k] = view[i, k]
+    for j in range(i):
+        total = lower[i, j]
+        for k in range(j):
+            total -= lower[i, k] * lower[j, k]
+        lower[i, j] = factor = total * lower[j, j]
+        variance -= factor * factor
+        for k in range(size):
+            slope[i, k] -= factor * slope[j, k]
+    lower[i, i] = factor = 1 / np.sqrt(variance)
+    for k in range(size):
+        slope[i, k] *= factor
+    return variance
+
+
+@inlined
 def _forward(
-    size: int,
-    covariance: Array,
-    span: tuple[int, int, int],
-    motion: Arrays,
-    sensing: Arrays,
-    utility: Arrays,
-    counts: Array,
-    tape: Arrays,
-    spreads: Array,
-    sums: Array,
+    size: int, covariance: Array, work: Array, response: Array, given: Arrays
 ) -> tuple[float, float]:
-    first, last, origin = span
+    (first, last, origin), motion, sensing, utility, counts, tape, spreads, sums, spare, lower = given
     transitions, noises, integrals, steps = motion
     sensors, slots, channels = sensing
     views, view_of, ranks, weights, logs = utility
     responses, updates, slopes, _ = tape
-    work, response = np.empty((1, size, size)), np.empty(size)
-    slope, inner = np.empty(views.shape[1:]), np.empty(views.shape[1] ** 2 if logs else 0)
-    value, loss, rows = 0.0, 1.0, len(channels)
+    value, loss = 0.0, 1.0
     for node in range(first, last):
         step, slot, place = steps[node], slots[node], node - origin
         if step >= 0:
-            if len(integrals):
-                for i in range(size):
-                    for j in range(size):
-                        value += integrals[step, i, j] * covariance[i, j]
-            if len(sums):
-                for i in range(size):
-                    for j in range(size):
+            for i in range(size):
+                for j in range(size):
+                    value += integrals[step, i, j] * covariance[i, j] if len(integrals) else 0.0
+                    if len(sums):
                         sums[step, i, j] += covariance[i, j]
-            _move(size, covariance, transitions, noises, step, False, work)
+            _move(size, covariance, transitions[step], noises, step, work)
         if slot >= 0:
-            seen = min(slot, len(sensors) - 1)
-            for row in range(rows):
+            seen = sensors[min(slot, len(sensors) - 1)]
+            for row in range(len(channels)):
                 count = counts[channels[row], slot]
-                if count <= 0:
-                    continue
-                signal = 0.0
-                for i in range(size):
-                    total = 0.0
-                    for j in range(size):
-                        total += covariance[i, j] * sensors[seen, row, j]
-                    response[i] = total
-                    signal += total * sensors[seen, row, i]
-                loss, share = max(loss, count * abs(signal)), count / (1 + count * signal)
-                for i in range(size):
-                    factor = share * response[i]
-                    for j in range(size):
-                        covariance[i, j] -= factor * response[j]
-                    if len(updates):
-                        updates[place, row, i] = factor
-            if len(responses) and rows * size > 32 and rows > 1:
-                np.dot(sensors[seen], covariance, responses[place])
-            elif len(responses):
-                for row in range(rows):
+                if count > 0:
+                    signal = count * _apply(size, covariance, seen[row], response)
+                    loss, share = max(loss, abs(signal)), count / (1 + signal)
                     for i in range(size):
-                        total = 0.0
                         for j in range(size):
-                            total += covariance[i, j] * sensors[seen, row, j]
-                        responses[place, row, i] = total
-        if weights[node] > 0 and ranks[view_of[node]]:
-            rank = ranks[view_of[node]]
-            target = slopes[place, :rank] if len(slopes) else slope[:rank]
-            view = views[view_of[node], :rank]
-            part, lost = _score(covariance, view, logs, weights[node], spreads, target, inner)
+                            covariance[i, j] -= share * response[i] * response[j]
+                    for i in range(size if len(updates) else 0):
+                        updates[place, row, i] = share * response[i]
+            if len(responses):
+                _apply_rows(size, covariance, seen, responses[place])
+        if weights[node] > 0:
+            view = views[view_of[node], : ranks[view_of[node]]]
+            slope = (slopes[place] if len(slopes) else spare)[: len(view)]
+            part, lost = _score(size, covariance, view, logs, weights[node], spreads, slope, lower)
             value, loss = value + part, max(loss, lost)
     return value, loss
 
@@ -186,7 +212,7 @@ def _forward(
 @njit(FORWARD, cache=True, **OPTIONS)
 def forward(
     covariance: Array,
-    span: tuple[int, int, int],
+    span: Span,
     motion: Arrays,
     sensing: Arrays,
     utility: Arrays,
@@ -196,91 +222,97 @@ def forward(
     sums: Array,
 ) -> tuple[float, float]:
     """Advance the covariance in place over the span's nodes. Returns their share of the value, and the loss."""
-    size = len(covariance)
-    # With a size that the compiler knows, the short loops unroll.
+    size, most = len(covariance), utility[0].shape[1]
+    given = (
+        span,
+        motion,
+        sensing,
+        utility,
+        counts,
+        tape,
+        spreads,
+        sums,
+        np.empty((most, size)),
+        np.empty((most, most)),
+    )
     if size == 2:
-        return _forward(2, covariance, span, motion, sensing, utility, counts, tape, spreads, sums)
-    return _forward(size, covariance, span, motion, sensing, utility, counts, tape, spreads, sums)
+        local = carray(on_stack(), (2, 2))
+        _assign(2, covariance, local)
+        found = _forward(2, local, carray(on_stack(), (2, 2)), carray(on_stack(), 2), given)
+        _assign(2, local, covariance)
+        return found
+    return _forward(size, covariance, np.empty((size, size)), np.empty(size), given)
 
 
-@njit(**OPTIONS)
-def _add_square(adjoint: Array, slope: Array, weight: float, work: Array) -> None:
-    multiply(slope.T, slope, work)
-    for i in range(len(adjoint)):
-        for j in range(len(adjoint)):
-            adjoint[i, j] += weight * work[i, j]
+@inlined
+def _add_square(size: int, adjoint: Array, slope: Array, weight: float, work: Array) -> None:
+    """Λ += weight · WᵀW."""
+    if size > _TINY and len(slope) > 2:
+        dot(slope.T, slope, work)
+        for i in range(size):
+            for j in range(size):
+                adjoint[i, j] += weight * work[i, j]
+    else:
+        for row in range(len(slope)):
+            for i in range(size):
+                for j in range(size):
+                    adjoint[i, j] += weight * slope[row, i] * slope[row, j]
 
 
-@njit(inline="always", **OPTIONS)
-def _backward(
-    size: int,
-    adjoint: Array,
-    span: tuple[int, int, int],
-    motion: Arrays,
-    sensing: Arrays,
-    utility: Arrays,
-    counts: Array,
-    tape: Arrays,
-    gain: Array,
-    peaks: Array,
-) -> float:
-    first, last, origin = span
+@inlined
+def _unread(size: int, adjoint: Array, sensor: Array, update: Array, pull: Array) -> None:
+    """Λ ← (I − k hᵀ)ᵀ Λ (I − k hᵀ), as a symmetric update of rank two."""
+    half = _apply(size, adjoint, update, pull) / 2
+    for i in range(size):
+        pull[i] -= half * sensor[i]
+    for i in range(size):
+        entry, pulled = sensor[i], pull[i]
+        for j in range(size):
+            adjoint[i, j] -= entry * pull[j] + pulled * sensor[j]
+
+
+@inlined
+def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays) -> tuple[float, float]:
+    (first, last, origin), motion, sensing, utility, counts, tape, gain, peaks, pulled = given
     transitions, _, integrals, steps = motion
     sensors, slots, channels = sensing
     views, view_of, ranks, weights, logs = utility
     responses, updates, slopes, _ = tape
-    rows, uncancelled = len(channels), 0.0
-    work, pull, pulled = np.empty((1, size, size)), np.empty(size), np.empty((rows, size))
+    rows, uncancelled, largest = len(channels), 0.0, 0.0
     for node in range(last - 1, first - 1, -1):
         step, slot, place = steps[node], slots[node], node - origin
-        if weights[node] > 0 and ranks[view_of[node]]:
-            rank = ranks[view_of[node]]
-            slope = slopes[place, :rank] if logs else views[view_of[node], :rank]
-            _add_square(adjoint, slope, weights[node], work[0])
+        if weights[node] > 0:
+            slope = slopes[place] if logs else views[view_of[node]]
+            _add_square(size, adjoint, slope[: ranks[view_of[node]]], weights[node], work)
         if slot >= 0:
-            seen, together = min(slot, len(sensors) - 1), rows * size > 32 and rows > 1
             for i in range(size):
                 peaks[i] = max(peaks[i], adjoint[i, i])
-            if together:
-                np.dot(responses[place], adjoint, pulled)
+            if size > _TINY:
+                _apply_rows(size, adjoint, responses[place], pulled)
             for row in range(rows):
-                total = bound = 0.0
+                response, total, bound = responses[place, row], 0.0, 0.0
+                if size <= _TINY:
+                    total = _apply(size, adjoint, response, pull)
                 for i in range(size):
-                    if not together:
-                        part = 0.0
-                        for j in range(size):
-                            part += adjoint[i, j] * responses[place, row, j]
-                        pulled[row, i] = part
-                    total += pulled[row, i] * responses[place, row, i]
-                    bound += peaks[i] * responses[place, row, i] ** 2
+                    total += pulled[row, i] * response[i] if size > _TINY else 0.0
+                    bound += peaks[i] * response[i] ** 2
                 gain[channels[row], slot] += max(total, 0.0)
                 uncancelled = max(uncancelled, bound)
+                largest = max(largest, total) if total == total else math.inf
             for row in range(rows - 1, -1, -1):
-                if counts[channels[row], slot] <= 0:
-                    continue
-                # Λ ← (I − k hᵀ)ᵀ Λ (I − k hᵀ), as a symmetric update of rank two.
-                square = 0.0
-                for i in range(size):
-                    total = 0.0
-                    for j in range(size):
-                        total += adjoint[i, j] * updates[place, row, j]
-                    pull[i] = total
-                    square += total * updates[place, row, i]
-                for i in range(size):
-                    pull[i] -= 0.5 * square * sensors[seen, row, i]
-                for i in range(size):
-                    entry, pulled_entry = sensors[seen, row, i], pull[i]
-                    for j in range(size):
-                        adjoint[i, j] -= entry * pull[j] + pulled_entry * sensors[seen, row, j]
+                if counts[channels[row], slot] > 0:
+                    _unread(
+                        size, adjoint, sensors[min(slot, len(sensors) - 1), row], updates[place, row], pull
+                    )
         if step >= 0:
-            _move(size, adjoint, transitions, integrals, step, True, work)
-    return uncancelled
+            _move(size, adjoint, transitions[step].T, integrals, step, work)
+    return uncancelled, largest
 
 
 @njit(BACKWARD, cache=True, **OPTIONS)
 def backward(
     adjoint: Array,
-    span: tuple[int, int, int],
+    span: Span,
     motion: Arrays,
     sensing: Arrays,
     utility: Arrays,
@@ -288,9 +320,14 @@ def backward(
     tape: Arrays,
     gain: Array,
     peaks: Array,
-) -> float:
-    """Carry Λ back in place, adding to `gain`. Returns the size of the terms that cancelled in any gain."""
+) -> tuple[float, float]:
+    """Carry Λ back in place, adding to `gain`. Returns the largest terms that went into a gain, and the largest gain."""
     size = len(adjoint)
+    given = (span, motion, sensing, utility, counts, tape, gain, peaks, np.empty((len(sensing[2]), size)))
     if size == 2:
-        return _backward(2, adjoint, span, motion, sensing, utility, counts, tape, gain, peaks)
-    return _backward(size, adjoint, span, motion, sensing, utility, counts, tape, gain, peaks)
+        local = carray(on_stack(), (2, 2))
+        _assign(2, adjoint, local)
+        found = _backward(2, local, carray(on_stack(), (2, 2)), carray(on_stack(), 2), given)
+        _assign(2, local, adjoint)
+        return found
+    return _backward(size, adjoint, np.empty((size, size)), np.empty(size), given)

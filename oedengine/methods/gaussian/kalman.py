@@ -7,7 +7,7 @@ import numpy as np
 
 from oedengine.errors import quote
 from oedengine.expressions.function import Array
-from oedengine.methods.base import Ask, Belief, Settled
+from oedengine.methods.base import Ask, Belief, Estimate, Settled
 from oedengine.methods.gaussian.diagnosis import diagnose
 from oedengine.methods.gaussian.refusals import refuse_unbounded
 from oedengine.methods.gaussian.scoring import GaussianMethod, Scorer
@@ -85,6 +85,15 @@ class Kalman(GaussianMethod):
         slopes = sensor_slopes(model, solve(model, x, self.times, tangents)).transpose(3, 1, 0, 2)
         views = quantity_slopes(model, solve(model, x, np.array([model.end]), tangents))[:, 0]
         return Static(model, slopes, views, np.eye(slopes.shape[1])[None])
+
+    def estimate(self, counts: Array, ask: Ask) -> Estimate:
+        """Without a gain to find, a long sweep steps straight from one reading to the next."""
+        work = len(self.times) * (len(self.model.variables) + 4) ** 3
+        if not ask.gain and work > 4e6 and self.quadrature is None and _linear().is_constant(self.model):
+            used = counts.any(axis=0)
+            if 4 * np.count_nonzero(used) < len(used):
+                return self.at(self.times[used]).estimate(counts[:, used], ask)
+        return super().estimate(counts, ask)
 
     def settle(self, counts: Array) -> Settled:
         return Settled(*self.refine_in_time(counts))

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from oedengine.expressions.function import Array
 
@@ -13,6 +15,10 @@ VECTOR, MATRIX, STACK = (types.Array(types.float64, axes, "C") for axes in (1, 2
 INDICES = types.Array(types.int64, 1, "C")
 # Sums may be reordered, so that they vectorise. Infinities keep their meaning.
 OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_INNER = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# Helpers allocate nothing, so they can do without reference counts, which cost more than small products do.
+helper = njit(_nrt=False, **_INNER)
+inlined = njit(_nrt=False, forceinline=True, **_INNER)
 
 # Below this many multiplications a call to BLAS costs more than it saves.
 _WORTH_BLAS = 100
@@ -26,11 +32,27 @@ def warm() -> None:
         import_module(f"oedengine.methods.gaussian.{module}")
 
 
-@njit(**OPTIONS)
+@intrinsic
+def on_stack(typing: Any) -> Any:
+    """A pointer to four numbers in the caller's frame, which the compiler may keep in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        block = cgutils.alloca_once(builder, context.get_data_type(types.UniTuple(types.float64, 4)))
+        return builder.bitcast(block, context.get_data_type(types.float64).as_pointer())
+
+    return types.CPointer(types.float64)(), generate
+
+
+@njit(_nrt=True, **_INNER)
+def dot(left: Array, right: Array, out: Array) -> None:
+    np.dot(left, right, out)
+
+
+@helper
 def multiply(left: Array, right: Array, out: Array) -> None:
     rows, inner, columns = left.shape[0], left.shape[1], right.shape[1]
     if rows * inner * columns > _WORTH_BLAS:
-        np.dot(left, right, out)
+        dot(left, right, out)
         return
     for i in range(rows):
         for j in range(columns):
@@ -40,7 +62,7 @@ def multiply(left: Array, right: Array, out: Array) -> None:
             out[i, j] = total
 
 
-@njit(**OPTIONS)
+@helper
 def _add_moved(transition: Array, matrix: Array, target: Array, work: Array) -> None:
     """target += F matrix Fᵀ, exactly symmetric. The two may be one array."""
     multiply(transition, matrix, work[0])
@@ -50,14 +72,14 @@ def _add_moved(transition: Array, matrix: Array, target: Array, work: Array) -> 
             target[i, j] += 0.5 * (work[1, i, j] + work[1, j, i])
 
 
-@njit(**OPTIONS)
+@helper
 def _copy(source: Array, target: Array) -> None:
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
             target[i, j] = source[i, j]
 
 
-@njit(**OPTIONS)
+@helper
 def _halvings(drift: Array, length: float, weights: Array) -> int:
     """How often to halve the step. |L| is taken in the units that nearly minimise it, so the user's do not count."""
     size, norm = len(drift), 0.0
@@ -79,7 +101,7 @@ def _halvings(drift: Array, length: float, weights: Array) -> int:
     return math.ceil(math.log2(pieces)) if 1 < pieces < 1e300 else 0
 
 
-@njit(**OPTIONS)
+@helper
 def _series(drift: Array, diffusion: Array, length: float, step: Array, work: Array) -> None:
     """F, Q and ∫Q of a short step, by their Taylor series."""
     size = len(drift)

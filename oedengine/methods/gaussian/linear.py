@@ -9,7 +9,7 @@ from oedengine.expressions.function import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
 from oedengine.methods.gaussian.algebra import norms, square
-from oedengine.methods.gaussian.chain import Chain, Layout, scored
+from oedengine.methods.gaussian.chain import Chain, Layout
 from oedengine.methods.gaussian.flow import Flow
 from oedengine.methods.gaussian.nodes import place_nodes
 from oedengine.methods.gaussian.slopes import Entries
@@ -57,11 +57,15 @@ def _sensors(model: Model, flow: Flow, times: Array) -> Array:
     return read_before_inputs(model, flow, times, rows)
 
 
+def is_constant(model: Model) -> bool:
+    return _flow(model, False).constant
+
+
 def integrates_exactly(model: Model) -> bool:
     """Whether the running objective is a variance with constant coefficients, whose integral has a closed form."""
     goal = model.goal
     plain = bool(goal.running) and goal.kind == "variance" and not goal.quantities.jacobian.symbols
-    return plain and _flow(model, False).constant
+    return plain and is_constant(model)
 
 
 def quantity_breaks(model: Model) -> Array:
@@ -80,7 +84,7 @@ def chain(model: Model, times: Array, quadrature: int | None) -> Chain:
         return jacobian.finite(when, np.zeros((flow.size, len(when)))).transpose(2, 0, 1)
 
     table = (
-        views(nodes.times[scored(nodes)])
+        views(nodes.times[nodes.scored])
         if jacobian.symbols
         else model.keep("views", lambda: views(model.grid[:1]))
     )

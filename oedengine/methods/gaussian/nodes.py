@@ -22,6 +22,11 @@ class Nodes:
     widths: Array
     """`[node]`: its weight in an integral over time."""
 
+    @property
+    def scored(self) -> Array:
+        """The nodes at which the quantities are needed: those with a width, and the last."""
+        return np.append(np.flatnonzero(self.widths[:-1]), len(self.times) - 1)
+
 
 @cache
 def _rule(level: int, graded: bool) -> tuple[Array, Array]:

@@ -10,11 +10,11 @@ import numpy as np
 from numba import njit
 
 from oedengine.expressions.function import Array
-from oedengine.methods.gaussian.covariance_sweeps import BACKWARD, FORWARD, Arrays
-from oedengine.methods.gaussian.kernels import OPTIONS, multiply
+from oedengine.methods.gaussian.covariance_sweeps import BACKWARD, FORWARD, Arrays, Span
+from oedengine.methods.gaussian.kernels import OPTIONS, helper, multiply
 
 
-@njit(**OPTIONS)
+@helper
 def _orthonormalise(rows: Array, lower: Array) -> None:
     """Gram–Schmidt, twice over: the rows become O, and `lower` T, with rows = T O. A dependent row becomes 0."""
     count, width = rows.shape
@@ -41,7 +41,7 @@ def _orthonormalise(rows: Array, lower: Array) -> None:
             rows[i, k] *= factor
 
 
-@njit(**OPTIONS)
+@helper
 def _join(left: Array, right: Array, weight: float, wide: Array, root: Array) -> None:
     """root ← a square root of left leftᵀ + weight · right rightᵀ. `wide` is left with the rotation."""
     size, factor = len(left), math.sqrt(weight)
@@ -53,7 +53,7 @@ def _join(left: Array, right: Array, weight: float, wide: Array, root: Array) ->
     _orthonormalise(wide, root)
 
 
-@njit(**OPTIONS)
+@helper
 def _read(root: Array, sensor: Array, count: float, update: Array) -> None:
     """Potter's update S ← S (I − u uᵀ). `update` becomes u."""
     size, signal = len(root), 0.0
@@ -76,7 +76,7 @@ def _read(root: Array, sensor: Array, count: float, update: Array) -> None:
             root[i, j] -= along * update[j]
 
 
-@njit(**OPTIONS)
+@helper
 def _score(slope: Array, logs: bool, weight: float, spreads: Array, lower: Array) -> float:
     """The utility from G S, which for log det is made orthonormal."""
     value = 0.0
@@ -95,7 +95,7 @@ def _score(slope: Array, logs: bool, weight: float, spreads: Array, lower: Array
 @njit(FORWARD, cache=True, **OPTIONS)
 def forward(
     root: Array,
-    span: tuple[int, int, int],
+    span: Span,
     motion: Arrays,
     sensing: Arrays,
     utility: Arrays,
@@ -146,7 +146,7 @@ def forward(
     return value, 1.0
 
 
-@njit(**OPTIONS)
+@helper
 def _unread(adjoint: Array, update: Array, along: Array) -> None:
     """R ← (I − u uᵀ) R."""
     size = len(adjoint)
@@ -163,7 +163,7 @@ def _unread(adjoint: Array, update: Array, along: Array) -> None:
 @njit(BACKWARD, cache=True, **OPTIONS)
 def backward(
     adjoint: Array,
-    span: tuple[int, int, int],
+    span: Span,
     motion: Arrays,
     sensing: Arrays,
     utility: Arrays,
@@ -171,13 +171,13 @@ def backward(
     tape: Arrays,
     gain: Array,
     peaks: Array,
-) -> float:
+) -> tuple[float, float]:
     first, last, origin = span
     _, _, integrals, steps = motion
     _, slots, channels = sensing
     views, view_of, ranks, weights, _ = utility
     responses, updates, slopes, turns = tape
-    size, rows = len(adjoint), len(channels)
+    size, rows, total = len(adjoint), len(channels), 0.0
     work, wide = np.empty((size, size)), np.empty((size, size + max(size, views.shape[1])))
     pulled, along = np.empty((rows, size)), np.empty(size)
     for node in range(last - 1, first - 1, -1):
@@ -189,6 +189,7 @@ def backward(
             for row in range(rows):
                 for j in range(size):
                     gain[channels[row], slot] += pulled[row, j] ** 2
+                    total += pulled[row, j] ** 2
             for row in range(rows - 1, -1, -1):
                 if counts[channels[row], slot] > 0:
                     _unread(adjoint, updates[place, row], along)
@@ -200,4 +201,4 @@ def backward(
                 for i in range(size):
                     for j in range(size):
                         adjoint[i, j] = work[i, j]
-    return 0.0
+    return 0.0, 0.0 if math.isfinite(total) else math.inf

@@ -1,0 +1,104 @@
+"""Runs the compiled sweeps in bounded memory, and in parts short enough that a stop is soon noticed."""
+
+import math
+from importlib import import_module
+
+import numpy as np
+
+from oedengine.expressions.function import Array
+from oedengine.methods.gaussian.covariance_sweeps import Arrays, Span
+from oedengine.methods.gaussian.flow import NO_MATRICES
+from oedengine.runtime import Runtime
+
+TAPE_BYTES = 2**27
+"""A longer sweep keeps checkpoints, and repeats each stretch on the way back."""
+NO_TAPE = (NO_MATRICES,) * 4
+_KEPT_TAPE_BYTES = 2**17
+_FLOPS_BETWEEN_CHECKS = 2e9
+# Covariances serve until they magnify rounding errors this much, which leaves nine digits.
+_MOST_LOSS = 1e7
+
+
+class Sweeper:
+    """Sweeps covariances, or with `careful` their square roots. Index arrays hold −1 for "none".
+
+    motion:  F[step], Q[step], M[step] of a running variance's exact integral (or empty), each node's step
+    sensing: H[time] (or one for all), each node's time, each row's channel
+    utility: G[view], each node's view, each view's number of rows, each node's weight, whether it is log det
+    """
+
+    def __init__(
+        self, runtime: Runtime, careful: bool, start: Array, motion: Arrays, sensing: Arrays, utility: Arrays
+    ) -> None:
+        self._kernels = import_module(
+            f"oedengine.methods.gaussian.{'root' if careful else 'covariance'}_sweeps"
+        )
+        self._check, self.start, self._given = runtime.check, start, (motion, sensing, utility)
+        size, rows, self._quantities, length = (
+            len(start),
+            len(sensing[2]),
+            utility[0].shape[1],
+            len(motion[3]),
+        )
+        slopes, turns = (
+            self._quantities * (careful or utility[4]),
+            careful * size * (1 + bool(len(motion[2]))),
+        )
+        each = 8 * size * (2 * rows + slopes + turns)
+        stretch = min(max(TAPE_BYTES // each, math.isqrt(length)), length)
+        part = 1 + int(_FLOPS_BETWEEN_CHECKS / ((40 if careful else 8) * (size + 4) ** 2 * (size + rows)))
+        self.stretches: list[list[Span]] = []
+        for first in range(0, length, stretch):
+            last = min(first + stretch, length)
+            self.stretches.append(
+                [(begin, min(begin + part, last), first) for begin in range(first, last, part)]
+            )
+        self._shapes = [(stretch * bool(height), height, size) for height in (rows, rows, slopes, turns)]
+        self._tape = tuple(map(np.empty, self._shapes)) if each * stretch <= _KEPT_TAPE_BYTES else None
+        self.spreads = np.zeros(self._quantities)
+        """Sums up the weighted variances of every sweep."""
+
+    def forward(
+        self,
+        state: Array,
+        spans: list[Span],
+        counts: Array,
+        tape: Arrays = NO_TAPE,
+        sums: Array = NO_MATRICES,
+    ) -> tuple[float, bool]:
+        value, sound = 0.0, True
+        for span in spans:
+            self._check()
+            part, loss = self._kernels.forward(state, span, *self._given, counts, tape, self.spreads, sums)
+            value, sound = value + part, sound and loss < _MOST_LOSS
+        return value, sound and math.isfinite(value)
+
+    def value(self, counts: Array, sums: Array = NO_MATRICES) -> tuple[float, bool]:
+        """The weighted sum of the utilities, and whether it can be trusted. `sums[step]` adds up where each step starts."""
+        spans = (
+            self.stretches[0]
+            if len(self.stretches) == 1
+            else [span for part in self.stretches for span in part]
+        )
+        return self.forward(self.start.copy(), spans, counts, NO_TAPE, sums)
+
+    def value_and_gain(self, counts: Array, gain: Array) -> tuple[float, bool]:
+        """The same, adding to `gain`, which must be trustworthy too."""
+        state, tape = self.start.copy(), self._tape or tuple(map(np.empty, self._shapes))
+        value, checkpoints = 0.0, []
+        for spans in self.stretches:
+            last = spans is self.stretches[-1]
+            checkpoints.append(None if last else state.copy())
+            part, sound = self.forward(state, spans, counts, tape if last else NO_TAPE)
+            value += part
+            if not sound:
+                return value, False
+        adjoint, peaks, cancelled, largest = np.zeros(state.shape), np.zeros(len(state)), 0.0, 0.0
+        for spans in reversed(self.stretches):
+            if (checkpoint := checkpoints.pop()) is not None:
+                self.forward(checkpoint, spans, counts, tape)
+            for span in reversed(spans):
+                self._check()
+                terms, most = self._kernels.backward(adjoint, span, *self._given, counts, tape, gain, peaks)
+                cancelled, largest = max(cancelled, terms), max(largest, most)
+        return value, cancelled <= 10 * _MOST_LOSS * largest < math.inf
