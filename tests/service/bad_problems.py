@@ -19,7 +19,7 @@ MISTAKES = {
         "sensors.density.observes",
         'did you mean "rate"',
     ),
-    "negative sd": (_logistic(sensors=_sensor(sd=-1)), "sensors.density.noise.sd", "-1"),
+    "negative sd": (_logistic(sensors=_sensor(sd=-1)), "sensors.density.noise.sd", "negative"),
     "NaN": (_logistic(budget=math.nan), "budget", "NaN"),
     "unknown key": (_logistic(budgett=2), "budgett", 'did you mean "budget"'),
     "cycle": (

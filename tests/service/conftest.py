@@ -4,6 +4,8 @@ import pytest
 
 from tests.stack import OED, environment
 
+pytest.register_assert_rewrite("tests.service.problems")
+
 
 @pytest.fixture
 def client(service):

@@ -1,5 +1,6 @@
 """Real processes are killed, paused and starved. Every job must end once, as if nothing had happened."""
 
+import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -187,7 +188,7 @@ def test_a_job_that_outgrows_its_worker_fails_and_others_go_on(stack, client):
 
 def test_jobs_that_misbehave_harm_only_themselves(stack, client, monkeypatch):
     stack.kill("worker0")
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent / "misbehaving"))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent / "misbehaving"), prepend=os.pathsep)
     stack.start("worker1", max_run_seconds=4, wrap_up_seconds=0.1)
     for name, reason, attempts in [
         ("exhaust", "out of memory", 1),

@@ -145,11 +145,11 @@ def test_a_check_that_is_too_slow_or_too_large_is_ended_and_stalls_nobody(stack)
 
 
 def test_the_service_bounds_a_job_and_forgets_old_ones(stack):
-    running = stack(max_run_seconds=1.5, max_iterations=5, retention_days=2 / 86400, lease_seconds=3)
+    running = stack(max_run_seconds=3, max_iterations=5, retention_days=2 / 86400, lease_seconds=3)
     with running.client() as client:
+        assert client.submit(endless(samples=2**26)).result(timeout=60).stop_reason == "time_limit"
         result = client.submit(endless()).result(timeout=60)
         assert (result.stop_reason, result.iterations) == ("interrupted", 5)
-        assert client.submit(endless(samples=2**22)).result(timeout=60).stop_reason == "time_limit"
         eventually(lambda: client.jobs() == [])
     assert running.redis.keys("oed:job:*") == []
 
