@@ -3,6 +3,8 @@
 import numpy as np
 
 from oedengine.expressions.function import Array
+from oedengine.methods.base import Estimate
+from oedengine.methods.sampled import paired_error
 from oedengine.methods.timeline import Timeline, merge_times, timeline
 from oedengine.model.compiled import Model
 from oedengine.model.diffusions import pace
@@ -23,10 +25,10 @@ def steps_through(model: Model, times: Array, readings: list[float], halvings: i
     return pace(model).cuts(merge_times(times, wanted[wanted <= times[-1]], model.slack), 2**halvings)
 
 
-def fine_timeline(model: Model, times: Array, halvings: int) -> Timeline:
+def fine_timeline(model: Model, times: Array, halvings: int, fineness: float = 1.0) -> Timeline:
     """Nodes at every step. Halved steps are integrated by Simpson's rule, and crowd in after a possible reading."""
     coarse = timeline(model, times)
-    steps = pace(model).cuts(coarse.nodes)
+    steps = pace(model).cuts(coarse.nodes, fineness)
     if not halvings:
         nodes, lengths = steps, np.diff(steps) * model.goal.running / 2
         return Timeline(
@@ -40,9 +42,7 @@ def fine_timeline(model: Model, times: Array, halvings: int) -> Timeline:
     weights = model.goal.running * lengths * simpson * np.where(crowded, 2 * even, 1)
     before = np.zeros(len(nodes))
     before[2**halvings :: 2**halvings] = weights[:, -1]
-    return Timeline(
-        nodes, np.searchsorted(nodes, times), before, np.append(weights[:, :-1], model.goal.final)
-    )
+    return Timeline(nodes, np.searchsorted(nodes, times), before, np.append(weights[:, :-1], model.goal.final))
 
 
 def value_scale(model: Model, value: float) -> float:
@@ -52,3 +52,10 @@ def value_scale(model: Model, value: float) -> float:
     if goal.kind == "logdet":
         return weight * len(goal.names)
     return max(abs(value), 0.2 * weight if goal.kind == "information" else 1e-300)
+
+
+def difference(model: Model, first: Estimate, second: Estimate) -> tuple[float, float]:
+    """How far two estimates from one stream differ, and the standard error of that, on the value's scale."""
+    shared, scale = min(len(first.replicates), len(second.replicates)), value_scale(model, first.value)
+    size = abs(float(np.mean(first.replicates[:shared] - second.replicates[:shared])))
+    return size / scale, paired_error(first, second) / scale

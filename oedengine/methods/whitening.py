@@ -15,15 +15,9 @@ def whiten(model: Model, covariance: Array, time: float) -> tuple[Array, float]:
     if values[0] > 1e-10:
         return (vectors / np.sqrt(values)).T / scale, float(np.log(values).sum() + 2 * np.log(sd).sum())
     known = sd == 0
-    tied = known if known.any() else np.abs(vectors[:, 0]) > 0.01
+    tied = np.abs(vectors[:, 0]) > 0.01
     names = ", ".join(quote(name) for name, counts in zip(model.goal.names, tied, strict=True) if counts)
-    what = names if known.any() else f"a combination of {names}"
-    remedy = (
-        'give the start some spread, use "final" alone'
-        if time < model.end
-        else "leave it out of objective.of"
-    )
-    message = (
-        f'logdet is unbounded, since {what} has no uncertainty at t = {time:.4g}; {remedy}, or use "variance"'
-    )
+    what = quote(model.goal.names[known.argmax()]) if known.any() else f"a combination of {names}"
+    remedy = 'give the start some spread, use "final" alone' if time < model.end else "leave it out of objective.of"
+    message = f'logdet is unbounded, since {what} is known exactly at t = {time:.4g}; {remedy}, or use "variance"'
     raise ProblemError.at("objective.kind", message)

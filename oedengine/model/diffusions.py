@@ -28,15 +28,14 @@ class Pace:
     """How many steps it takes to reach each of the times."""
     skewed: Array
     """`[state]`: whether it is positive with a long upper tail."""
+    lognormal: Array
+    """`[state]`: whether its logarithm is about symmetric."""
 
     def cuts(self, nodes: Array, fineness: float = 1.0) -> Array:
         """The nodes, exactly as they are, with as many steps between them as accuracy needs."""
         marks = np.interp(nodes, self.times, self.steps)
         counts = np.ceil(fineness * np.diff(marks) - 0.1).astype(int)
-        inner = [
-            np.linspace(marks[gap], marks[gap + 1], counts[gap] + 1)[1:-1]
-            for gap in np.flatnonzero(counts > 1)
-        ]
+        inner = [np.linspace(marks[gap], marks[gap + 1], counts[gap] + 1)[1:-1] for gap in np.flatnonzero(counts > 1)]
         return np.union1d(nodes, np.interp(np.concatenate([[], *inner]), self.steps, self.times))
 
 
@@ -58,9 +57,7 @@ def sample_paths(model: Model, times: Array, draws: int, generator: np.random.Ge
     """True paths from the prior at ascending times."""
     found = pace(model)
     breaks = model.breaks[model.breaks < times[-1]]
-    apart = np.searchsorted(times, breaks + model.slack, "right") == np.searchsorted(
-        times, breaks - model.slack
-    )
+    apart = np.searchsorted(times, breaks + model.slack, "right") == np.searchsorted(times, breaks - model.slack)
     nodes = np.union1d(times, breaks[apart])
     nodes = found.cuts(nodes if nodes[0] <= model.start + model.slack else np.append(model.start, nodes), 2)
     x = model.begin(generator.standard_normal((model.prior.dimension, draws)))
@@ -88,6 +85,7 @@ class _Pilot:
         self.length = self.horizon / 64
         self.sd = np.zeros(self.size)
         self.skewed = np.zeros(self.size, dtype=bool)
+        self.log_tails = np.zeros((2, self.size))
         self.history: list[tuple[float, float, Array, Array]] = []
         self.scale, self.first_scale = np.zeros(self.size), np.zeros(self.size)
 
@@ -100,10 +98,9 @@ class _Pilot:
             self.sd = np.maximum(self.sd, self._spread(self.x))
             while now < last:
                 model.runtime.check()
-                now = self._attempt(
-                    now, float(last if now + 1.2 * self.length >= last else now + self.length)
-                )
-        return Pace(self.stepper, *self._steps(), self.skewed & self.stepper.positive)
+                now = self._attempt(now, float(last if now + 1.2 * self.length >= last else now + self.length))
+        lognormal = self.log_tails[0] < 1.4 * self.log_tails[1]
+        return Pace(self.stepper, *self._steps(), self.skewed & self.stepper.positive, lognormal)
 
     def _spread(self, x: Array) -> Array:
         """Each state's sd, or a little of its size if it is known."""
@@ -150,6 +147,7 @@ class _Pilot:
         if self.stepper.positive.any():
             low, middle, high = np.sort(states, axis=1)[:, [4, _PILOT_DRAWS // 2, -5]].T
             self.skewed |= high - middle > 2 * (middle - low)
+            self.log_tails += np.diff(np.log(np.maximum([low, middle, high], 1e-300)), axis=0)
         if not model.diffusion.symbols <= {"t"}:
             self._check_domain(time)
         if len(self.history) > _MOST_PILOT_STEPS:

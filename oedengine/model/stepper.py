@@ -71,9 +71,7 @@ class Stepper:
         which = ", ".join(f"{name} = {value:.4g}" for name, value in values)
         where = f"near t = {time:.4g} " + (f"for the draw {which}" if which else "on some paths")
         advice = "check the drift's signs, narrow the prior or the noise, or end the horizon earlier"
-        raise ProblemError.at(
-            model.drift.paths[state], f"{quote(model.states[state])} blows up {where}; {advice}"
-        )
+        raise ProblemError.at(model.drift.paths[state], f"{quote(model.states[state])} blows up {where}; {advice}")
 
     def _inputs(self, x: Array) -> tuple[Edges, Array]:
         edges = self._edges or self.model.inputs.edges(x)
@@ -129,9 +127,7 @@ class Stepper:
         two = self._slope(t + half, self._moved(x, half * one), rate, depth)
         if self._light and not depth:
             bend = (
-                np.abs(two - one) * length
-                if np.ndim(length)
-                else np.abs(two - one).max(axis=1, keepdims=True) * length
+                np.abs(two - one) * length if np.ndim(length) else np.abs(two - one).max(axis=1, keepdims=True) * length
             )
             if (bend < 0.15 * self.scale[:, None]).all():
                 return self._kept_positive(self._moved(x, length * two))

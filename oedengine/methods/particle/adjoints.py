@@ -49,9 +49,7 @@ class Carried(Adjoint):
 
     def score(self, sources: Array, weight: float) -> None:
         covariances = sources @ self._signals.reshape(*self.shape, -1)[..., : self._filled]
-        self._gain[:, : self._filled] += weight * (covariances[:, 0] * covariances[:, 1]).sum(
-            axis=1, dtype=float
-        )
+        self._gain[:, : self._filled] += weight * (covariances[:, 0] * covariances[:, 1]).sum(axis=1, dtype=float)
 
     def descend(self, parents: Array) -> None:
         (moved,) = np.nonzero(parents != np.arange(len(parents)))
@@ -64,17 +62,13 @@ class Carried(Adjoint):
 class Backward(Adjoint):
     """Records the run, and sweeps it backward with random signs that both filters share."""
 
-    def __init__(
-        self, samples: int, particles: int, times: int, rows: int, generator: np.random.Generator
-    ) -> None:
+    def __init__(self, samples: int, particles: int, times: int, rows: int, generator: np.random.Generator) -> None:
         super().__init__(samples, particles, times, rows)
         self._generator, self._features = generator, 0
         self._events: list[tuple[str, Array]] = []
 
     def read(self, signals: Array) -> None:
-        self._events.append(
-            ("read", signals.astype(np.float32).reshape(-1, *self.shape).transpose(1, 2, 3, 0))
-        )
+        self._events.append(("read", signals.astype(np.float32).reshape(-1, *self.shape).transpose(1, 2, 3, 0)))
 
     def score(self, sources: Array, weight: float) -> None:
         # Neighbouring features are the most alike, so they go to different sweeps.

@@ -9,7 +9,7 @@ from oedengine.methods.base import Ask, Settled
 from oedengine.methods.particle.adjoints import Backward
 from oedengine.methods.particle.history import FEW, present
 from oedengine.methods.particle.sweep import Run, Sweep
-from oedengine.methods.steps import TIME_LEVEL, value_scale
+from oedengine.methods.steps import TIME_LEVEL, difference, value_scale
 from oedengine.results import Notice
 
 if TYPE_CHECKING:
@@ -40,10 +40,8 @@ def _forgets_too_soon(run: Run) -> bool:
 
 def _change(method: "Particle", other: "Particle", counts: Array) -> tuple[float, float]:
     """How far their values differ as a share of its scale, and how much of that is beyond chance."""
-    ours, theirs = method.estimate(counts, _CHECK), other.estimate(counts, _CHECK)
-    differences = (ours.replicates - theirs.replicates) / value_scale(method.model, ours.value)
-    size = abs(float(differences.mean()))
-    return size, size - 2.5 * float(differences.std()) / np.sqrt(len(differences))
+    size, error = difference(method.model, method.estimate(counts, _CHECK), other.estimate(counts, _CHECK))
+    return size, size - 2.5 * error
 
 
 def _halvings(method: "Particle", counts: Array) -> int:
@@ -56,9 +54,7 @@ def _halvings(method: "Particle", counts: Array) -> int:
         return 0
     unit = halved.route.unit**2 if method.model.goal.kind == "variance" else 1.0
     fine = unit * float((halved.route.weights * utilities).sum())
-    error = abs(fine - unit * (method.route.weights * utilities[:, ::2]).sum()) / value_scale(
-        method.model, fine
-    )
+    error = abs(fine - unit * (method.route.weights * utilities[:, ::2]).sum()) / value_scale(method.model, fine)
     return int(error > _QUADRATURE_TOLERANCE) + int(error > 10 * _QUADRATURE_TOLERANCE)
 
 
@@ -94,8 +90,7 @@ def _notices(method: "Particle", run: Run, worn: bool, forgetful: bool, doubt: f
         "collapsed_ancestry": forgetful
         and f"The {method.particles:,} particles descend from very few early ones, so the worth of early readings "
         "is underestimated",
-        "particles_unsettled": doubt
-        and f"The value still moved by {doubt:.1%} when the particles were last doubled",
+        "particles_unsettled": doubt and f"The value still moved by {doubt:.1%} when the particles were last doubled",
     }
     advice = 'raise solver.atoms, or compare with solver.method "linearised"'
     notices = [Notice(code=code, message=f"{text}; {advice}.") for code, text in findings.items() if text]

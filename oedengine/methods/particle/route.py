@@ -1,15 +1,31 @@
 """The steps from now to the end, the true paths along them, and the scale of the objective at each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.errors import ProblemError
+from oedengine.expressions.function import Array, Function
 from oedengine.methods.particle.history import draw_present
 from oedengine.methods.steps import fine_timeline
 from oedengine.methods.whitening import whiten
 from oedengine.model.compiled import Model
 from oedengine.model.diffusions import advance, pace
+
+# Steps may be this much coarser than a grid's, since the particles' own error is larger.
+_FINENESS = 0.75
+
+
+def forgiving(read: Callable[[float, Array], Array], function: Function, time: float, x: Array) -> Array:
+    """`read(time, x)`, where a rare draw that has strayed outside the function's domain counts as another."""
+    try:
+        return read(time, x)
+    except ProblemError:
+        undefined = ~np.isfinite(function(time, x))
+        strays = undefined[~undefined.all(axis=1)].any(axis=0)
+        if not 0 < strays.sum() <= 1 + 3e-4 * len(strays):
+            raise
+        return read(time, np.where(strays, x[:, [strays.argmin()]], x))
 
 
 class Route:
@@ -17,7 +33,7 @@ class Route:
 
     def __init__(self, model: Model, times: Array, halvings: int) -> None:
         self.model, self.stepper = model, pace(model).stepper.lighter()
-        line = fine_timeline(model, times, halvings)
+        line = fine_timeline(model, times, halvings, _FINENESS)
         self.nodes, self.index, self.weights = (
             line.nodes.tolist(),
             line.index,
@@ -48,9 +64,7 @@ class Route:
     def _scale(self, x: Array, time: float) -> tuple[Array, Array, Array, float]:
         values = self.model.goal.quantities.finite(time, x)
         covariance = np.atleast_2d(np.cov(values - values[:, :1]))
-        whitening = (
-            whiten(self.model, covariance, time) if self.model.goal.kind == "logdet" else (covariance, 0.0)
-        )
+        whitening = whiten(self.model, covariance, time) if self.model.goal.kind == "logdet" else (covariance, 0.0)
         return values[:, :1], np.maximum(np.sqrt(np.diagonal(covariance)), 1e-150)[:, None], *whitening
 
     def scaled(self, x: Array, side: int, node: int, alone: bool) -> tuple[Array, Array | float]:
@@ -59,7 +73,7 @@ class Route:
         That is each one's squared unit if they are to be taken `alone`, and else what to add to u.
         """
         centre, sd, whitening, offset = self._scales[side, node]
-        values = self.model.goal.quantities.finite(self.nodes[node], x)
+        values = forgiving(self.model.goal.quantities.finite, self.model.goal.quantities, self.nodes[node], x)
         values -= centre
         if alone:
             return values / sd, sd[:, 0] ** 2

@@ -8,7 +8,7 @@ from oedengine.expressions.function import Array
 from oedengine.methods.base import Ask
 from oedengine.methods.particle.adjoints import SWEEPS, Adjoint, Backward, Carried
 from oedengine.methods.particle.history import draw_present
-from oedengine.methods.particle.route import Route
+from oedengine.methods.particle.route import Route, forgiving
 from oedengine.methods.particle.swarm import Swarm
 from oedengine.methods.particle.utility import Spread
 from oedengine.runtime import Tally
@@ -46,9 +46,7 @@ class Sweep:
             own, signs = generator.spawn(2)
             samples = slice(first, min(first + self._chunk, replicates))
             shape = samples.stop - first, self.particles, *self.counts.shape
-            adjoint = (
-                (Carried(*shape) if self._carries else Backward(*shape, signs)) if self.ask.gain else None
-            )
+            adjoint = (Carried(*shape) if self._carries else Backward(*shape, signs)) if self.ask.gain else None
             parts.append(Run(self, readings, samples, own, adjoint).tally())
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
@@ -67,9 +65,9 @@ class Sweep:
     def read(self, time: float, early: Array, late: Array) -> Array:
         """g, each row from its own side of the inputs."""
         sensors = self.model.sensors
-        g = sensors.read(time, late)
+        g = forgiving(sensors.read, sensors.signal, time, late)
         if late is not early and sensors.before_inputs.any():
-            g[sensors.before_inputs] = sensors.read(time, early)[sensors.before_inputs]
+            g[sensors.before_inputs] = forgiving(sensors.read, sensors.signal, time, early)[sensors.before_inputs]
         return g
 
     def trial(self, samples: int) -> "Run":
@@ -83,9 +81,7 @@ class Sweep:
             ),
         )
         adjoint = Backward(samples, self.particles, *self.counts.shape, generator)
-        return Run(
-            self, self._truths(generator, samples), slice(0, samples), generator, adjoint, last_only=True
-        )
+        return Run(self, self._truths(generator, samples), slice(0, samples), generator, adjoint, last_only=True)
 
 
 class Run:
@@ -126,9 +122,7 @@ class Run:
         if weight := route.weights[side, node]:
             values, offset = route.scaled(self.swarm.x, side, node, alone=False)
             wanted = self.adjoint is not None and (node == len(route.nodes) - 1 or not self._last_only)
-            value, sources = Spread(values.reshape(-1, *weights.shape), weights).utility(
-                route.model.goal.kind, wanted
-            )
+            value, sources = Spread(values.reshape(-1, *weights.shape), weights).utility(route.model.goal.kind, wanted)
             self.utilities[side, node] = value + offset
             if self.adjoint and sources is not None:
                 self.adjoint.score(sources, weight / route.weights.sum())

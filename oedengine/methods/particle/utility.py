@@ -30,18 +30,14 @@ class Spread:
         own = (self._weighted @ self._deviations.swapaxes(2, 3)).astype(float)
         pooled = own.mean(axis=1) + self._apart * self._apart.swapaxes(1, 2)
         # A filter that has collapsed has no volume; the check of the effective size reports that.
-        pooled += (
-            (1e-5 * np.trace(pooled, axis1=1, axis2=2)[:, None, None] / size + 1e-20) * np.eye(size) / 10
-        )
+        pooled += (1e-5 * np.trace(pooled, axis1=1, axis2=2)[:, None, None] / size + 1e-20) * np.eye(size) / 10
         whole, parts = np.linalg.slogdet(pooled)[1], np.linalg.slogdet(own + 1e-4 * pooled[:, None])[1]
         value = 2 * whole - parts.mean(axis=1) + 1e-4 * size
         if not features:
             return value, None
         z = np.linalg.inv(np.linalg.cholesky(pooled))[:, None].astype(np.float32) @ self._deviations
         first, second = np.triu_indices(size)
-        squares = (
-            z[:, :, first] * z[:, :, second] * np.where(first == second, 0.5**0.5, 1)[:, None].astype(z.dtype)
-        )
+        squares = z[:, :, first] * z[:, :, second] * np.where(first == second, 0.5**0.5, 1)[:, None].astype(z.dtype)
         squares -= np.vecdot(squares, self._weights)[..., None]
         return value, np.concatenate([z, squares], axis=2) * self._weights
 

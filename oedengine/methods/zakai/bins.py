@@ -28,7 +28,8 @@ def bins(course: Course, grid: Grid, time: float, late: bool) -> sparse.csr_arra
     values = np.where(np.isfinite(values), values, 0)
     # A bin must hold several points, or it would tell apart what the quantities cannot.
     of_states = not model.goal.quantities.symbols.isdisjoint(model.states[row] for row in grid.frame.states)
-    width = 10 / course.cells / (grid.subdivision if of_states else 1.2) * min(len(values), 2)
+    spacing = 10 / course.cells / (grid.subdivision if of_states else 1.2)
+    width = spacing * max(min(len(values), 2), 2.5 if of_states and not model.goal.quantities.affine else 1)
     return interpolation @ _by_rank(values, cloud.mass, width)
 
 
@@ -72,9 +73,7 @@ def _by_rank(values: Array, mass: Array, width: float) -> sparse.csr_array:
         ranks = np.unique(row, return_inverse=True)[1]
         held = np.bincount(ranks, mass)
         score = special.ndtri(np.clip(held.cumsum() - held / 2, 1e-9, 1 - 1e-9))[ranks]
-        cell, part = np.divmod(
-            (score.clip(-_WIDEST_SCORE, _WIDEST_SCORE) + _WIDEST_SCORE)[:, None] / width, 1
-        )
+        cell, part = np.divmod((score.clip(-_WIDEST_SCORE, _WIDEST_SCORE) + _WIDEST_SCORE)[:, None] / width, 1)
         labels = side * labels + cell.astype(int)
         labels, shares = np.hstack([labels, labels + 1]), np.hstack([shares * (1 - part), shares * part])
     columns = np.unique(labels, return_inverse=True)[1].ravel()

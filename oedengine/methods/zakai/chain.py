@@ -17,7 +17,7 @@ from oedengine.methods.zakai.history import History, follow
 from oedengine.methods.zakai.layout import Layout
 from oedengine.model.compiled import Model
 
-MOST_BYTES = 600e6
+_MOST_BYTES = 3e9
 # Transitions between grids this small are multiplied out, if nothing happens at the node between them.
 _SMALL = 600
 
@@ -54,9 +54,7 @@ def present(model: Model, level: int) -> History:
     """The law now, given the model's data."""
     halvings, cell_level = split_level(level)
     cells = Layout.of(model).cells(cell_level)
-    return model.keep(
-        ("grid now", level), lambda: follow(model, cells, model.data, np.array([model.now]), halvings)
-    )
+    return model.keep(("grid now", level), lambda: follow(model, cells, model.data, np.array([model.now]), halvings))
 
 
 class Chain:
@@ -65,7 +63,9 @@ class Chain:
     def __init__(self, model: Model, times: Array, level: int) -> None:
         self.model, self.history = model, present(model, level)
         self.course = Course(model, self.history.course.cells, self.history.course.box)
-        fine = fine_timeline(model, times, split_level(level)[0])
+        fine = fine_timeline(model, times, split_level(level)[0], self.course.layout.fineness)
+        self.bytes = 0.0
+        """The most that it needs, with the workspaces of two threads."""
         kept, self.grids, transitions = self._build(fine)
         self.nodes, self.index = fine.nodes[kept], np.searchsorted(kept, fine.index)
         self.starts = np.cumsum([0, *(len(grid.mass) for grid in self.grids)], dtype=np.int64)
@@ -73,9 +73,7 @@ class Chain:
         ends = sparse.csr_array((len(self.grids[-1].mass), 1))
         self.transitions = Matrix.stack([*transitions, ends], self.starts[1:])
         self.initial = self.grids[0].mass.astype(np.float32)
-        self.late = [
-            self.course.stepper.jump(grid.x, float(t)) for grid, t in zip(self.grids, self.nodes, strict=True)
-        ]
+        self.late = [self.course.stepper.jump(grid.x, float(t)) for grid, t in zip(self.grids, self.nodes, strict=True)]
         """Each node's atoms after its inputs."""
         self.jumps = np.array([late is not grid.x for late, grid in zip(self.late, self.grids, strict=True)])
         self.weights = np.array([fine.before[kept], fine.after[kept]])
@@ -84,13 +82,13 @@ class Chain:
     def _build(self, fine: Timeline) -> tuple[list[int], list[Grid], list[sparse.csr_array]]:
         needed = (fine.before > 0) | (fine.after > 0)
         needed[fine.index] = True
-        kept, grids, transitions, used = [0], [self.history.grid], list[sparse.csr_array](), 0.0
+        kept, grids, transitions = [0], [self.history.grid], list[sparse.csr_array]()
         for node in range(1, len(fine.nodes)):
             grid, matrix = self.course.step(grids[-1], *fine.nodes[node - 1 : node + 1].tolist(), node)
             if transitions and not needed[node - 1] and max(matrix.shape) <= _SMALL:
                 product = transitions[-1] @ matrix
                 if product.nnz <= transitions[-1].nnz + matrix.nnz:
-                    used -= self._bytes(transitions.pop())
+                    self.bytes -= self._bytes(transitions.pop())
                     matrix = product
                     del kept[-1], grids[-1]
             kept.append(node)
@@ -101,8 +99,8 @@ class Chain:
                 matrix.indptr.astype(np.int32),
             )
             transitions.append(sparse.csr_array(parts, shape=matrix.shape))
-            used += self._bytes(matrix)
-            if used > MOST_BYTES:
+            self.bytes += self._bytes(matrix)
+            if self.bytes > _MOST_BYTES:
                 message = (
                     f"a grid of {len(grid.mass):,} cells over {len(fine.nodes):,} steps would not fit in memory; "
                     "lower solver.atoms or time.points, or choose another method"

@@ -67,7 +67,11 @@ class Course:
         pairs = [self._axis(coordinate, cells, *ends) for coordinate, ends in enumerate(self.box)]
         self.slices = Slices([axis for axis, _ in pairs], [listed for _, listed in pairs])
         self._count = math.prod(self.slices.shape)
-        self._skewed = [axis for axis, state in enumerate(self.layout.states) if self.pace.skewed[state]]
+        self._skewed = {
+            axis: bool(self.pace.lognormal[state])
+            for axis, state in enumerate(self.layout.states)
+            if self.pace.skewed[state]
+        }
         self.keep_slices = False
         """Whether unlikely slices keep their cells, as they must while data may still favour them."""
         self.lost = 0.0
@@ -93,9 +97,7 @@ class Course:
         z, mass = np.empty((0, 1)), np.ones(1)
         for axis, listed in axes:
             z = np.vstack([np.repeat(z, len(axis), axis=1), np.tile(axis, len(mass))])
-            mass = np.outer(
-                mass, np.ones(len(axis)) if listed else np.exp((np.min(axis**2) - axis**2) / 2)
-            ).ravel()
+            mass = np.outer(mass, np.ones(len(axis)) if listed else np.exp((np.min(axis**2) - axis**2) / 2)).ravel()
         slices = np.repeat(np.arange(self._count), len(mass) // self._count)
         cloud = Cloud(self.model.begin(self.layout.rotation @ z), mass / mass.sum(), slices)
         frame = self._moments(cloud).frame(self.cells, self.tail)
@@ -125,9 +127,7 @@ class Course:
             return grid
         return Grid.on(frame, cells[defined], grid.mass[defined])
 
-    def _cloud(
-        self, grid: Grid, x: Array, span: tuple[float, float], turn: int, points: tuple[int, ...]
-    ) -> Moments:
+    def _cloud(self, grid: Grid, x: Array, span: tuple[float, float], turn: int, points: tuple[int, ...]) -> Moments:
         normals, weights = _rule(points)
         moved = self.stepper.step(x, *span, normals[:, None], turn)
         mass, failed = np.outer(grid.mass, weights).ravel(), ~(np.abs(moved) < 1e150).all(axis=0)
@@ -144,22 +144,15 @@ class Course:
         x, points = self.stepper.jump(grid.x, first), (3,) * self.stepper.sources
         moments = self._cloud(grid, x, (first, last), turn, points)
         normals, weights = _rule(points)
-        slopes = (
-            moments.white.reshape(len(moments.white), len(grid.mass), len(weights)) @ (normals * weights).T
-        )
+        slopes = moments.white.reshape(len(moments.white), len(grid.mass), len(weights)) @ (normals * weights).T
         reach = 1.1 * _SD * self.cells * np.sqrt(grid.mass @ np.square(slopes).sum(axis=0))
-        while (
-            len(grid.mass) * math.prod(wanted := tuple(map(_points_for, reach))) > _MOST_POINTS
-            and max(wanted) > 3
-        ):
+        while len(grid.mass) * math.prod(wanted := tuple(map(_points_for, reach))) > _MOST_POINTS and max(wanted) > 3:
             reach *= 0.9
         if wanted != points:
             moments, weights = self._cloud(grid, x, (first, last), turn, wanted), _rule(wanted)[1]
         cloud, frame = moments.cloud, moments.frame(self.cells, self.tail)
         positions = frame.positions(cloud.x, cloud.slices)
-        outside = (np.abs(positions.T - (np.array(frame.shape) - 1) / 2) > np.array(frame.shape) / 2)[
-            :, moments.live
-        ]
+        outside = (np.abs(positions.T - (np.array(frame.shape) - 1) / 2) > np.array(frame.shape) / 2)[:, moments.live]
         self.lost = max(self.lost, float(cloud.mass @ outside.any(axis=1)))
         shares = frame.shares(positions, np.tile(weights, (len(grid.mass), 1)), grid.slices, self.tail / 4)
         following = self._occupied(frame, grid.mass @ shares, last)

@@ -5,6 +5,7 @@ sheared along their covariance, and as wide as their tails. So the cells go wher
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 
@@ -53,9 +54,7 @@ class Frame:
         return np.prod([self.basis[axis, axis] for axis, cells in enumerate(self.shape) if cells > 1], axis=0)
 
     def positions(self, x: Array, slices: Array) -> Array:
-        return _solve(
-            self.basis, _warped(x[self.states], self.knees, slices) - _each(self.origin, slices), slices
-        )
+        return _solve(self.basis, _warped(x[self.states], self.knees, slices) - _each(self.origin, slices), slices)
 
     def points(self, positions: Array, slices: Array) -> Array:
         x = self.rest[:, slices]
@@ -70,19 +69,17 @@ class Frame:
         slices, *positions = np.unravel_index(cells, (self.rest.shape[1], *self.shape))
         return np.array(positions, dtype=float).reshape(len(self.shape), len(cells)), slices
 
-    def shares(
-        self, positions: Array, weights: Array, slices: Array, least: float = 1e-7
-    ) -> sparse.csr_array:
+    def shares(self, positions: Array, weights: Array, slices: Array, least: float = 1e-7) -> sparse.csr_array:
         """`[row, cell]` for `weights[row, point]`, each row within one slice. Transposed, it interpolates."""
         live = [axis for axis, cells in enumerate(self.shape) if cells > 1]
         padded, shape = np.zeros((3, *weights.shape)), np.ones(3, dtype=np.int64)
         padded[3 - len(live) :] = positions[live].reshape(len(live), *weights.shape)
         shape[3 - len(live) :] = [self.shape[axis] for axis in live]
-        pointers, cells, values = deposit(padded, np.ascontiguousarray(weights), shape, np.full(3, 3), least)
-        cells += np.repeat(slices * self.size, np.diff(pointers))
-        return sparse.csr_array(
-            (values, cells, pointers), shape=(len(weights), self.rest.shape[1] * self.size)
+        pointers, cells, values = deposit(
+            padded, np.ascontiguousarray(weights), shape, 2 if len(live) == 3 else 3, least
         )
+        cells += np.repeat(slices * self.size, np.diff(pointers))
+        return sparse.csr_array((values, cells, pointers), shape=(len(weights), self.rest.shape[1] * self.size))
 
 
 @dataclass(frozen=True)
@@ -100,16 +97,12 @@ class Grid(Cloud):
     @property
     def subdivision(self) -> int:
         """How many times as dense `finer` is, along each axis."""
-        return (1, 8 if self.frame.rest.shape[1] == 1 else 4, 3, 2)[
-            sum(cells > 1 for cells in self.frame.shape)
-        ]
+        return (1, 24 if self.frame.rest.shape[1] == 1 else 8, 4, 2)[sum(cells > 1 for cells in self.frame.shape)]
 
     def finer(self) -> tuple[Cloud, sparse.csr_array]:
         """Several points in each cell, and the matrix `[atom, point]` that interpolates the masses there."""
         times = self.subdivision
-        offsets = [
-            (np.arange(times) + 0.5) / times - 0.5 if cells > 1 else [0.0] for cells in self.frame.shape
-        ]
+        offsets = [(np.arange(times) + 0.5) / times - 0.5 if cells > 1 else [0.0] for cells in self.frame.shape]
         steps = np.array(list(product(*offsets))).T
         positions, slices = self.frame.unravel(np.repeat(self.cells, steps.shape[1]))
         positions += np.tile(steps, len(self.cells))
@@ -140,13 +133,11 @@ def _solve(triangle: Array, values: Array, slices: Array) -> Array:
 class Moments:
     """The mean and the covariance's root in each slice of a cloud, and its points in those units."""
 
-    def __init__(
-        self, cloud: Cloud, count: int, states: list[int], knees: dict[int, Array] | list[int]
-    ) -> None:
-        """`count` is the number of slices. `knees` are given, or are to be chosen for the listed axes."""
+    def __init__(self, cloud: Cloud, count: int, states: list[int], knees: Mapping[int, Array | bool]) -> None:
+        """`count` is the number of slices. In place of a knee to be chosen stands whether the axis is lognormal."""
         self.cloud, self.count, self.states = cloud, count, states
         self._weights = cloud.mass / _each(np.maximum(self._sums(cloud.mass), 1e-300), cloud.slices)
-        self.knees = knees if isinstance(knees, dict) else {axis: self._knee(axis) for axis in knees}
+        self.knees = {axis: self._knee(axis, knee) if isinstance(knee, bool) else knee for axis, knee in knees.items()}
         self.white = white = _warped(cloud.x[states], self.knees, cloud.slices)
         self.mean, self.root = np.zeros((len(states), count)), np.zeros((len(states), len(states), count))
         self.live = np.zeros(len(states), dtype=bool)
@@ -163,20 +154,19 @@ class Moments:
             row *= _each(self.live[axis] / self.root[axis, axis], cloud.slices)
 
     def _sums(self, values: Array) -> Array:
-        return (
-            values.sum(keepdims=True)
-            if self.count == 1
-            else np.bincount(self.cloud.slices, values, self.count)
-        )
+        return values.sum(keepdims=True) if self.count == 1 else np.bincount(self.cloud.slices, values, self.count)
 
     def average(self, values: Array) -> Array:
         return self._sums(self._weights * values)
 
-    def _knee(self, axis: int) -> Array:
+    def _knee(self, axis: int, lognormal: bool) -> Array:
+        """Below all the mass of a lognormal state; for any other, below about a third of it."""
         values = np.abs(self.cloud.x[self.states[axis]])
-        logs = np.log(values + 1e-150 + 0.01 * _each(self.average(values), self.cloud.slices))
+        floor = (1e-12 if lognormal else 1e-2) * _each(self.average(values), self.cloud.slices) + 1e-150
+        logs = np.log(values + floor)
         mean = self.average(logs)
-        return np.exp(mean - np.sqrt(np.maximum(self.average(logs * logs) - mean**2, 0)) / 2)
+        sd = np.sqrt(np.maximum(self.average(logs * logs) - mean**2, 0))
+        return np.exp(mean - (5 * sd + 2 if lognormal else sd / 2))
 
     def _range(self, row: Array, tail: float) -> tuple[Array, Array]:
         """Where each slice's tails begin."""

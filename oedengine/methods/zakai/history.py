@@ -31,9 +31,7 @@ class History:
     notices: list[Notice]
 
 
-def follow(
-    model: Model, cells: int, observations: Sequence[Observation], times: Array, halvings: int
-) -> History:
+def follow(model: Model, cells: int, observations: Sequence[Observation], times: Array, halvings: int) -> History:
     """Filter from the start to the last of the times."""
     box = None
     for _ in range(_MOST_PASSES):
@@ -57,15 +55,13 @@ def _one_pass(course: Course, observations: Sequence[Observation], times: Array,
             numbers += len(observation.whitened)
             prior, grid = grid, course.condition(grid, observation)
             edge = max(edge, _beyond(prior, grid))
-        mean[:, times == time], sd[:, times == time] = np.array(
-            moments(course.stepper.jump(grid.x, time), grid.mass)
-        )[:, :, None]
+        mean[:, times == time], sd[:, times == time] = np.array(moments(course.stepper.jump(grid.x, time), grid.mass))[
+            :, :, None
+        ]
     course.keep_slices = False
     notices = unexplained_data(misfit, numbers)
     if edge > _EDGE_MASS:
-        message = (
-            "A reading lies so far in the tail of the forecast that the posterior reaches the grid's edge."
-        )
+        message = "A reading lies so far in the tail of the forecast that the posterior reaches the grid's edge."
         notices.append(Notice(code="grid_edge", message=f"{message} It is cut off there, and too narrow."))
     return History(course, grid, mean, sd, notices)
 
@@ -84,9 +80,7 @@ def _beyond(prior: Grid, posterior: Grid) -> float:
 def _better_box(history: History) -> Array | None:
     """A range for the parameters that suits their posterior, or None if this one does."""
     slices, box = history.course.slices, history.course.box.copy()
-    mass = np.bincount(history.grid.slices, history.grid.mass, int(np.prod(slices.shape))).reshape(
-        slices.shape
-    )
+    mass = np.bincount(history.grid.slices, history.grid.mass, int(np.prod(slices.shape))).reshape(slices.shape)
     for coordinate, axis in enumerate(slices.axes):
         if slices.listed[coordinate]:
             continue

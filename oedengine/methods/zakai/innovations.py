@@ -56,9 +56,7 @@ class Innovations:
         if even:
             features[:even] = special.ndtri(shifted_nets(generator, even, replicates, group)).T
         features[even:] = generator.standard_normal((len(features) - even, samples))
-        spans = (_haar() @ features.reshape(_SPANS, self._rows, samples).transpose(1, 0, 2)).reshape(
-            -1, samples
-        )
+        spans = (_haar() @ features.reshape(_SPANS, self._rows, samples).transpose(1, 0, 2)).reshape(-1, samples)
         normals = np.empty((self._readings, 2, samples), dtype=np.float32)
         further, finer = generator.spawn(2)
         normals[:, 1] = further.standard_normal((self._readings, samples), dtype=np.float32)

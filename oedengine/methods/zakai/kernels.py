@@ -46,9 +46,7 @@ def _clear(table: Array, first: int, last: int) -> None:
 
 
 @_helper
-def _spread(
-    law: Array, first: int, last: int, pointers: Array, targets: Array, shares: Array, out: Array
-) -> None:
+def _spread(law: Array, first: int, last: int, pointers: Array, targets: Array, shares: Array, out: Array) -> None:
     for atom in range(first, last):
         mass = load(law, atom)
         for entry in range(np.uint64(pointers[atom]), np.uint64(pointers[atom + 1])):
@@ -106,9 +104,7 @@ def _at_truth(values: Array, order: Array, work: Array) -> Any:
     return load(work, 2)
 
 
-@_kernel(
-    _INDEX, *_MATRIX, _LIST, _INDEX, _INDEX, _LIST, _INDEX, _TABLE, _TABLE, _TABLE, _TABLE, _TABLE, _TABLE
-)
+@_kernel(_INDEX, *_MATRIX, _LIST, _INDEX, _INDEX, _LIST, _INDEX, _TABLE, _TABLE, _TABLE, _TABLE, _TABLE, _TABLE)
 def forward(
     starts: Array,
     pointers: Array,

@@ -42,9 +42,7 @@ def _instruction(emit: Callable[..., Any]) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = [
-            value
-            if kind == _LANES
-            else _repeated(builder, context.cast(builder, value, kind, types.float32), _FLOATS)
+            value if kind == _LANES else _repeated(builder, context.cast(builder, value, kind, types.float32), _FLOATS)
             for value, kind in zip(values, signature.args, strict=True)
         ]
         return emit(builder, *operands)
@@ -66,9 +64,7 @@ _arithmetic("fdiv", operator.truediv)
 
 def _root(builder: Any, value: Any, _: Any) -> Any:
     kind = ir.FunctionType(_FLOATS, [_FLOATS])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f32"), [value]
-    )
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f32"), [value])
 
 
 def _shifted_exponent(builder: Any, value: Any, by: Any) -> Any:
@@ -83,9 +79,7 @@ def _exponent_over(builder: Any, value: Any, unit: Any) -> Any:
 
 maximum = _instruction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 minimum = _instruction(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-below = _instruction(
-    lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), _FLOATS(1), _FLOATS(0))
-)
+below = _instruction(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), _FLOATS(1), _FLOATS(0)))
 """1 where a < b, and else 0."""
 _first = _instruction(lambda builder, a, b: a)
 _square_root = _instruction(_root)

@@ -24,6 +24,7 @@ class Layout:
     parameters: int
     """How many of them belong to parameters."""
     atoms: int | None
+    times: int
 
     @classmethod
     def of(cls, model: Model) -> "Layout":
@@ -39,21 +40,27 @@ class Layout:
         return _TAIL[self.dimension]
 
     @property
+    def fineness(self) -> float:
+        """Of the steps. In three dimensions each is costly, and the cells' error is the larger."""
+        return 0.6 if self.dimension == 3 else 1.0
+
+    @property
     def last_level(self) -> int:
         return 0 if self.atoms else _CELLS[self.dimension][2]
 
     def cells(self, level: int) -> int:
         """Along one axis."""
         first, growth, _ = _CELLS[self.dimension]
+        if self.dimension == 3:
+            # Many times leave room for fewer cells.
+            first = max(13, min(first, round(first * (40 / self.times) ** (1 / 3))))
         start = self.atoms ** (1 / self.dimension) if self.atoms else first
         return max(2, round(start * growth**level))
 
 
 def _layout(model: Model) -> Layout:
     prior, states = model.prior, model.states
-    random = {
-        name for name, noisy in zip(states, model.diffusion.noisy, strict=True) if noisy or name in prior.laws
-    }
+    random = {name for name, noisy in zip(states, model.diffusion.noisy, strict=True) if noisy or name in prior.laws}
     if not model.problem.linear:
         started = set(states) & set(prior.laws)
         random |= {name for row, name in enumerate(states) if model.initial.row_symbols(row) & started}
@@ -62,9 +69,7 @@ def _layout(model: Model) -> Layout:
     ):
         random |= driven
     wanted = model.goal.quantities.symbols
-    rows = sorted(
-        (row for row, name in enumerate(states) if name in random), key=lambda row: states[row] not in wanted
-    )
+    rows = sorted((row for row, name in enumerate(states) if name in random), key=lambda row: states[row] not in wanted)
     leaders: dict[bytes, int] = {}
     for row, name in enumerate(prior.names):
         if isinstance(prior.laws[name], Law):
@@ -73,4 +78,4 @@ def _layout(model: Model) -> Layout:
     owners = [prior.names[row] for row in leaders.values()][: prior.dimension]
     rotation = rotation * np.where(np.diagonal(triangle) < 0, -1, 1)
     parameters = sum(name in model.parameters for name in owners)
-    return Layout(rows, rotation, owners, parameters, model.problem.solver.atoms)
+    return Layout(rows, rotation, owners, parameters, model.problem.solver.atoms, len(model.grid))

@@ -24,6 +24,7 @@ _GROUP = {1: 128, 2: 32, 3: 32}
 _ITERATION_WORK = {1: 2.5e9, 2: 1.5e10, 3: 1.5e10}
 # Chains are kept for reuse while their work adds up to less than this.
 _KEPT_WORK = 1.5e7
+_MOST_BYTES = 2e9
 
 
 class Zakai(SampledMethod):
@@ -48,15 +49,16 @@ class Zakai(SampledMethod):
             return "more than three states and parameters are uncertain"
         if not model.problem.linear and model.diffusion.function.shape[1] > 6:
             return "there are more than six sources of noise"
+        if cls.memory(model) > _MOST_BYTES:
+            return "its grid would not fit in memory over so many times"
         return None
 
     @classmethod
     def memory(cls, model: Model) -> float:
         layout = Layout.of(model)
-        atoms = layout.cells(0) ** layout.dimension * max(len(model.grid), 64)
-        return atoms * (
-            1400 + 8 * len(model.sensors.row_channel) + 6 * 12**layout.dimension / layout.dimension**2
-        )
+        atoms = layout.cells(0) ** layout.dimension * max(len(model.grid), 32)
+        entries = (20, 60, 120)[layout.dimension - 1]
+        return 0.8 * atoms * (1400 + 8 * len(model.sensors.row_channel) + 16 * entries)
 
     @cached_property
     def objective(self) -> "Objective":

@@ -35,18 +35,16 @@ def _stencil(position: float, cells: int, reach: int, out: Array) -> tuple[int, 
 
 @njit(
     types.Tuple((int64[::1], int64[::1], float64[::1]))(
-        float64[:, :, ::1], float64[:, ::1], int64[::1], int64[::1], float64
+        float64[:, :, ::1], float64[:, ::1], int64[::1], int64, float64
     ),
     cache=True,
     nogil=True,
     error_model="numpy",
 )
-def deposit(
-    positions: Array, weights: Array, shape: Array, reach: Array, least: float
-) -> tuple[Array, Array, Array]:
+def deposit(positions: Array, weights: Array, shape: Array, reach: int, least: float) -> tuple[Array, Array, Array]:
     """A sparse matrix by rows, from `positions[axis, row, point]` on three axes and `weights[row, point]`.
 
-    `reach[axis]` is half the stencil's width, at most 3. Entries smaller than `least` are left out.
+    `reach` is half the stencil's width, at most 3. Entries smaller than `least` are left out.
     """
     rows = weights.shape[0]
     sums, stencils = np.zeros(shape[0] * shape[1] * shape[2]), np.empty((3, 6))
@@ -59,9 +57,9 @@ def deposit(
         for point in range(weights.shape[1]):
             if weights[row, point] == 0:
                 continue
-            a, across = _stencil(positions[0, row, point], shape[0], reach[0], one)
-            b, down = _stencil(positions[1, row, point], shape[1], reach[1], two)
-            c, deep = _stencil(positions[2, row, point], shape[2], reach[2], three)
+            a, across = _stencil(positions[0, row, point], shape[0], reach, one)
+            b, down = _stencil(positions[1, row, point], shape[1], reach, two)
+            c, deep = _stencil(positions[2, row, point], shape[2], reach, three)
             low[0], low[1], low[2] = min(low[0], a), min(low[1], b), min(low[2], c)
             high[0], high[1], high[2] = (
                 max(high[0], a + across),

@@ -65,9 +65,7 @@ class Sweep:
         nodes, self.rows = nodes[order], rows[order].astype(np.int64)
         self.counts = by_node[nodes, self.rows].astype(np.float32)
         self.firsts = np.searchsorted(nodes, np.arange(len(chain.nodes) + 1)).astype(np.int64)
-        self.signals, self.sds = (
-            chain.exact_signals if ask.whole and sensors.growing else (chain.signals, _NO_TABLE)
-        )
+        self.signals, self.sds = chain.exact_signals if ask.whole and sensors.growing else (chain.signals, _NO_TABLE)
         self.order = np.arange(chain.size, dtype=np.int64)
         for node in np.unique(nodes):
             signal = self.signals[self.rows[self.firsts[node]], chain.atoms(node)]
@@ -107,9 +105,7 @@ class Sweep:
                 own = law[chain.atoms(node)]
                 slope = terms.weights[node] * terms.slope(node, own)
                 out[chain.atoms(node)] = slope - (own * slope).sum(axis=0)
-        linear, square = (
-            self.covariances(space, sources, table) for table in (chain.signals, chain.signals**2)
-        )
+        linear, square = (self.covariances(space, sources, table) for table in (chain.signals, chain.signals**2))
         return linear * truth - square / 2
 
     def _noise(self, generator: np.random.Generator, replicates: int, group: int) -> tuple[Array, Array]:

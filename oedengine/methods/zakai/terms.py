@@ -63,14 +63,10 @@ class Variance(Terms):
 
     def variances(self, law: Array) -> Array:
         """`[quantity, sample]`"""
-        return np.einsum(
-            "nq,nqs->qs", self.weights[:, None] * self.scales, self._variances(law, NO_SIGNS, law)
-        )
+        return np.einsum("nq,nqs->qs", self.weights[:, None] * self.scales, self._variances(law, NO_SIGNS, law))
 
     def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
-        return np.outer(
-            [1.0, 0.0], self.weights @ self._variances(law, signs, sources).sum(axis=1, dtype=float)
-        )
+        return np.outer([1.0, 0.0], self.weights @ self._variances(law, signs, sources).sum(axis=1, dtype=float))
 
     def slope(self, node: int, law: Array) -> Array:
         values = self.quantities[:, self.chain.atoms(node)]
@@ -85,9 +81,7 @@ class LogDeterminant(Terms):
         self.features, self.offset = len(chain.nodes) * size * (size + 3) // 2, 0.0
         for node in self.nodes:
             values = self._deviations(node)
-            whitening, offset = whiten(
-                chain.model, (values * chain.grids[node].mass) @ values.T, chain.nodes[node]
-            )
+            whitening, offset = whiten(chain.model, (values * chain.grids[node].mass) @ values.T, chain.nodes[node])
             self.quantities[:, chain.atoms(node)] = whitening @ values
             self.offset += weights[node] * offset
 
@@ -99,9 +93,7 @@ class LogDeterminant(Terms):
     def slope(self, node: int, law: Array) -> Array:
         values = self.quantities[:, self.chain.atoms(node)].astype(float)
         deviations = values - (values @ law).T[:, :, None]
-        covariance = (deviations * law.T[:, None]) @ deviations.transpose(0, 2, 1) + 1e-10 * np.eye(
-            len(values)
-        )
+        covariance = (deviations * law.T[:, None]) @ deviations.transpose(0, 2, 1) + 1e-10 * np.eye(len(values))
         return -(deviations * np.linalg.solve(covariance, deviations)).sum(axis=1).T
 
 
@@ -111,9 +103,7 @@ class Information(Terms):
     def __init__(self, chain: Chain, side: int, weights: Array) -> None:
         super().__init__(chain, side, weights)
         self.blocks = [
-            bins(chain.course, grid, float(time), bool(side))
-            if weight
-            else sparse.csr_array((len(grid.mass), 1))
+            bins(chain.course, grid, float(time), bool(side)) if weight else sparse.csr_array((len(grid.mass), 1))
             for grid, time, weight in zip(chain.grids, chain.nodes, self.weights, strict=True)
         ]
         if all(self.blocks[node].nnz == min(self.blocks[node].shape) for node in self.nodes):
@@ -123,14 +113,10 @@ class Information(Terms):
         else:
             self.starts = np.cumsum([0, *(block.shape[1] for block in self.blocks)], dtype=np.int64)
             self.matrix = Matrix.stack(self.blocks, self.starts[:-1])
-        prior = np.concatenate(
-            [grid.mass @ block for grid, block in zip(chain.grids, self.blocks, strict=True)]
-        )
+        prior = np.concatenate([grid.mass @ block for grid, block in zip(chain.grids, self.blocks, strict=True)])
         self.log_prior = np.log(np.maximum(prior, 1e-9)).astype(np.float32)
         self.features = len(prior)
-        self.floors = np.full(
-            len(chain.nodes), _FLOOR if (chain.transitions.shares < 0).any() else 0, np.float32
-        )
+        self.floors = np.full(len(chain.nodes), _FLOOR if (chain.transitions.shares < 0).any() else 0, np.float32)
 
     def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
         out = np.zeros((2 * len(self.weights), WIDTH), dtype=np.float32)
@@ -153,10 +139,7 @@ def objective_terms(chain: Chain) -> list[Terms]:
     if kind == "variance":
         unit = max(Variance(chain, side, weights[side]).scales.max() for side in (0, 1))
         return [Variance(chain, side, weights[side], unit) for side in (0, 1)]
-    return [
-        (Information if kind == "information" else LogDeterminant)(chain, side, weights[side])
-        for side in (0, 1)
-    ]
+    return [(Information if kind == "information" else LogDeterminant)(chain, side, weights[side]) for side in (0, 1)]
 
 
 def precision_terms(chain: Chain) -> list[Variance]:
