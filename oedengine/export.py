@@ -34,10 +34,11 @@ def _plan(plan: Plan) -> Iterator[list[Any]]:
 
 
 def _schedule(schedule: Schedule) -> Iterator[list[Any]]:
-    yield ["time", "sensor", "weight", "gain"]
+    stated = {} if schedule.budget is None else {"budget": schedule.budget}
+    yield ["time", "sensor", "weight", "gain", *stated]
     for channel, weights, gains in zip(schedule.channels, schedule.weights, schedule.gain, strict=True):
         for time, weight, gain in zip(schedule.times, weights, gains, strict=True):
-            yield [time, channel, weight, gain]
+            yield [time, channel, weight, gain, *stated.values()]
 
 
 def _paths(result: Tracked) -> Iterator[list[Any]]:

@@ -39,9 +39,7 @@ def summarise_description(description: Description) -> str:
         "Memory": f"about {description.memory_mib:,} MiB",
     }
     blocks = [
-        _paragraph(
-            f"{description.name}: the problem is valid." if description.name else "The problem is valid."
-        ),
+        _paragraph(f"{description.name}: the problem is valid." if description.name else "The problem is valid."),
         "\n".join(_paragraph(fact, f"  {label:<11}") for label, fact in facts.items()),
         _warnings(description.warnings),
     ]
@@ -50,9 +48,7 @@ def summarise_description(description: Description) -> str:
 
 def _paragraph(text: str, lead: str = "") -> str:
     indent = " " * len(lead)
-    return textwrap.fill(
-        printable(text), _WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False
-    )
+    return textwrap.fill(printable(text), _WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False)
 
 
 def _warnings(warnings: list[Notice]) -> str:
@@ -60,9 +56,7 @@ def _warnings(warnings: list[Notice]) -> str:
 
 
 def _columns_taken(text: str) -> int:
-    return sum(
-        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text
-    )
+    return sum(0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
 
 
 def _table(table: Table) -> str:

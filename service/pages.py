@@ -82,9 +82,7 @@ def static_file(request: Request, name: str) -> Response:
         raise Refusal(404, "there is no such file")
     # Browsers ask each time, so that an upgrade never mixes old scripts with new; Plotly is then sent once.
     headers = {"Cache-Control": "no-cache"}
-    response = FileResponse(
-        file, headers=headers, media_type=_MEDIA_TYPES[file.suffix], stat_result=file.stat()
-    )
+    response = FileResponse(file, headers=headers, media_type=_MEDIA_TYPES[file.suffix], stat_result=file.stat())
     if request.headers.get("if-none-match") == response.headers["etag"]:
         return Response(status_code=304, headers=headers | {"ETag": response.headers["etag"]})
     return response

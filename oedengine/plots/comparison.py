@@ -18,15 +18,11 @@ def side_by_side(first: Scored, second: Scored) -> str:
     rows = [[key, *(column.get(key, "") for column in columns)] for key in columns[0] | columns[1]]
     table = Table("Side by side", ["", "A", "B"], rows, (0, 1, 2), _differences(first, second))
     if first.time_unit != second.time_unit:
-        panels = [
-            schedules.channel(r, schedules.busiest(r.schedule)[0], explain=False) for r in (first, second)
-        ]
+        panels = [schedules.channel(r, schedules.busiest(r.schedule)[0], explain=False) for r in (first, second)]
         for letter, panel in zip("AB", panels, strict=True):
             panel.title = f"{letter}: {panel.title}"
     else:
-        busy = [
-            [r.schedule.channels[row] for row in schedules.busiest(r.schedule)[:2]] for r in (first, second)
-        ]
+        busy = [[r.schedule.channels[row] for row in schedules.busiest(r.schedule)[:2]] for r in (first, second)]
         panels = [_overlay(first, second, name) for name in dict.fromkeys(busy[0] + busy[1])]
     return page.table(table) + page.figures(panels[:_MOST_CHANNELS])
 
@@ -66,9 +62,7 @@ def _overlay(first: Scored, second: Scored, name: str) -> Panel:
         schedule = result.schedule
         if name in schedule.channels:
             weights = schedule.weights[schedule.channels.index(name)]
-            traces.append(
-                schedules.bars(schedule.times, weights, f"Schedule {letter}", colour, showlegend=True)
-            )
+            traces.append(schedules.bars(schedule.times, weights, f"Schedule {letter}", colour, showlegend=True))
         if times := [reading.time for reading in schedules.planned(result) if reading.sensor == name]:
             marks = {"type": "scatter", "mode": "markers", "name": f"Plan {letter}", "cliponaxis": False}
             traces.append(

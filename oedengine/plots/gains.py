@@ -44,9 +44,7 @@ def _allowed(result: Scored, row: int) -> list[float | None]:
     if now is None:
         now = max((datum["time"] for datum in setting(result, "data") or ()), default=schedule.times[0])
     return [
-        value
-        if weight or (time >= now and (not windows or any(a <= time <= b for a, b in windows)))
-        else None
+        value if weight or (time >= now and (not windows or any(a <= time <= b for a, b in windows))) else None
         for time, weight, value in zip(schedule.times, schedule.weights[row], schedule.gain[row], strict=True)
     ]
 

@@ -15,10 +15,7 @@ from oedengine.wording import Table, printable
 ASSETS = Path(__file__).parent
 _MOST_ROWS_IN_VIEW = 25
 # Nothing may be fetched. The page evaluates no text, but browser automation does.
-_POLICY = (
-    "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; "
-    "style-src 'unsafe-inline'; img-src data: blob:"
-)
+_POLICY = "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
 
 
 def plotly_script() -> Path:

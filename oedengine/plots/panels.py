@@ -18,9 +18,7 @@ def panels_of(result: Outcome) -> list[Panel]:
     many = bool(result.sites) or len(result.schedule.channels) > _MOST_CHANNELS
     panels = [*space.sites(result), space.timetable(result)] if many else []
     in_plan = {reading.sensor for reading in schedules.planned(result)}
-    order = sorted(
-        schedules.busiest(result.schedule), key=lambda row: result.schedule.channels[row] not in in_plan
-    )
+    order = sorted(schedules.busiest(result.schedule), key=lambda row: result.schedule.channels[row] not in in_plan)
     shown = sorted(order[: 2 if many else _MOST_CHANNELS])
     panels += [schedules.channel(result, row, explain=row == shown[-1]) for row in shown]
     pair = [panel for panel in (_convergence(result), _precision(result)) if panel]
@@ -56,9 +54,7 @@ def _convergence(result: Scored) -> Panel | None:
 
 def _precision(result: Scored) -> Panel | None:
     known = [
-        (name, sd.before, sd.after)
-        for name, sd in precision_of(result).items()
-        if sd.before and sd.after is not None
+        (name, sd.before, sd.after) for name, sd in precision_of(result).items() if sd.before and sd.after is not None
     ]
     if not known:
         return None

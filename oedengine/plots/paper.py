@@ -60,17 +60,11 @@ def fan() -> list[Panel]:
     times = [step / 20 for step in range(121)]
     rates = [prior["mean"] + prior["sd"] * step / 5 for step in range(-10, 11)]
     traces = [
-        line(
-            times, [1 / (1 + 99 * math.exp(-rate * time)) for time in times], f"rate {rate:.2f}", colour, 1.2
-        )
+        line(times, [1 / (1 + 99 * math.exp(-rate * time)) for time in times], f"rate {rate:.2f}", colour, 1.2)
         for rate, colour in zip(rates, _blue_to_red(len(rates)), strict=True)
     ]
-    traces.append(
-        line([math.log(99) / prior["mean"]] * 2, [0, 1], "Inflection at the mean rate", GREY, 1.2, "dash")
-    )
-    panel = _half(
-        "Growth at rates within two sd of the prior's mean", traces, "Time", "Population", legend=False
-    )
+    traces.append(line([math.log(99) / prior["mean"]] * 2, [0, 1], "Inflection at the mean rate", GREY, 1.2, "dash"))
+    panel = _half("Growth at rates within two sd of the prior's mean", traces, "Time", "Population", legend=False)
     panel.wide = True
     return [panel]
 
@@ -106,16 +100,12 @@ def two_schedules() -> list[Panel]:
 
 def bells() -> list[Panel]:
     centres = (1.5, 2.5, 3.5, 4.5)
-    return _compared(
-        {f"N({mean}, 0.5²)": {"density": f"exp(-2 * (t - {mean})^2)"} for mean in centres}, COLOURS
-    )
+    return _compared({f"N({mean}, 0.5²)": {"density": f"exp(-2 * (t - {mean})^2)"} for mean in centres}, COLOURS)
 
 
 def descent() -> list[Panel]:
     _, iterates = _iterates(_problem("logistic", **_PAPERS_RUN))
-    return _compared(
-        {str(it.iteration): {"weights": it.weights} for it in iterates}, _blue_to_red(len(iterates))
-    )
+    return _compared({str(it.iteration): {"weights": it.weights} for it in iterates}, _blue_to_red(len(iterates)))
 
 
 def _trace(run: Simulation) -> list[float]:
@@ -145,9 +135,7 @@ def brownian() -> list[Panel]:
         line(times, _density(times, (it.weights or [])[0]), str(it.iteration), colour, 1.2)
         for it, colour in zip(iterates, _blue_to_red(len(iterates)), strict=True)
     ]
-    evolution = _half(
-        "Schedule ξ(t), from the start (blue) to the end (red)", densities, "Time", "Density", False
-    )
+    evolution = _half("Schedule ξ(t), from the start (blue) to the end (red)", densities, "Time", "Density", False)
     evolution.wide = True
     return [
         *panels,
@@ -180,12 +168,8 @@ def draw(folder: Path) -> Path:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        "python -m oedengine.plots.paper", description="Redraw the paper's figures."
-    )
-    parser.add_argument(
-        "folder", type=Path, nargs="?", default=Path("figures"), help="where to write paper.html"
-    )
+    parser = argparse.ArgumentParser("python -m oedengine.plots.paper", description="Redraw the paper's figures.")
+    parser.add_argument("folder", type=Path, nargs="?", default=Path("figures"), help="where to write paper.html")
     try:
         print(draw(parser.parse_args().folder))
     except OSError as error:

@@ -21,10 +21,7 @@ def panels(result: Tracked) -> list[Panel]:
 def estimate(result: Tracked, name: str) -> Panel:
     times, mean = result.times, result.mean[name]
     low, high = (
-        [
-            None if sd is None else centre + sign * 2 * sd
-            for centre, sd in zip(mean, result.sd[name], strict=True)
-        ]
+        [None if sd is None else centre + sign * 2 * sd for centre, sd in zip(mean, result.sd[name], strict=True)]
         for sign in (-1, 1)
     )
     traces = [band(times, low, high, "± 2 sd", BLUE), line(times, mean, "Mean", BLUE)]

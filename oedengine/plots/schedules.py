@@ -113,9 +113,7 @@ def channel(result: Scored, row: int, explain: bool) -> Panel:
     for (key, predicted), dash in zip(predictions.items(), ("solid", "dash", "dot"), strict=False):
         traces += [
             band(predicted.times, predicted.low, predicted.high, key, GREY, yaxis="y2", showlegend=False),
-            line(
-                predicted.times, predicted.median, "Model" if key == name else key, INK, 1.5, dash, yaxis="y2"
-            ),
+            line(predicted.times, predicted.median, "Model" if key == name else key, INK, 1.5, dash, yaxis="y2"),
         ]
     first = next(iter(predictions.values()), None)
     if readings := [reading for reading in planned(result) if reading.sensor == name]:
@@ -126,12 +124,8 @@ def channel(result: Scored, row: int, explain: bool) -> Panel:
         caption += ", in a band that holds 90% of its predictions." if first.low != first.high else "."
     if planned(result):
         caption += " Dots are the plan's readings, with their windows."
-    tallest = max(
-        max(pooled(schedule.times, weights, _MOST_BARS)[1], default=0) for weights in schedule.weights
-    )
-    share = axis(
-        "Share of budget", tickformat=".2~%", range=[0, min(1.05, 1.7 * tallest) or 1], showgrid=False
-    )
+    tallest = max(max(pooled(schedule.times, weights, _MOST_BARS)[1], default=0) for weights in schedule.weights)
+    share = axis("Share of budget", tickformat=".2~%", range=[0, min(1.05, 1.7 * tallest) or 1], showgrid=False)
     return Panel(
         f"When to read {name}" if isinstance(result, Optimisation) else f"The schedule of {name}",
         caption if explain else "",

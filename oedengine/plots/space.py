@@ -35,9 +35,7 @@ def _sites(result: Scored, sensor: str, channels: list[str]) -> Panel:
             "name": name,
             "x": [result.sites[site][axes[0]] for site in names],
             "y": [height(site) if flat else result.sites[site][axes[1]] for site in names],
-            "text": [
-                f"{label(site)}: {share[site]:.1%} of the budget, {counts[site]} planned" for site in names
-            ],
+            "text": [f"{label(site)}: {share[site]:.1%} of the budget, {counts[site]} planned" for site in names],
             "hoverinfo": "text",
             "marker": marker,
             "cliponaxis": False,
@@ -81,9 +79,7 @@ def _rows(result: Scored) -> tuple[list[float], dict[str, Any]]:
     """Each channel's height on the map: its coordinate if all lie along one line, or else its number."""
     channels = result.schedule.channels
     places = [tuple(result.sites.get(channel, {}).items()) for channel in channels]
-    if all(len(place) == 1 and place[0][0] == places[0][0][0] for place in places) and len(
-        set(places)
-    ) == len(places):
+    if all(len(place) == 1 and place[0][0] == places[0][0][0] for place in places) and len(set(places)) == len(places):
         return [place[0][1] for place in places], axis(places[0][0][0], showgrid=False)
     ticks = list(range(0, len(channels), -(-len(channels) // 20)))
     named = {"tickvals": ticks, "ticktext": [label(channels[tick]) for tick in ticks], "showgrid": False}

@@ -157,9 +157,7 @@ def combine(panels: list[Panel], title: str | None = None, columns: int = 1) -> 
     return {"data": traces, "layout": layout}
 
 
-def _place(
-    panel: Panel, layout: dict[str, Any], number: int, across: list[float], up: list[float]
-) -> list[Trace]:
+def _place(panel: Panel, layout: dict[str, Any], number: int, across: list[float], up: list[float]) -> list[Trace]:
     first, second = str(number) if number > 1 else "", str(number + 1)
     layout[f"xaxis{first}"] = {**panel.x, "domain": across, "anchor": f"y{first}"}
     layout[f"yaxis{first}"] = {**panel.y, "domain": up, "anchor": f"x{first}"}

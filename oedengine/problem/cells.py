@@ -76,9 +76,7 @@ class Numbers:
     @classmethod
     def of(cls, cells: Iterable[Any], separator: str) -> Self:
         decimal, grouping, unsure = set(), set(), set()
-        for text in {
-            _normal(cell).rstrip("abcdefghijklmnopqrstuvwxyz% ") for cell in cells if isinstance(cell, str)
-        }:
+        for text in {_normal(cell).rstrip("abcdefghijklmnopqrstuvwxyz% ") for cell in cells if isinstance(cell, str)}:
             if _EITHER.fullmatch(text):
                 unsure.add(text[-4])
             elif len(marks := [mark for mark in ".," if _read(text, mark) is not None]) == 1:
@@ -104,9 +102,7 @@ class Numbers:
             return point if (point := _read(text, ".")) is not None else _read(text, ",")
         small, large = text.replace(",", "."), text[:-4] + text[-3:]
         if text[-4] not in self.decimal | self.grouping:
-            raise ValueError(
-                f"is ambiguous: {quote(text)} could be {small} or {large}; write {text}0 or {large}"
-            )
+            raise ValueError(f"is ambiguous: {quote(text)} could be {small} or {large}; write {text}0 or {large}")
         return float(small if text[-4] in self.decimal else large)
 
     def time(self, cell: Any, stated: str | None, wanted: str | None) -> float:
@@ -122,9 +118,7 @@ class Numbers:
         with_unit = re.fullmatch(r"(.*[0-9]) ?([a-zA-Z]+)", cell) if isinstance(cell, str) else None
         if with_unit and (seconds_in(with_unit[2]) or with_unit[2] == wanted):
             if not (stated or wanted):
-                raise ValueError(
-                    f"has a unit in {quote(cell)}, but the problem has no time.unit to convert it to"
-                )
+                raise ValueError(f"has a unit in {quote(cell)}, but the problem has no time.unit to convert it to")
             return _convert(self.number(with_unit[1]), with_unit[2], wanted or stated)
         return _convert(self.number(cell), stated, wanted)
 

@@ -29,9 +29,7 @@ def parse_document(content: bytes | str, name: str) -> dict[str, Any]:
         raise fault(name, None, "this is a workbook or an archive; a problem is JSON, YAML or TOML text")
     value = _parse(decode_text(content, name) if isinstance(content, bytes) else tidy(content), name)
     if not isinstance(value, dict):
-        raise fault(
-            name, None, "expected keys and their values, such as time and sensors, in JSON, YAML or TOML"
-        )
+        raise fault(name, None, "expected keys and their values, such as time and sensors, in JSON, YAML or TOML")
     return value
 
 
@@ -193,8 +191,6 @@ def _parse_toml(text: str, name: str) -> Any:
             key = inline[1] if (inline := re.search("key '(.*)'", reason)) else lines[line - 1].split("=")[0]
             raise fault(name, line, f"the key {quote(key.strip(' []'))} is given twice") from None
         hint = "; text and expressions need straight quotes" if reason == "Invalid value" else ""
-        raise fault(
-            name, line, f"this is not valid TOML: {reason[:1].lower()}{reason[1:200]}{hint}"
-        ) from None
+        raise fault(name, line, f"this is not valid TOML: {reason[:1].lower()}{reason[1:200]}{hint}") from None
     except ValueError:
         raise fault(name, None, "a number has too many digits") from None

@@ -21,6 +21,7 @@ _NAMES = {
     "sensor": "sensor|sensors|channel|sensor name",
     "count": "count|counts|n|replicates",
     "weight": "weight|weights|share",
+    "budget": "budget",
     "value": "value|values|reading|measurement|observation|result",
     # What a plan reports, and row numbers.
     "ignored": "gain|window( .*)?|id|index|no|row|sample( id| no| number)?|notes?( .*)?|#.*|",
@@ -89,15 +90,11 @@ class Table:
 
 def find_table(content: bytes, name: str) -> Table:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise fault(
-            name, None, "this workbook is in the old .xls format or has a password; save it as .xlsx or CSV"
-        )
+        raise fault(name, None, "this workbook is in the old .xls format or has a password; save it as .xlsx or CSV")
     if content.startswith(b"PK\x03\x04"):
         sheets = {title: rows for title, rows in _workbook(content, name).items() if _header(rows)}
         if len(sheets) > 1:
-            raise fault(
-                name, None, f"the sheets {' and '.join(map(quote, sheets))} each hold a table; keep one"
-            )
+            raise fault(name, None, f"the sheets {' and '.join(map(quote, sheets))} each hold a table; keep one")
         for title, rows in sheets.items():
             return _table(f"{name}, sheet {quote(title)}", rows, "")
         raise _no_header(name, None)
@@ -140,13 +137,7 @@ def _workbook(content: bytes, name: str) -> dict[str, list[Row]]:
     from openpyxl import load_workbook
 
     def clean(cell: Any) -> Any:
-        return (
-            ""
-            if cell is None
-            else unicodedata.normalize("NFC", cell).strip()
-            if isinstance(cell, str)
-            else cell
-        )
+        return "" if cell is None else unicodedata.normalize("NFC", cell).strip() if isinstance(cell, str) else cell
 
     sheets = {}
     try:
@@ -156,9 +147,7 @@ def _workbook(content: bytes, name: str) -> dict[str, list[Row]]:
                     sheet.reset_dimensions()  # some programs write them wrongly
                     rows = enumerate(sheet.iter_rows(values_only=True), 1)
                     sheets[sheet.title] = [(line, list(map(clean, cells))) for line, cells in rows if cells]
-    except (
-        Exception
-    ) as error:  # a damaged archive fails in the zip, XML and cell readers, each in its own way
+    except Exception as error:  # a damaged archive fails in the zip, XML and cell readers, each in its own way
         raise fault(name, None, f"this is not a readable .xlsx workbook: {quote(error)}") from None
     return sheets
 
@@ -185,9 +174,7 @@ def _table(name: str, rows: list[Row], separator: str) -> Table:
         if _is_aside(cells, time):
             continue
         unit = str(cells[time.place]).strip("()[] ")
-        if (
-            not body and (seconds_in(unit) or unit == "-") and not any(map(is_number, cells))
-        ):  # a row of units
+        if not body and (seconds_in(unit) or unit == "-") and not any(map(is_number, cells)):  # a row of units
             columns[time.place] = Column(time.place, time.title, "time", unit.strip("-") or time.unit)
             continue
         if separator and any(cell != "" for cell in cells[width:]):
@@ -196,9 +183,7 @@ def _table(name: str, rows: list[Row], separator: str) -> Table:
         body.append((number, cells))
     if not body:
         raise fault(name, line, "the table has a header but no rows")
-    numeric = [
-        c.place for c in columns if c.role != "sensor" and (c.role != "ignored" or "window" in c.title)
-    ]
+    numeric = [c.place for c in columns if c.role != "sensor" and (c.role != "ignored" or "window" in c.title)]
     numbers = Numbers.of((cells[place] for _, cells in body for place in numeric), separator)
     return Table(name, line, columns, body, numbers)
 
@@ -208,6 +193,4 @@ def _is_aside(cells: list[Any], time: Column) -> bool:
     first = str(next((cell for cell in cells if cell != ""), ""))
     if first.startswith("#") and not _SPREADSHEET_ERROR.fullmatch(first):
         return not is_number(cells[time.place])
-    return not first or (
-        first.casefold().rstrip(":") in ("total", "sum") and not is_number(cells[time.place])
-    )
+    return not first or (first.casefold().rstrip(":") in ("total", "sum") and not is_number(cells[time.place]))

@@ -17,9 +17,7 @@ def schedule_from_table(content: bytes, name: str, time_unit: str | None) -> dic
     _refuse_strays(table, ("time", "sensor", "count", "weight"))
     count, weight = table.one("count"), table.one("weight")
     if count and weight:
-        raise fault(
-            table.name, table.header_line, 'give "count" for readings or "weight" for shares, not both'
-        )
+        raise fault(table.name, table.header_line, 'give "count" for readings or "weight" for shares, not both')
     placed = _placed(table, time_unit)
     if weight:
         return _weights(table, placed, weight)
@@ -43,9 +41,7 @@ def data_from_table(content: bytes, name: str, time_unit: str | None) -> list[di
     data, count = _placed(table, time_unit), table.one("count")
     for row, datum in zip(table.rows, data, strict=True):
         if count and table.read(row, count) != 1:
-            raise fault(
-                table.name, row[0], f"{quote(count.title)} must be 1: give each replicate its own row"
-            )
+            raise fault(table.name, row[0], f"{quote(count.title)} must be 1: give each replicate its own row")
         datum["value"] = table.read(row, value) if value else [table.read(row, entry) for entry in entries]
     return data
 
@@ -54,7 +50,7 @@ def _wide_data(table: Table, time_unit: str | None) -> list[dict[str, Any]]:
     columns = [
         column
         for column in table.columns
-        if column.role in (None, "count", "weight") and _holds_numbers(table, column)
+        if column.role in (None, "count", "weight", "budget") and _holds_numbers(table, column)
     ]
     if not columns or table.one("sensor"):
         message = 'the readings need a column "value", or one column for each sensor, headed by its name'
@@ -88,14 +84,10 @@ def _refuse_strays(table: Table, known: tuple[str, ...]) -> None:
     """Columns of remarks are passed over. A column of numbers may matter, so it must be understood."""
     for column in table.having(None):
         advice = suggest(column.title, known)
-        misspelt = "did you mean" in advice and not any(
-            quote(role) in advice for role in known if table.having(role)
-        )
+        misspelt = "did you mean" in advice and not any(quote(role) in advice for role in known if table.having(role))
         if misspelt or _holds_numbers(table, column):
             aside = f"To have it passed over, head it {quote('#' + column.title)}"
-            message = (
-                f"unknown column {quote(column.title)}{advice}{'' if advice[-1] == '?' else '.'} {aside}"
-            )
+            message = f"unknown column {quote(column.title)}{advice}{'' if advice[-1] == '?' else '.'} {aside}"
             raise fault(table.name, table.header_line, message)
 
 
@@ -132,17 +124,17 @@ def _weights(table: Table, placed: list[dict[str, Any]], column: Column) -> dict
     for row, reading in zip(table.rows, placed, strict=True):
         channel = shares.setdefault(reading.get("sensor"), {})
         if reading["time"] in channel:
-            raise fault(
-                table.name, row[0], f"the weight at time {reading['time']:g} is given twice for this sensor"
-            )
+            raise fault(table.name, row[0], f"the weight at time {reading['time']:g} is given twice for this sensor")
         if None in shares and len(shares) > 1:
-            raise fault(
-                table.name, row[0], "some rows name their sensor and some do not; name it in every row"
-            )
+            raise fault(table.name, row[0], "some rows name their sensor and some do not; name it in every row")
         channel[reading["time"]] = _amount(table, row, column)
     times = sorted({reading["time"] for reading in placed})
-    schedule = {
+    schedule: dict[str, Any] = {
         "times": times,
         "weights": [[row.get(time, 0.0) for time in times] for row in shares.values()],
     }
+    if budget := table.one("budget"):
+        schedule["budget"] = table.read(table.rows[0], budget)
+        if other := next((row for row in table.rows if table.read(row, budget) != schedule["budget"]), None):
+            raise fault(table.name, other[0], "the budget must be the same in every row")
     return schedule if None in shares else {**schedule, "channels": list(shares)}

@@ -118,9 +118,7 @@ class _Builder:
 
     def alias(self, event: Any) -> Any:
         if event.anchor not in self.anchors:
-            raise self.refuse(
-                event, f"the alias {quote('*' + event.anchor)} has no finished anchor before it"
-            )
+            raise self.refuse(event, f"the alias {quote('*' + event.anchor)} has no finished anchor before it")
         value, size = self.anchors[event.anchor]
         self.size += size
         self.repeated += size
@@ -174,9 +172,7 @@ def _block(mapping: dict[str, Any], indent: str) -> Iterator[str]:
         if isinstance(value, dict) and value and (nested or len(line) > 72):
             yield lead
             yield from _block(value, indent + "  ")
-        elif isinstance(value, list) and (
-            nested or (len(line) > 72 and isinstance(items[0] if items else 0, list))
-        ):
+        elif isinstance(value, list) and (nested or (len(line) > 72 and isinstance(items[0] if items else 0, list))):
             yield lead
             yield from (f"{indent}  - {_inline(item)}" for item in value)
         else:

@@ -140,17 +140,13 @@ def _replicates(result: Optimisation) -> str:
 def _optimality(result: Optimisation) -> str:
     certificate = result.certificate
     stop = (
-        ""
-        if result.converged
-        else f"The optimiser did not converge. {_STOPS.get(result.stop_reason, 'It stopped')}. "
+        "" if result.converged else f"The optimiser did not converge. {_STOPS.get(result.stop_reason, 'It stopped')}. "
     )
     if certificate.global_:
         about = "about " if result.standard_error else ""
         if certificate.gap <= 1e-12 * abs(result.value):
             return f"{stop}No schedule on these candidate times is better."
-        return (
-            f"{stop}No schedule on these candidate times is better by more than {about}{certificate.gap:.2g}."
-        )
+        return f"{stop}No schedule on these candidate times is better by more than {about}{certificate.gap:.2g}."
     if result.converged:
         return "No small change improves the schedule, though a quite different one cannot be ruled out."
     return f"{stop}This is the best schedule so far; its relative gap is {certificate.relative_gap:.2g}."
@@ -158,9 +154,7 @@ def _optimality(result: Optimisation) -> str:
 
 def provenance(result: Outcome) -> str:
     steps = (
-        f", {result.optimiser}, {counted(result.iterations, 'iteration')}"
-        if isinstance(result, Optimisation)
-        else ""
+        f", {result.optimiser}, {counted(result.iterations, 'iteration')}" if isinstance(result, Optimisation) else ""
     )
     seconds = f"{result.seconds:.2g}" if result.seconds < 10 else f"{result.seconds:.0f}"
     return f"Method {result.method}{steps}, seed {result.seed}, {seconds} s."

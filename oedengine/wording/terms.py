@@ -22,9 +22,7 @@ _OBJECTIVES = {
 
 def printable(text: object) -> str:
     """Users' text without control characters."""
-    return "".join(
-        letter if letter.isprintable() else " " if letter.isspace() else "?" for letter in str(text)
-    )
+    return "".join(letter if letter.isprintable() else " " if letter.isspace() else "?" for letter in str(text))
 
 
 def counted(count: float, noun: str) -> str:

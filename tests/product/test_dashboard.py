@@ -71,13 +71,9 @@ def test_from_an_example_to_a_downloaded_plan(visit, service):
 def test_faults_stand_at_their_lines_and_files_open(visit, service):
     page = ready(visit(service.url))
     broken = small("Café").replace("observes: x", "observes: xx").replace("budget: 2", "budget: -2")
-    page.locator("#file").set_input_files(
-        {"name": "p.yaml", "mimeType": "", "buffer": broken.encode("utf-16")}
-    )
+    page.locator("#file").set_input_files({"name": "p.yaml", "mimeType": "", "buffer": broken.encode("utf-16")})
     faulty = page.locator(".line.faulty")
-    expect(faulty).to_have_text(
-        [re.compile(r'observes: xx.*did you mean "x"'), re.compile("budget: -2budget must")]
-    )
+    expect(faulty).to_have_text([re.compile(r'observes: xx.*did you mean "x"'), re.compile("budget: -2budget must")])
     expect(faulty.locator(".bubble").first).to_be_visible()
     button(page, "Line 7").click()
     page.keyboard.press("Backspace")
@@ -200,8 +196,7 @@ def test_with_keys_and_a_keyboard_alone(visit, stack):
     for path in (f"jobs/{job}", f"jobs/{job}/beside/{job}", f"jobs/{job}/problem.yaml"):
         for key, status in (("first", 200), ("second", 404), ("wrong", 401)):
             assert (
-                keyed.http.get(f"/dashboard/{path}", headers={"Authorization": f"Bearer {key}"}).status_code
-                == status
+                keyed.http.get(f"/dashboard/{path}", headers={"Authorization": f"Bearer {key}"}).status_code == status
             )
     assert httpx.get(f"{keyed.url}/schema.json", trust_env=False).json() == json_schema()
 
@@ -215,9 +210,6 @@ def test_the_api_description_works_offline_and_has_examples(visit, service):
 def test_static_files_are_only_those_meant_and_are_cached(service):
     first = service.http.get("/static/main.js")
     assert first.headers["content-type"].startswith("text/javascript")
-    assert (
-        service.http.get("/static/main.js", headers={"If-None-Match": first.headers["etag"]}).status_code
-        == 304
-    )
+    assert service.http.get("/static/main.js", headers={"If-None-Match": first.headers["etag"]}).status_code == 304
     for name in ("page.py", "..%2Fpages.py", "nothing.js"):
         assert service.http.get(f"/static/{name}").status_code == 404

@@ -183,15 +183,9 @@ def test_damaged_text_parses_or_is_refused_by_name(form, place, cut, noise):
     assert outcome.get("refused", True)
 
 
-WORDS = (
-    st.text() | st.text("ab1 -:,#*(){}'\"e.", max_size=6) | st.sampled_from(["true", "null", "1e3", "<<", ""])
-)
+WORDS = st.text() | st.text("ab1 -:,#*(){}'\"e.", max_size=6) | st.sampled_from(["true", "null", "1e3", "<<", ""])
 VALUES = st.recursive(
-    st.none()
-    | st.booleans()
-    | st.integers(-999, 999)
-    | st.floats(allow_nan=False, allow_infinity=False)
-    | WORDS,
+    st.none() | st.booleans() | st.integers(-999, 999) | st.floats(allow_nan=False, allow_infinity=False) | WORDS,
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=3),
     max_leaves=8,
 )

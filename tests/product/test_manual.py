@@ -21,12 +21,8 @@ DOCS = manual.ROOT / "docs"
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     needs_service = any(manual.SERVICE in block["text"] for block in manual.runnable(page))
-    for command, shown, real in manual.run(
-        page, request.getfixturevalue("service").url if needs_service else None
-    ):
-        assert manual.agree(shown, real), (
-            f"{command} prints\n{real}\nRefresh: python -m tests.product.manual {page}"
-        )
+    for command, shown, real in manual.run(page, request.getfixturevalue("service").url if needs_service else None):
+        assert manual.agree(shown, real), f"{command} prints\n{real}\nRefresh: python -m tests.product.manual {page}"
 
 
 def test_a_stale_output_is_noticed():
@@ -63,9 +59,7 @@ def test_the_schema_takes_the_examples_and_marks_mistakes():
 def test_the_references_name_every_key_and_export():
     schema = json_schema()
     keys = {key for shape in (schema, *schema["$defs"].values()) for key in shape.get("properties", ())}
-    fields = {
-        name for kind in ("Optimisation", "Simulation") for name in getattr(oedengine, kind).model_fields
-    }
+    fields = {name for kind in ("Optimisation", "Simulation") for name in getattr(oedengine, kind).model_fields}
     for page, names in (("format", keys), ("results", fields), ("python", oedengine.__all__)):
         code = " ".join(re.findall(r"`[^`\n]+`", (DOCS / "reference" / f"{page}.md").read_text("utf-8")))
         assert set(names) - set(re.findall(r"\w+", code)) == set()

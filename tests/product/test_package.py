@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -35,9 +36,7 @@ BROUGHT = {
 
 def sources():
     files = (file for package in PACKAGES for file in (ROOT / package).rglob("*"))
-    return [
-        file for file in files if file.is_file() and "__pycache__" not in file.parts and file.name[0] != "."
-    ]
+    return [file for file in files if file.is_file() and "__pycache__" not in file.parts and file.name[0] != "."]
 
 
 def run(*command, **options):
@@ -91,6 +90,7 @@ def test_the_wheel_solves_and_serves(tmp_path):
     )
     # A folder named in a .pth file is searched, but its own .pth files, which lead to the checkout, are not.
     (next(home.glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    borrow_compiled_kernels(next(home.glob("lib/*/site-packages")))
     away = {
         "cwd": tmp_path,
         "env": {name: value for name, value in environment().items() if name != "PYTHONPATH"},
@@ -109,6 +109,17 @@ def test_the_wheel_solves_and_serves(tmp_path):
         assert server.wait(60) == 0
     finally:
         signal_all(family(server))
+
+
+def borrow_compiled_kernels(site):
+    """Compiling them again would take most of a minute. Numba's cache holds for a source of the same size and time."""
+    for cached in (ROOT / "oedengine").rglob("*.nb[ic]"):
+        folder = site / cached.parent.relative_to(ROOT)
+        source = cached.parents[1] / f"{cached.name.partition('.')[0]}.py"
+        if source.exists():
+            folder.mkdir(exist_ok=True)
+            shutil.copy(cached, folder)
+            shutil.copystat(source, folder.parent / source.name)
 
 
 def check_service(url, server, value):

@@ -43,6 +43,7 @@ ROD = {"x": [0, 0.5, 1, 2]}
 MAKERS = {
     "plan": lambda: oedengine.optimise(LINE, compare_with={"readings": [{"time": t} for t in (2, 4, 6, 8)]}),
     "schedule": lambda: oedengine.optimise(LINE | {"plan": False}),
+    "reach": lambda: oedengine.optimise(LINE | {"plan": False, "budget": {"reach": -9}}),
     "guesses": lambda: oedengine.optimise(examples.path("compartment")),
     "one time": lambda: oedengine.optimise(examples.path("two-sensors")),
     "rod": lambda: oedengine.optimise(plate(ROD)),
@@ -83,17 +84,13 @@ def test_a_target_is_told_as_reached_or_not():
     assert "reaches the target of 0.1 is 3." in said(oedengine.optimise(problem | {"budget": {"reach": 0.1}}))
     for sensor in problem["sensors"].values():
         sensor["max_readings"] = 1
-    assert "No budget reaches the target of 0.1" in said(
-        oedengine.optimise(problem | {"budget": {"reach": 0.1}})
-    )
+    assert "No budget reaches the target of 0.1" in said(oedengine.optimise(problem | {"budget": {"reach": 0.1}}))
 
 
 def test_a_schedule_is_told_by_its_bursts():
     assert re.search(r"0\.00 .* \d\d\.\d% 0\.00 only 10\.00 .* 10\.00 only", said(result("schedule")))
     limited = {"probe": LINE["sensors"][NAME] | {"max_rate": 1}}
-    told = said(
-        oedengine.optimise(LINE | {"sensors": limited, "plan": False, "objective": {"of": "b"}, "budget": 3})
-    )
+    told = said(oedengine.optimise(LINE | {"sensors": limited, "plan": False, "objective": {"of": "b"}, "budget": 3}))
     assert re.search(r"0\.00 to \d\.00 .* \d\.00 to 10\.00", told)
 
 
@@ -122,7 +119,7 @@ def test_a_description_names_the_unknowns_the_method_and_the_size():
     assert told.replace("\n", "").isprintable()
 
 
-@pytest.mark.parametrize("kind", ["plan", "schedule", "guesses", "rod", "plate", "evaluate"])
+@pytest.mark.parametrize("kind", ["plan", "schedule", "reach", "guesses", "rod", "plate", "evaluate"])
 def test_the_table_reads_back_and_scores_the_same(kind, tmp_path):
     outcome = result(kind)
     (tmp_path / "plan.csv").write_text(result_csv(outcome), "utf-8")

@@ -86,9 +86,7 @@ def test_weights_fill_a_grid(saved):
 
 def test_bare_times_and_sites(saved):
     assert read_schedule(saved("1\n2.5\n")) == {"readings": [{"time": 1}, {"time": 2.5}]}
-    assert read_schedule(saved("t,X,site.depth\n1,2,3")) == {
-        "readings": [{"time": 1, "site": {"x": 2, "depth": 3}}]
-    }
+    assert read_schedule(saved("t,X,site.depth\n1,2,3")) == {"readings": [{"time": 1, "site": {"x": 2, "depth": 3}}]}
 
 
 def test_schedules_in_documents(saved):
@@ -109,8 +107,7 @@ def test_data_long_wide_and_in_documents(saved):
     assert read_data(saved("Time;Sensor;Value (kg)\n1;prey;−0,5\n1;fox;2\n2;fox;3")) == data
     assert read_data(saved("day,prey,fox,remark\n1,-0.5,2,rain\n2,,3,\n"), "d") == data
     assert (
-        read_data(saved({"Data": [["time", "sensor", "value"], *(list(d.values()) for d in data)]}, "d.xlsx"))
-        == data
+        read_data(saved({"Data": [["time", "sensor", "value"], *(list(d.values()) for d in data)]}, "d.xlsx")) == data
     )
     assert read_data(saved(json.dumps({"data": data}), "d.json")) == data
     assert read_data(saved("time,value 2,value 1\n1,20,10")) == [{"time": 1, "value": [10, 20]}]
@@ -173,8 +170,6 @@ def test_guarded_text_is_no_formula_under_any_separator_and_reads_back(name):
     text = io.StringIO()
     csv.writer(text).writerow([1, guard(name), 1])
     for separator in ",;\t":
-        cells = [
-            cell for row in csv.reader(io.StringIO(text.getvalue()), delimiter=separator) for cell in row
-        ]
+        cells = [cell for row in csv.reader(io.StringIO(text.getvalue()), delimiter=separator) for cell in row]
         assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in cells)
     assert unguard(guard(name)) == name
