@@ -30,14 +30,10 @@ def _with_data(problem: Problem, data: Sequence[Any], now: float | None) -> Prob
             *(datum.time for datum in (*problem.data, *fresh)),
         ]
     )
-    return Problem.model_validate(
-        document | {"data": [*problem.data, *fresh], "now": latest if now is None else now}
-    )
+    return Problem.model_validate(document | {"data": [*problem.data, *fresh], "now": latest if now is None else now})
 
 
-def _remaining(
-    problem: Problem, fresh: Sequence[Datum], budget: float | None
-) -> tuple[dict[str, Any], float | None]:
+def _remaining(problem: Problem, fresh: Sequence[Datum], budget: float | None) -> tuple[dict[str, Any], float | None]:
     """The problem's document with the new readings taken off its limits, and what is left of its budget."""
     document, names = problem.document(), ChannelNames(problem)
     used = Counter(names.find(datum, "data") for datum in fresh)
@@ -53,9 +49,7 @@ def _remaining(
             item.model_copy(update={"count": item.count - taken[names.find(item, ""), item.time]})
             for item in settings.required
         )
-        document["plan"]["required"] = [
-            item for item in due if item.count > 0 and item.time >= (problem.now or 0)
-        ]
+        document["plan"]["required"] = [item for item in due if item.count > 0 and item.time >= (problem.now or 0)]
     if budget is None and isinstance(problem.budget, float | int):
         budget = float(f"{problem.budget - spent:.12g}")
     return document, budget
@@ -88,9 +82,7 @@ def replan(
     problem = _with_data(request.problem, data, now)
     document, left = _remaining(problem, problem.data[len(request.problem.data) :], budget)
     if left is not None and left <= 0 and budget is None:
-        raise ProblemError.at(
-            "budget", "is used up by these readings; give a budget for the rest of the experiment"
-        )
+        raise ProblemError.at("budget", "is used up by these readings; give a budget for the rest of the experiment")
     rest = Problem.model_validate(document if left is None else document | {"budget": left})
     return Request(rest, "optimise", None, _rest_of(result, rest.now or 0))
 
@@ -127,9 +119,7 @@ class Experiment:
     def next_reading(self) -> PlannedReading | None:
         """The first reading of the present plan; None once the budget, the sensors or the time have run out."""
         left = self.budget_left
-        if left is not None and left < min(sensor.cost for sensor in self.problem.sensors.values()) * (
-            1 - 1e-9
-        ):
+        if left is not None and left < min(sensor.cost for sensor in self.problem.sensors.values()) * (1 - 1e-9):
             return None
         try:
             plan = self.plan().plan
@@ -168,10 +158,7 @@ class Experiment:
             "version": 1,
             "problem": self.problem.document(),
             "readings": [reading.model_dump(mode="json", exclude_none=True) for reading in self.readings],
-            **{
-                key: result and result.model_dump(mode="json", exclude={"problem"})
-                for key, result in results.items()
-            },
+            **{key: result and result.model_dump(mode="json", exclude={"problem"}) for key, result in results.items()},
         }
         partial = Path(f"{os.fspath(path)}.partial")
         with partial.open("w", encoding="utf-8") as file:

@@ -78,9 +78,7 @@ class Runtime:
         pool = ThreadPoolExecutor(self.threads)
         ahead = 2 * self.threads
         try:
-            waiting = {
-                index: pool.submit(batch.compute, index) for index in range(1, min(batch.blocks, ahead + 1))
-            }
+            waiting = {index: pool.submit(batch.compute, index) for index in range(1, min(batch.blocks, ahead + 1))}
             for index in range(1, batch.blocks):
                 self.check()
                 if index + ahead < batch.blocks:

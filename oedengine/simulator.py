@@ -21,9 +21,7 @@ def _priors(keys: Mapping[str, Any]) -> Model:
     kept = {key: keys[key] for key in ("time", "parameters", "correlations", "solver") if key in keys}
     model = Model(Problem.model_validate(kept | {"sensors": {"none": {"observes": 0, "noise": {"sd": 1}}}}))
     if model.prior.flat.any():
-        raise ProblemError.at(
-            "parameters", "a guess needs equations; with a simulator give each unknown a prior"
-        )
+        raise ProblemError.at("parameters", "a guess needs equations; with a simulator give each unknown a prior")
     return model
 
 
@@ -88,8 +86,7 @@ def with_simulations(function: Callable[..., Any], keys: Mapping[str, Any], runs
         ) from first_error
     names = dict.fromkeys(name for result in results for name in result)
     return {key: value for key, value in keys.items() if key != "correlations"} | {
-        "time": problem.time.model_dump(exclude_defaults=True, exclude={"points"})
-        | {"at": model.grid.tolist()},
+        "time": problem.time.model_dump(exclude_defaults=True, exclude={"points"}) | {"at": model.grid.tolist()},
         "parameters": known,
         "simulations": {
             "parameters": draws,

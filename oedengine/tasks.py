@@ -27,9 +27,7 @@ def _problem(problem: ProblemLike, seed: int | None) -> Problem:
     return as_problem(checked.model_copy(update={"solver": checked.solver.model_copy(update={"seed": seed})}))
 
 
-def _schedule(
-    problem: Problem, schedule: ScheduleLike | None, path: str = "schedule"
-) -> ScheduleInput | None:
+def _schedule(problem: Problem, schedule: ScheduleLike | None, path: str = "schedule") -> ScheduleInput | None:
     return None if schedule is None else as_schedule(schedule, path, problem.time.unit)
 
 
@@ -55,9 +53,7 @@ def optimise(
     """
     checked = _problem(problem, seed)
     return _finish(
-        Run(
-            Request(checked, "optimise", _schedule(checked, compare_with), _schedule(checked, start, "start"))
-        ),
+        Run(Request(checked, "optimise", _schedule(checked, compare_with), _schedule(checked, start, "start"))),
         on_iterate,
     )
 
@@ -65,17 +61,13 @@ def optimise(
 optimize = optimise
 
 
-def evaluate(
-    problem: ProblemLike, schedule: ScheduleLike = "uniform", *, seed: int | None = None
-) -> Evaluation:
+def evaluate(problem: ProblemLike, schedule: ScheduleLike = "uniform", *, seed: int | None = None) -> Evaluation:
     """The value of a schedule or of a list of readings."""
     checked = _problem(problem, seed)
     return _finish(Run(Request(checked, "evaluate", _schedule(checked, schedule))))
 
 
-def simulate(
-    problem: ProblemLike, schedule: ScheduleLike = "uniform", *, seed: int | None = None
-) -> Simulation:
+def simulate(problem: ProblemLike, schedule: ScheduleLike = "uniform", *, seed: int | None = None) -> Simulation:
     """One experiment: a true signal, the readings under this schedule, and what the filter makes of them."""
     checked = _problem(problem, seed)
     return _finish(Run(Request(checked, "simulate", _schedule(checked, schedule))))

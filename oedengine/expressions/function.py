@@ -86,9 +86,7 @@ class Function:
         index, *place = np.unravel_index(int(bad.argmax()), (len(self._constant), *batch))
         node = self.entries.get(int(index), ZERO)
         columns = {"t": t, **dict(zip(self.variables, x, strict=False))}
-        values = {
-            name: float(np.broadcast_to(column, batch)[tuple(place)]) for name, column in columns.items()
-        }
+        values = {name: float(np.broadcast_to(column, batch)[tuple(place)]) for name, column in columns.items()}
         shown = [name for name in values if name in node.symbols or len(values) <= 9][:9]
         where = ", ".join(f"{name} = {values[name]:.4g}" for name in shown)
         path = self.paths[int(index) * self.shape[0] // len(self._constant)]

@@ -16,9 +16,7 @@ _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/^%<>(),])|(?P<other>\S))"
 )
-_TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
-)
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="})
 _ALIASES = {"ln": "log", "pow": "^"} | {
     f"arc{name[1:]}": name for name in FUNCTIONS if name[1:4] in ["sin", "cos", "tan"]
 }
@@ -73,14 +71,10 @@ def _placeholders(text: str) -> tuple[str, list[str | float]]:
         token = match.group().strip()
         if match.lastgroup == "other":
             raise ExpressionError(f"{quote(token)} cannot be used in an expression{_HINTS.get(token, '')}")
-        if match.lastgroup == "sign" or (
-            token.lower() in RESERVED[1:] and token in (token.lower(), token.upper())
-        ):
+        if match.lastgroup == "sign" or (token.lower() in RESERVED[1:] and token in (token.lower(), token.upper())):
             pieces.append("**" if token == "^" else token.lower())
         elif pieces and (pieces[-1] == ")" or pieces[-1].startswith("_")):
-            raise ExpressionError(
-                f'an operator such as "*" is missing between {quote(previous)} and {quote(token)}'
-            )
+            raise ExpressionError(f'an operator such as "*" is missing between {quote(previous)} and {quote(token)}')
         elif match.lastgroup == "number" and not math.isfinite(float(token)):
             raise ExpressionError(f"the number {quote(token)} is too large")
         else:
@@ -93,9 +87,7 @@ def _placeholders(text: str) -> tuple[str, list[str | float]]:
 def _depth(tree: ast.AST) -> int:
     level, depth = [tree], 0
     while level:
-        level = [
-            child for node in level for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)
-        ]
+        level = [child for node in level for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
         depth += 1
     return depth
 
@@ -141,14 +133,10 @@ class _Builder:
             case ast.UnaryOp(op=ast.Not()):
                 return apply("==", self.visit(tree.operand), 0)
             case ast.BoolOp():
-                return _chain(
-                    "and" if isinstance(tree.op, ast.And) else "or", list(map(self.visit, tree.values))
-                )
+                return _chain("and" if isinstance(tree.op, ast.And) else "or", list(map(self.visit, tree.values)))
             case ast.Compare():
                 return self._compare(tree)
-            case ast.Call(func=ast.Name(id=name), keywords=[]) if isinstance(
-                word := self.words[int(name[1:])], str
-            ):
+            case ast.Call(func=ast.Name(id=name), keywords=[]) if isinstance(word := self.words[int(name[1:])], str):
                 return self._call(word, list(map(self.visit, tree.args)))
             case ast.Call():
                 raise ExpressionError('an operator such as "*" is missing before "("')
@@ -175,9 +163,7 @@ class _Builder:
         tests = []
         for sign, left, right in zip(map(type, tree.ops), sides, sides[1:], strict=False):
             tests.append(
-                apply(_REVERSED[sign], right, left)
-                if sign in _REVERSED
-                else apply(_COMPARISONS[sign], left, right)
+                apply(_REVERSED[sign], right, left) if sign in _REVERSED else apply(_COMPARISONS[sign], left, right)
             )
         return _chain("and", tests)
 

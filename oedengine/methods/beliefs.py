@@ -26,25 +26,19 @@ def _density(values: Array, weights: Array, x: Array) -> Array:
     share = min(0.6, 0.5 * float(weights @ weights) ** 0.2)
     width = max(share * float(sd), 1e-4 * (x[-1] - x[0]))
     shrunk = mean + (values - mean) * np.sqrt(1 - share**2)
-    mass, edges = np.histogram(
-        shrunk, 2048, (mean - 12 * max(sd, width), mean + 12 * max(sd, width)), weights=weights
-    )
+    mass, edges = np.histogram(shrunk, 2048, (mean - 12 * max(sd, width), mean + 12 * max(sd, width)), weights=weights)
     kernel = np.exp(-0.5 * ((x[:, None] - (edges[1:] + edges[:-1]) / 2) / width) ** 2)
     return kernel @ mass / (width * np.sqrt(2 * np.pi))
 
 
-def marginal(
-    prior: Array, prior_weights: Array, posterior: Array, posterior_weights: Array
-) -> Marginal | None:
+def marginal(prior: Array, prior_weights: Array, posterior: Array, posterior_weights: Array) -> Marginal | None:
     """Both densities on points that resolve both; None for a variable that is known."""
     ends = np.array([2e-4, 1 - 2e-4])
     spans = [quantiles(prior, prior_weights, ends), quantiles(posterior, posterior_weights, ends)]
     if np.ptp(spans[0]) <= 1e-12 * np.abs(spans[0]).max():
         return None
     pads = [max(0.1 * np.ptp(span), 1e-3 * np.ptp(spans[0])) for span in spans]
-    x = np.unique(
-        [np.linspace(span[0] - pad, span[1] + pad, _POINTS) for span, pad in zip(spans, pads, strict=True)]
-    )
+    x = np.unique([np.linspace(span[0] - pad, span[1] + pad, _POINTS) for span, pad in zip(spans, pads, strict=True)])
     return Marginal(
         x=x.tolist(),
         prior=_density(prior, prior_weights, x).tolist(),

@@ -29,9 +29,7 @@ def paired_error(first: Estimate, second: Estimate) -> float:
     """The standard error of the difference of two estimates from one stream."""
     size = min(len(first.replicates), len(second.replicates))
     return (
-        float(np.std(first.replicates[:size] - second.replicates[:size], ddof=1) / np.sqrt(size))
-        if size > 1
-        else 0.0
+        float(np.std(first.replicates[:size] - second.replicates[:size], ddof=1) / np.sqrt(size)) if size > 1 else 0.0
     )
 
 

@@ -33,6 +33,4 @@ def timeline(model: Model, times: Array, extra: Array | None = None) -> Timeline
     wanted = np.concatenate([[model.now, model.end], model.breaks, [] if extra is None else extra])
     nodes = merge_times(times, wanted[(wanted >= model.now) & (wanted <= model.end)], model.slack)
     halves = model.goal.running * np.diff(nodes) / 2
-    return Timeline(
-        nodes, np.searchsorted(nodes, times), np.append(0.0, halves), np.append(halves, model.goal.final)
-    )
+    return Timeline(nodes, np.searchsorted(nodes, times), np.append(0.0, halves), np.append(halves, model.goal.final))

@@ -67,9 +67,7 @@ class Information(Utility):
         root = np.sqrt(self._law)
         alone = generator is None or root.shape[1] <= _SWEEPS
         for signs in (
-            np.eye(root.shape[1])
-            if alone or not generator
-            else _signs(generator, (_SWEEPS, *root.shape), root)
+            np.eye(root.shape[1]) if alone or not generator else _signs(generator, (_SWEEPS, *root.shape), root)
         ):
             yield self._q * self._on_atoms(signs / root - (signs * root).sum(axis=1, keepdims=True))
 

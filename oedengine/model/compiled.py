@@ -87,9 +87,7 @@ class Model:
         paths = [f"objective.of[{index}]" for index in range(len(names))]
         for name, node, path in zip(names, nodes, paths, strict=True):
             if node.symbols <= {"t"}:
-                raise ProblemError.at(
-                    path, f"{quote(name)} is known already; list unknown parameters or states"
-                )
+                raise ProblemError.at(path, f"{quote(name)} is known already; list unknown parameters or states")
         kind = objective.kind or ("logdet" if guessed else "information")
         if guessed and kind == "information":
             message = 'information is unbounded when a parameter is a guess; use "logdet", or give the guess a prior'
@@ -121,9 +119,7 @@ class Model:
                 written = self.problem.states[name].initial
                 assert isinstance(written, float | str)
                 nodes.append(self.scope.compile(written))
-        return Function.of(
-            nodes, self.prior.names, [path_of(("states", name, "initial")) for name in self.variables]
-        )
+        return Function.of(nodes, self.prior.names, [path_of(("states", name, "initial")) for name in self.variables])
 
     def begin(self, z: Array) -> Array:
         """`x[variable, draw]` at the start, for the prior's coordinates `z[dimension, draw]`."""

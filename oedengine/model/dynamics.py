@@ -14,9 +14,7 @@ from oedengine.problem.shapes import path_of
 
 def matrix_row(scope: Scope, row: list[float | str], states: list[str]) -> Node:
     entries = [scope.compile(entry) if isinstance(entry, str) else entry for entry in row]
-    return dot(
-        [entry.value if isinstance(entry, Node) and entry.is_number else entry for entry in entries], states
-    )
+    return dot([entry.value if isinstance(entry, Node) and entry.is_number else entry for entry in entries], states)
 
 
 def matrix_of_time(scope: Scope, matrix: list[list[float | str]], path: str) -> Function:

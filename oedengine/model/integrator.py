@@ -106,14 +106,10 @@ class Integrator:
     def _bands(self, stacked: Array, fraction: float) -> Array:
         """The block-diagonal part of the Jacobian, which is all that Newton's iteration needs."""
         size = self._size
-        blocks = self._jacobian(*self._load(stacked, fraction))[:, :, :size] * np.reshape(
-            self._length, (-1, 1, 1)
-        )
+        blocks = self._jacobian(*self._load(stacked, fraction))[:, :, :size] * np.reshape(self._length, (-1, 1, 1))
         bands = np.zeros((2 * size - 1, *self._shape))
         for column in range(size):
-            bands[size - 1 - column : 2 * size - 1 - column, :, :, column] = blocks[:, :, column].T[
-                :, :, None
-            ]
+            bands[size - 1 - column : 2 * size - 1 - column, :, :, column] = blocks[:, :, column].T[:, :, None]
         return bands.reshape(len(bands), -1)
 
     def _give_up(self) -> NoReturn:
@@ -126,9 +122,7 @@ class Integrator:
         when = f"near t = {t[draw]:.4g}" + (f" for the draw {which}" if which else "")
         name = quote(model.states[state])
         if abs(x[state, draw]) < 1e6 * self._scale[state, 0] and self._calls > _MOST_CALLS:
-            message = (
-                f"{name} changes too abruptly to follow {when}; smooth any switch that depends on a state"
-            )
+            message = f"{name} changes too abruptly to follow {when}; smooth any switch that depends on a state"
         else:
             message = f"{name} blows up {when}; check the drift's signs, narrow the prior, or end the horizon earlier"
         raise ProblemError.at(model.drift.paths[state], message)

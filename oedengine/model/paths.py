@@ -95,9 +95,7 @@ def _scale(model: Model, columns: Array) -> Array:
     def of_states() -> Array:
         pilot = model.begin(np.linspace(-1, 1, 3) * np.ones((model.prior.dimension, 1)))
         edges = model.inputs.edges(pilot)
-        pushes = np.abs(np.nan_to_num(model.drift(model.start, pilot), posinf=0, neginf=0)) * (
-            model.end - model.start
-        )
+        pushes = np.abs(np.nan_to_num(model.drift(model.start, pilot), posinf=0, neginf=0)) * (model.end - model.start)
         sizes = np.concatenate([np.abs(part).ravel() for part in (pilot[:size], edges.jump, pushes)])
         return rough(pilot[:, None], np.full((size, 1), sizes[sizes > 0].min() if sizes.any() else 1.0))
 
@@ -136,9 +134,7 @@ class _Sweep:
         model, last = self.model, self.times[-1]
         when = self.edges.time[:, 0]
         if (when < model.start - model.slack).any():
-            model.notice(
-                "early_input", "For some draws an input falls before time.start; it is given at the start."
-            )
+            model.notice("early_input", "For some draws an input falls before time.start; it is given at the start.")
         when = _snap(np.maximum(when, model.start), self.times, model.slack)
         first = model.start if self.resume is None else self.resume
         if self.resume is not None:
@@ -164,9 +160,7 @@ class _Sweep:
         stops, when, moving = self._stops()
         draws, movers = self.initial.shape[2], np.flatnonzero(moving)
         marks = (
-            np.concatenate(
-                [when[movers], np.broadcast_to(stops[:, None], (len(stops), draws if len(movers) else 1))]
-            )
+            np.concatenate([when[movers], np.broadcast_to(stops[:, None], (len(stops), draws if len(movers) else 1))])
             if len(movers)
             else stops[:, None]
         )

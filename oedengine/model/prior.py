@@ -32,9 +32,7 @@ def quantile(law: Law | float, score: Array) -> Array:
             return law.min * (law.max / law.min) ** special.ndtr(score)
         case Gamma():
             tail = special.ndtr(-np.abs(score))
-            unit = np.where(
-                score < 0, special.gammaincinv(law.shape, tail), special.gammainccinv(law.shape, tail)
-            )
+            unit = np.where(score < 0, special.gammaincinv(law.shape, tail), special.gammainccinv(law.shape, tail))
             return unit * (law.scale or 1 / (law.rate or 1))
         case Beta():
             return special.betaincinv(law.a, law.b, special.ndtr(score))
@@ -66,9 +64,7 @@ class Prior:
         """`laws` stands in for the problem's own, for a problem given by simulations."""
         self.laws = dict(_laws(problem) if laws is None else laws)
         self.names = list(self.laws)
-        self.flat = np.array(
-            [isinstance(problem.parameters.get(name), Guess) for name in self.names], dtype=bool
-        )
+        self.flat = np.array([isinstance(problem.parameters.get(name), Guess) for name in self.names], dtype=bool)
         """Which unknowns are guesses, and so have no prior precision."""
         self.correlation = _correlation(problem, self.names) if laws is None else np.eye(len(self.names))
         self.mixing = self._mixing()

@@ -24,9 +24,7 @@ class Runs:
     @classmethod
     def gather(cls, simulations: Simulations, times: list[float]) -> "Runs":
         missing = [None] * len(times)
-        outputs = np.array(
-            [[run or missing for run in runs] for runs in simulations.outputs.values()], dtype=float
-        )
+        outputs = np.array([[run or missing for run in runs] for runs in simulations.outputs.values()], dtype=float)
         outputs = outputs.reshape(len(outputs), -1, len(times))
         parameters = {name: np.array(values, dtype=float) for name, values in simulations.parameters.items()}
         good = np.isfinite(outputs).all(axis=(0, 2))
@@ -63,9 +61,7 @@ class Runs:
         right, part = np.minimum(left + 1, len(self.times) - 1), (position - left)[:, None]
         chosen = self.outputs[:, :, run]
         outputs = chosen[:, left] * (1 - part) + chosen[:, right] * part
-        constants = [
-            np.broadcast_to(values[run], (1, *outputs.shape[1:])) for values in self.parameters.values()
-        ]
+        constants = [np.broadcast_to(values[run], (1, *outputs.shape[1:])) for values in self.parameters.values()]
         return np.concatenate([outputs, *constants])
 
 

@@ -55,9 +55,7 @@ class Sensors:
             matrix = matrix_of_time(scope, covariance, f"{path}.noise.covariance") if covariance else None
             for index, site in enumerate(sensor.places or [{}]):
                 rows = slice(len(nodes), len(nodes) + sensor.width)
-                self.channels.append(
-                    Channel(self.names.names[len(self.channels)], sensor, path, site or None, rows)
-                )
+                self.channels.append(Channel(self.names.names[len(self.channels)], sensor, path, site or None, rows))
                 nodes += _observed(sensor, index, site, scope, states, path)
                 paths += [f"{path}.{'matrix' if sensor.matrix else 'observes'}"] * sensor.width
                 self._correlated += [(rows, matrix)] if matrix else []
@@ -182,9 +180,7 @@ class Sensors:
                 for matrix in matrices.reshape(-1, *covariance.shape):
                     square_root(matrix, covariance.paths[0], definite=True)
                 raise ProblemError.at(covariance.paths[0], "must be positive definite") from None
-            values[rows] = np.einsum(
-                "...ij,j...->i...", np.linalg.inv(root) if inverse else root, values[rows]
-            )
+            values[rows] = np.einsum("...ij,j...->i...", np.linalg.inv(root) if inverse else root, values[rows])
         return values
 
     def observation(self, time: float, channel: int, value: Array, path: str) -> Observation:
@@ -223,9 +219,7 @@ def _observed(
     nodes = [substitute(scope.compile(expression), site) for expression in listed]
     for name in sorted(name for node in nodes for name in node.symbols):
         if scope.kinds[name] == "site coordinate":
-            raise ProblemError.at(
-                f"{path}.observes", f"{quote(name)} is a coordinate of another sensor's sites"
-            )
+            raise ProblemError.at(f"{path}.observes", f"{quote(name)} is a coordinate of another sensor's sites")
     return nodes
 
 

@@ -33,9 +33,7 @@ class Candidates:
         self.widths = trapezoid_widths(self.times, model.end - model.start)
         self.allowed = model.sensors.open(self.times)
         if not self.allowed.any():
-            raise NothingToPlan.at(
-                "now", f"no sensor may read at or after {model.now:g}, so there is nothing to plan"
-            )
+            raise NothingToPlan.at("now", f"no sensor may read at or after {model.now:g}, so there is nothing to plan")
         self.permanent = np.array([sensor.permanent for sensor in self.sensors])
         self.costs = np.array([sensor.cost for sensor in self.sensors])
         self.most = np.array(
@@ -68,10 +66,7 @@ class Candidates:
         for sensor in () if model.runs else model.problem.sensors.values():
             for first, last in sensor.windows or []:
                 first, last = max(first, model.now), min(last, model.end)
-                if (
-                    first <= last
-                    and not ((times >= first - model.slack) & (times <= last + model.slack)).any()
-                ):
+                if first <= last and not ((times >= first - model.slack) & (times <= last + model.slack)).any():
                     extra.append((first + last) / 2)
         times = merge_times(times, np.array(extra), model.slack)
         if not len(times):
@@ -103,9 +98,7 @@ class Candidates:
         installed = self.permanent & self._fixed.any(axis=1)
         for channel in np.flatnonzero((self._fixed.sum(axis=1) > self.most) & ~self.permanent):
             limit = f"{self.model.sensors.channels[channel].path}.max_readings ({self.most[channel]:g})"
-            raise ProblemError.at(
-                "plan.required", f"{self._fixed[channel].sum():g} readings clash with {limit}"
-            )
+            raise ProblemError.at("plan.required", f"{self._fixed[channel].sum():g} readings clash with {limit}")
         return np.where(installed[:, None], self.upper, self._fixed)
 
     @cached_property

@@ -17,9 +17,9 @@ class Face:
         self.index = np.flatnonzero(free)
         self.root = np.sqrt(feasible.metric.flat[self.index])
         # A channel at its cap keeps its own sum; the others keep theirs together.
-        self._groups = np.unique(
-            feasible.full_channels(weights)[self.index // weights.shape[1]], return_inverse=True
-        )[1]
+        self._groups = np.unique(feasible.full_channels(weights)[self.index // weights.shape[1]], return_inverse=True)[
+            1
+        ]
         self._sizes = np.bincount(self._groups, self.root**2)
 
     def _within(self, vectors: Array) -> Array:
@@ -38,9 +38,7 @@ class Face:
 def quasi_newton(moves: Array, turns: Array, gain: Array, length: float) -> Array:
     """The two-loop recursion. `turns` are the falls of the gain over `moves`, oldest first."""
     bends = np.vecdot(moves, turns)
-    usable = np.flatnonzero(
-        bends > 1e-10 * np.sqrt(np.vecdot(moves, moves) * np.vecdot(turns, turns))
-    ).tolist()
+    usable = np.flatnonzero(bends > 1e-10 * np.sqrt(np.vecdot(moves, moves) * np.vecdot(turns, turns))).tolist()
     step, shares = gain.copy(), {}
     for pair in reversed(usable):
         shares[pair] = moves[pair] @ step / bends[pair]

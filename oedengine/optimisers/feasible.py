@@ -47,9 +47,7 @@ class FeasibleSet:
         if candidates.capacity <= 0:
             raise NothingToPlan.at("sensors", "max_readings and windows leave no sensor any reading")
         if candidates.committed > budget * (1 + 1e-9):
-            message = (
-                f"these readings cost {candidates.committed:g}, which clashes with the budget of {budget:g}"
-            )
+            message = f"these readings cost {candidates.committed:g}, which clashes with the budget of {budget:g}"
             raise ProblemError.at("plan.required", message)
         self.candidates = candidates
         self.budget = min(budget, candidates.capacity)
@@ -71,9 +69,7 @@ class FeasibleSet:
         self._pattern = pattern / pattern.sum(axis=1, keepdims=True)
         self.metric[self._devices] = np.where(pattern > 0, self._pattern * self.span, self.span)
         self.upper[self._devices] = pattern / self.readings[self._devices]
-        self._simplex = (
-            not len(self._capped) and not self.lower.any() and bool(np.isin(self.upper, (0, 1)).all())
-        )
+        self._simplex = not len(self._capped) and not self.lower.any() and bool(np.isin(self.upper, (0, 1)).all())
 
     @property
     def span(self) -> float:
@@ -128,8 +124,7 @@ class FeasibleSet:
         for row in self._capped:
             room[row] = _greedy(gain[row], room[row], self._caps[row] - self.lower[row].sum())
         return float(
-            np.vdot(gain, self.lower)
-            + gain.ravel() @ _greedy(gain.ravel(), room.ravel(), 1 - self.lower.sum())
+            np.vdot(gain, self.lower) + gain.ravel() @ _greedy(gain.ravel(), room.ravel(), 1 - self.lower.sum())
         )
 
     def gap(self, gain: Array, weights: Array, error: Array | float = 0.0) -> tuple[float, float]:

@@ -89,9 +89,7 @@ class Loop:
         drifting = np.vdot(state.point.gain, state.point.weights - mean) > 0
         state.rounds_at_most += state.samples >= self.landscape.most_samples
         state.samples = min(2 * state.samples, self.landscape.most_samples)
-        return self.landscape.score(
-            state.point.weights if drifting else mean, state.samples, state.iteration + 1
-        )
+        return self.landscape.score(state.point.weights if drifting else mean, state.samples, state.iteration + 1)
 
     def _judge(self, state: Descent) -> None:
         point, feasible = state.point, self.landscape.feasible
@@ -111,9 +109,7 @@ class Loop:
             return "converged"
         if state.iteration >= self.max_iterations:
             return "max_iterations"
-        gave_up = (
-            state.rounds_at_most >= _ROUNDS_AT_MOST and self.tolerance > 0 and not self.solver.max_iterations
-        )
+        gave_up = state.rounds_at_most >= _ROUNDS_AT_MOST and self.tolerance > 0 and not self.solver.max_iterations
         return "stalled" if gave_up else None
 
     def _tidy(self, state: Descent) -> Point | None:

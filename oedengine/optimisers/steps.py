@@ -31,9 +31,7 @@ def _no_worse(trial: Point, merit: float) -> bool:
     return trial.merit >= merit - 1e-14 * abs(merit)
 
 
-def projected(
-    feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None
-) -> Point | None:
+def projected(feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None) -> Point | None:
     """The paper's rule. An exact value that worsens halves the step, unless the step was given."""
     state.step = state.step or step or _first_step(feasible, state.point)
     for _ in range(50):
@@ -55,11 +53,7 @@ def _spectral_goal(feasible: FeasibleSet, state: Descent, first: float) -> Array
     state.moves = [*state.moves[1 - _PAIRS :], (point.weights - previous.weights).ravel()]
     state.turns = [*state.turns[1 - _PAIRS :], (previous.gain - point.gain).ravel()]
     moves, turns = np.array(state.moves), np.array(state.turns) / unit
-    turn = (
-        Face(feasible, moves[-1] != 0, point.weights).gains(turns[-1:])[0]
-        if moves[-1].any()
-        else turns[-1, :0]
-    )
+    turn = Face(feasible, moves[-1] != 0, point.weights).gains(turns[-1:])[0] if moves[-1].any() else turns[-1, :0]
     bend, size = float(moves[-1] @ turns[-1]), float(turn @ turn)
     length = bend / size / unit if bend > 0 and size > 0 else 1e2 * (state.step or scale)
     state.step = min(max(length, 1e-10 * scale), 1e9 * scale)
@@ -74,9 +68,7 @@ def _spectral_goal(feasible: FeasibleSet, state: Descent, first: float) -> Array
     return turned if np.vdot(point.gain - unit, turned - point.weights) > 0 else goal
 
 
-def spectral(
-    feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None
-) -> Point | None:
+def spectral(feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None) -> Point | None:
     """Spectral steps, with a line search that only has to beat the worst of the last few values."""
     point = state.point
     if not exact:
@@ -91,16 +83,12 @@ def spectral(
             return trial
         shortfall = point.merit + share * slope - trial.merit
         share *= (
-            min(max(share * slope / (2 * shortfall), 0.1), 0.5)
-            if np.isfinite(shortfall) and shortfall > 0
-            else 0.5
+            min(max(share * slope / (2 * shortfall), 0.1), 0.5) if np.isfinite(shortfall) and shortfall > 0 else 0.5
         )
     return None
 
 
-def fisher_rao(
-    feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None
-) -> Point | None:
+def fisher_rao(feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None) -> Point | None:
     """Multiply by a power of the gain. The power grows while the last step still points uphill."""
     point, previous, power = state.point, state.previous, step or state.step or 1.0
     logs = np.log(np.maximum(point.weights, 1e-7 * feasible.uniform) + 1e-100)
@@ -117,13 +105,9 @@ def fisher_rao(
     for _ in range(40):
         state.step, trial_logs = power, logs + power * ratios
         trial = score(
-            feasible.rescale(
-                np.exp(trial_logs - trial_logs.max(where=feasible.upper > 0, initial=-np.inf)).clip(max=1)
-            )
+            feasible.rescale(np.exp(trial_logs - trial_logs.max(where=feasible.upper > 0, initial=-np.inf)).clip(max=1))
         )
-        if np.isfinite(trial.merit) and (
-            step or not exact or state.iteration == 0 or _no_worse(trial, point.merit)
-        ):
+        if np.isfinite(trial.merit) and (step or not exact or state.iteration == 0 or _no_worse(trial, point.merit)):
             return trial
         power, logs = power / 2, np.log(point.weights + 1e-100)
     return None

@@ -94,27 +94,17 @@ class Board:
         """Move a slot's readings to another time, pushing on those that come too close. None if that is barred."""
         channel, index = slot
         way, rules = 1 if target > index else -1, self.rules
-        ahead = sorted(
-            (own for row, own in plan if row == channel and way * (own - index) > 0), reverse=way < 0
-        )
+        ahead = sorted((own for row, own in plan if row == channel and way * (own - index) > 0), reverse=way < 0)
         apart = max(rules.gaps[channel] - rules.tolerance, 0 if rules.stacks[channel] else rules.model.slack)
         moves = [(index, target)]
         for other in ahead if apart else ():
-            clear = (
-                self.times[moves[-1][1]] + way * apart if 0 <= moves[-1][1] < len(self.times) else math.nan
-            )
+            clear = self.times[moves[-1][1]] + way * apart if 0 <= moves[-1][1] < len(self.times) else math.nan
             if not way * (self.times[other] - clear) < 0:
                 break
-            moves.append(
-                (other, int(self.times.searchsorted(clear, "left" if way > 0 else "right")) - (way < 0))
-            )
+            moves.append((other, int(self.times.searchsorted(clear, "left" if way > 0 else "right")) - (way < 0)))
         moved = dict(plan)
         for old, new in moves:
-            if (
-                not 0 <= new < len(self.times)
-                or not self.allowed[channel, new]
-                or (channel, old) in self.required
-            ):
+            if not 0 <= new < len(self.times) or not self.allowed[channel, new] or (channel, old) in self.required:
                 return None
             del moved[channel, old]
         for old, new in moves:
@@ -126,8 +116,7 @@ class Board:
         slots, most = int(self.free(self.required).sum()), self.spare(self.required) / self.costs.min()
         if (
             most > 200
-            or math.comb(slots, min(int(self.spare(self.required) / self.costs.max()), slots // 2))
-            > 50 * limit
+            or math.comb(slots, min(int(self.spare(self.required) / self.costs.max()), slots // 2)) > 50 * limit
         ):
             return None
         visits, plans = 0, []

@@ -150,9 +150,7 @@ def trade_up(judge: Judge, plan: Placement, breadth: int) -> Placement:
             trial = added(trial, victim, -min(needed, board.movable(trial, victim) - (victim == slot)))
         return refill(judge, trial)
 
-    return (
-        judge.best(plan, map(paid, promising(board, judge.gain(plan), free, breadth))) if free.any() else plan
-    )
+    return judge.best(plan, map(paid, promising(board, judge.gain(plan), free, breadth))) if free.any() else plan
 
 
 def merge(judge: Judge, plan: Placement) -> Placement:
@@ -172,8 +170,6 @@ def merge(judge: Judge, plan: Placement) -> Placement:
         middle = round((index * first + later * second) / (first + second))
         trial = plan if middle == index else board.shifted(plan, (channel, index), middle)
         trial = trial if trial is None or middle == later else board.shifted(trial, (channel, later), middle)
-        if trial is not None and judge.beats(
-            trial, plan, (1e-7 if judge.method.exact else 1e-3) * judge.earned(plan)
-        ):
+        if trial is not None and judge.beats(trial, plan, (1e-7 if judge.method.exact else 1e-3) * judge.earned(plan)):
             plan = trial
     return plan

@@ -99,19 +99,13 @@ class Planner:
         judge = self._judge
         limit = self._effort // (1 if self.rules.candidates.listed else 10)
         plans = None if self.rules.model.runtime.hurried else judge.board.all_plans(limit)
-        return (
-            self._drafted(judge, judge.best(plans[0], iter(plans)))
-            if plans
-            else Draft(readings=[], merit=-math.inf)
-        )
+        return self._drafted(judge, judge.best(plans[0], iter(plans))) if plans else Draft(readings=[], merit=-math.inf)
 
     def _starts(self, counts: Array) -> Iterator[Placement]:
         judge = self._judge
         yield moves.refill(judge, round_schedule(judge.board, counts, _OFFSETS[0]))
         yield moves.refill(judge, judge.board.required)
-        yield from (
-            moves.refill(judge, round_schedule(judge.board, counts, offset)) for offset in _OFFSETS[1:]
-        )
+        yield from (moves.refill(judge, round_schedule(judge.board, counts, offset)) for offset in _OFFSETS[1:])
 
     def _on_lattice(self, counts: Array) -> Stage[Draft]:
         best: Draft = yield from self._stage("exhaustive", self._exhaustive)
@@ -133,23 +127,17 @@ class Planner:
                 break
         return best
 
-    def _climb(
-        self, name: str, judge: Judge, readings: list[Taken], effort: int, exchanges: bool
-    ) -> Stage[_Climb]:
+    def _climb(self, name: str, judge: Judge, readings: list[Taken], effort: int, exchanges: bool) -> Stage[_Climb]:
         """Take the slots in turn until none has a move that helps."""
         climb = self.journal.open(f"{self.key} {name}", _Climb, lambda: _Climb(readings=readings))
         while not climb.finished:
             plan, asked = judge.board.place(climb.readings), judge.asked
-            better = (
-                plan if self.rules.model.runtime.hurried else self._move(judge, plan, climb.turn, exchanges)
-            )
+            better = plan if self.rules.model.runtime.hurried else self._move(judge, plan, climb.turn, exchanges)
             climb.readings, climb.merit = judge.board.readings(better), judge.merit(better)
             climb.turn, climb.idle = climb.turn + 1, climb.idle + 1 if better == plan else 0
             # A trial takes two requests, its own and that of the plan it is set against.
             climb.asked += (judge.asked - asked) // 2
-            climb.finished = (
-                climb.idle > len(better) or climb.asked > effort or bool(self.rules.model.runtime.hurried)
-            )
+            climb.finished = climb.idle > len(better) or climb.asked > effort or bool(self.rules.model.runtime.hurried)
             yield Progress("planning")
         return climb
 
@@ -168,9 +156,7 @@ class Planner:
     def _off_lattice(self, best: Draft) -> Stage[Draft]:
         """Search ever finer lattices around the readings."""
         model, readings, spacing, spent = self.rules.model, best.readings, self.rules.step / 4, 0
-        for zoom in range(
-            _MOST_ZOOMS if {channel for channel, _, _ in readings} - set(self.rules.devices) else 0
-        ):
+        for zoom in range(_MOST_ZOOMS if {channel for channel, _, _ in readings} - set(self.rules.devices) else 0):
             if model.runtime.hurried or spent > self._effort:
                 break
             judge = self._judge_on(self.rules.around(readings, spacing * np.arange(-4, 5)))
@@ -197,11 +183,7 @@ class Planner:
             )
         if not math.isfinite(best.merit):
             return self._without_plan("budget_too_small", self._shortfall())
-        judge = (
-            self._judge_on(self.rules.around(best.readings, np.empty(0)))
-            if self.method.exact
-            else self._judge
-        )
+        judge = self._judge_on(self.rules.around(best.readings, np.empty(0))) if self.method.exact else self._judge
         plan = moves.merge(judge, judge.board.place(best.readings))
         draft = self._drafted(judge, plan)
         spare, costs = judge.board.spare(plan), judge.board.costs

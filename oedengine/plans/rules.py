@@ -39,9 +39,7 @@ class Rules:
         """When the channel last read, in the data."""
         for observation in model.data:
             self.last[observation.channel] = observation.time
-        self.devices = {
-            int(channel): self._device_times(channel) for channel in np.flatnonzero(candidates.permanent)
-        }
+        self.devices = {int(channel): self._device_times(channel) for channel in np.flatnonzero(candidates.permanent)}
         self._check_required(settings, by_rate)
 
     @classmethod
@@ -56,21 +54,11 @@ class Rules:
             if by_rate[channel] > settings.min_gap or (by_rate[channel] and settings.replicates):
                 limit = f"{self.model.sensors.channels[channel].path}.max_rate ({1 / by_rate[channel]:g})"
             else:
-                limit = (
-                    f"plan.min_gap ({settings.min_gap:g})" if settings.min_gap else "plan.replicates (false)"
-                )
+                limit = f"plan.min_gap ({settings.min_gap:g})" if settings.min_gap else "plan.replicates (false)"
             for first, second in pairwise(times):
                 together = second - first <= self.model.slack
-                if (
-                    not self.stacks[channel]
-                    if together
-                    else second - first < self._stated[channel] - self.tolerance
-                ):
-                    which = (
-                        f"two readings at {first:g}"
-                        if together
-                        else f"the readings at {first:g} and {second:g}"
-                    )
+                if not self.stacks[channel] if together else second - first < self._stated[channel] - self.tolerance:
+                    which = f"two readings at {first:g}" if together else f"the readings at {first:g} and {second:g}"
                     raise ProblemError.at("plan.required", f"{which} clash with {limit}")
 
     def _spans(self, channel: int) -> list[tuple[float, float]]:
@@ -119,9 +107,7 @@ class Rules:
             else [end for channel in range(len(self.gaps)) for span in self._spans(channel) for end in span]
         )
         required = [time for _, time, _ in candidates.required_readings]
-        return merge_times(
-            np.empty(0), np.concatenate([required, ends, *self.devices.values()]), self.model.slack
-        )
+        return merge_times(np.empty(0), np.concatenate([required, ends, *self.devices.values()]), self.model.slack)
 
     def lattice(self, method: Method) -> Array:
         """The candidates, divided until the gaps fit them. Sampled methods search no finer, so theirs is finer yet."""
@@ -131,9 +117,7 @@ class Rules:
             return merge_times(self.anchors, candidates.times, slack)
         size, gaps = len(self.model.grid) - 1, np.unique(self.gaps[moving][self.gaps[moving] > 0])
         # Each further time costs a filter with process noise a step of its own.
-        wanted, most = (
-            (1, _MOST_TIMES) if method.exact else (80, 320) if self.model.noisy else (480, _MOST_TIMES)
-        )
+        wanted, most = (1, _MOST_TIMES) if method.exact else (80, 320) if self.model.noisy else (480, _MOST_TIMES)
         least = -(-wanted // size)
         for parts in range(least, max(least, min(most // size, 8 * least)) + 1):
             steps = gaps * parts / self.step
@@ -142,9 +126,7 @@ class Rules:
         grid = np.interp(np.arange(size * parts + 1) / parts, np.arange(size + 1), self.model.grid)
         times = merge_times(self.anchors, self.rounded(grid[grid >= self.model.now]), slack)
         packed = [self._packed(channel) for channel in moving if self.gaps[channel] > 0]
-        return merge_times(
-            times, np.concatenate([[], *(part for part in packed if len(part) <= most)]), slack
-        )
+        return merge_times(times, np.concatenate([[], *(part for part in packed if len(part) <= most)]), slack)
 
     def rounded(self, times: Array) -> Array:
         """Within the horizon, and without the last digits' rounding noise."""

@@ -40,9 +40,7 @@ class Leeway:
         def roughly(other: int) -> float:
             gain = judge.gain(rest)[channel]
             return (
-                count
-                * math.sqrt(judge.gain(self._plan)[slot] / max(gain[index], 1e-300))
-                * (gain[index] - gain[other])
+                count * math.sqrt(judge.gain(self._plan)[slot] / max(gain[index], 1e-300)) * (gain[index] - gain[other])
             )
 
         def edge(way: int) -> float:

@@ -52,6 +52,4 @@ class ChannelNames:
 
 def _same_site(known: dict[str, float] | None, given: dict[str, float]) -> bool:
     ours, theirs = ({key.casefold(): value for key, value in site.items()} for site in (known or {}, given))
-    return ours.keys() == theirs.keys() and all(
-        math.isclose(ours[key], theirs[key], rel_tol=1e-9) for key in ours
-    )
+    return ours.keys() == theirs.keys() and all(math.isclose(ours[key], theirs[key], rel_tol=1e-9) for key in ours)

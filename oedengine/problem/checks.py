@@ -31,19 +31,14 @@ def state_names(problem: "Problem") -> list[str]:
 def random_names(problem: "Problem") -> dict[str, Law]:
     """The parameters, guesses and initial states that have a distribution."""
     values: dict[str, Any] = {
-        **{
-            name: value.guess if isinstance(value, Guess) else value
-            for name, value in problem.parameters.items()
-        },
+        **{name: value.guess if isinstance(value, Guess) else value for name, value in problem.parameters.items()},
         **{name: state.initial for name, state in problem.states.items()},
     }
     return {name: value for name, value in values.items() if isinstance(value, Law)}
 
 
 def _sizes(problem: "Problem", limits: Limits) -> Iterator[Fault]:
-    channels = sum(
-        len(next(iter(sensor.sites.values()))) if sensor.sites else 1 for sensor in problem.sensors.values()
-    )
+    channels = sum(len(next(iter(sensor.sites.values()))) if sensor.sites else 1 for sensor in problem.sensors.values())
     required = problem.plan_settings.required if problem.plan_settings else []
     for path, size, what, limit in (
         ("time.at" if problem.time.at else "time.points", problem.time.size, "candidate times", "max_times"),
@@ -99,9 +94,7 @@ def _linear(problem: "Problem") -> Iterator[Fault]:
         for key in ("drift", "diffusion_covariance", "initial_covariance"):
             yield from _shape(f"linear.{key}", getattr(linear, key), size, size)
         if linear.initial_mean is not None and len(linear.initial_mean) != size:
-            yield Fault(
-                "linear.initial_mean", f"needs {size} entries, one a state, not {len(linear.initial_mean)}"
-            )
+            yield Fault("linear.initial_mean", f"needs {size} entries, one a state, not {len(linear.initial_mean)}")
 
 
 def _simulations(problem: "Problem") -> Iterator[Fault]:
@@ -126,13 +119,9 @@ def _simulations(problem: "Problem") -> Iterator[Fault]:
                 break
     for name, value in problem.parameters.items():
         if isinstance(value, Guess):
-            yield Fault(
-                path_of(("parameters", name)), "a guess needs equations; with simulations give a prior"
-            )
+            yield Fault(path_of(("parameters", name)), "a guess needs equations; with simulations give a prior")
         elif isinstance(value, Law) and name not in runs.parameters:
-            yield Fault(
-                path_of(("parameters", name)), "is unknown, so simulations.parameters must list its draws"
-            )
+            yield Fault(path_of(("parameters", name)), "is unknown, so simulations.parameters must list its draws")
     if problem.inputs:
         yield Fault("inputs", "cannot change finished simulations; apply them in your simulator")
 
@@ -141,23 +130,15 @@ def _priors(problem: "Problem") -> Iterator[Fault]:
     laws = random_names(problem)
     groups: dict[str, int] = {}
     for name, law in laws.items():
-        if (
-            isinstance(law, Samples)
-            and law.group
-            and groups.setdefault(law.group, len(law.values)) != len(law.values)
-        ):
+        if isinstance(law, Samples) and law.group and groups.setdefault(law.group, len(law.values)) != len(law.values):
             where = path_of(("parameters" if name in problem.parameters else "states", name))
-            yield Fault(
-                where, f"has {len(law.values)} values, but others of its group have {groups[law.group]}"
-            )
+            yield Fault(where, f"has {len(law.values)} values, but others of its group have {groups[law.group]}")
     pairs = set()
     for index, correlation in enumerate(problem.correlations):
         path, pair = f"correlations[{index}].between", frozenset(correlation.between)
         for name in correlation.between:
             if name not in laws:
-                yield Fault(
-                    path, f"{quote(name)} is no parameter or state with a distribution{suggest(name, laws)}"
-                )
+                yield Fault(path, f"{quote(name)} is no parameter or state with a distribution{suggest(name, laws)}")
             elif getattr(laws[name], "group", None):
                 yield Fault(path, f"{quote(name)} is in a group of joint draws, which fixes its correlations")
         if len(pair) == 1 or pair in pairs:
@@ -169,9 +150,7 @@ def _inputs(problem: "Problem") -> Iterator[Fault]:
     states = state_names(problem)
     for index, dose in enumerate(problem.inputs):
         if dose.state not in states:
-            yield Fault(
-                f"inputs[{index}].state", f"unknown state {quote(dose.state)}{suggest(dose.state, states)}"
-            )
+            yield Fault(f"inputs[{index}].state", f"unknown state {quote(dose.state)}{suggest(dose.state, states)}")
 
 
 def _sensors(problem: "Problem") -> Iterator[Fault]:
@@ -186,9 +165,7 @@ def _sensors(problem: "Problem") -> Iterator[Fault]:
             yield from _shape(f"{path}.matrix", sensor.matrix, rows, len(problem.linear.states))
         yield from _shape(f"{path}.noise.covariance", sensor.noise.covariance, sensor.width, sensor.width)
         if sensor.permanent and sensor.max_rate is None and not problem.time.at:
-            yield Fault(
-                f"{path}.permanent", 'needs "max_rate", or a list "time.at", to say how often it reads'
-            )
+            yield Fault(f"{path}.permanent", 'needs "max_rate", or a list "time.at", to say how often it reads')
         yield from _windows(problem, path, sensor)
     names = ChannelNames(problem).names
     if len(set(names)) < len(names):
@@ -219,13 +196,9 @@ def _readings(problem: "Problem") -> Iterator[Fault]:
                 continue
             value = getattr(reading, "value", None)
             if value is not None and (given := len(value) if isinstance(value, list) else 1) != width:
-                yield Fault(
-                    f"{path}.value", f"holds {given} numbers, but this sensor reads {width} at a time"
-                )
+                yield Fault(f"{path}.value", f"holds {given} numbers, but this sensor reads {width} at a time")
 
 
 def _solver(problem: "Problem") -> Iterator[Fault]:
     if problem.solver.gradient == "published" and problem.solver.optimiser == "spectral":
-        yield Fault(
-            "solver.optimiser", 'a line search needs the exact gradient; use "projected" with "published"'
-        )
+        yield Fault("solver.optimiser", 'a line search needs the exact gradient; use "projected" with "published"')

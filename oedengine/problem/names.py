@@ -60,9 +60,7 @@ def _declared(data: Any) -> Iterator[tuple[Any, str, Location]]:
 
 
 def _expressions(data: Any) -> Iterator[tuple[Location, str, tuple[set[str], str]]]:
-    def under(
-        body: Any, location: Location, key: str, rule: tuple[set[str], str], depth: int = 2
-    ) -> Iterator[Any]:
+    def under(body: Any, location: Location, key: str, rule: tuple[set[str], str], depth: int = 2) -> Iterator[Any]:
         return ((place, text, rule) for place, text in _texts(entry(body, key), (*location, key), depth))
 
     for name, state in _items(entry(data, "states")):
@@ -97,15 +95,11 @@ class Scope:
             if isinstance(name, str):
                 self._declare(name, kind, location)
         if len(self._nodes) > 20 * self.limits.max_states:
-            raise ProblemError.at(
-                "", f"declares {len(self._nodes):,} names, over 20 times the limit max_states"
-            )
+            raise ProblemError.at("", f"declares {len(self._nodes):,} names, over 20 times the limit max_states")
         for name, value in _items(entry(data, "parameters")):
             if isinstance(name, str) and isinstance(value, int | float) and abs(value) <= LARGEST:
                 self._nodes[canonical(name)] = number(value)
-        self._define(
-            {name: text for name, text in _items(entry(data, "definitions")) if isinstance(name, str)}
-        )
+        self._define({name: text for name, text in _items(entry(data, "definitions")) if isinstance(name, str)})
 
     def _declare(self, name: str, kind: str, location: Location) -> None:
         clash = self._nodes.get(canonical(name))
@@ -139,9 +133,7 @@ class Scope:
         except CycleError as error:
             cycle = [names[key] for key in reversed(error.args[1])]
             shown = " → ".join(cycle[:12]) + (" → …" if len(cycle) > 12 else "")
-            self.faults.append(
-                Fault(path_of(("definitions", cycle[0])), f"these definitions form a cycle: {shown}")
-            )
+            self.faults.append(Fault(path_of(("definitions", cycle[0])), f"these definitions form a cycle: {shown}"))
             return
         for key in order:
             try:

@@ -70,9 +70,7 @@ class Guess(Shape):
 
 
 Parameter = Annotated[
-    Annotated[Number, Tag("<plain>")]
-    | Annotated[Guess, Tag("<guess>")]
-    | Annotated[Distribution, Tag("<keyed>")],
+    Annotated[Number, Tag("<plain>")] | Annotated[Guess, Tag("<guess>")] | Annotated[Distribution, Tag("<keyed>")],
     choose(
         lambda value: "<guess>" if entry(value, "guess") is not None else plain_or_keyed(value),
         "must be a number, a distribution or a guess",
@@ -180,8 +178,7 @@ def _rows(value: Any) -> Any:
 class Sensor(Shape):
     observes: (
         Annotated[
-            Annotated[Expression, Tag("<plain>")]
-            | Annotated[list[Expression], Field(min_length=1), Tag("<list>")],
+            Annotated[Expression, Tag("<plain>")] | Annotated[list[Expression], Field(min_length=1), Tag("<list>")],
             choose(_plain_or_list, "must be an expression or a list of them"),
         ]
         | None
@@ -200,9 +197,7 @@ class Sensor(Shape):
     """On each channel."""
     before_inputs: bool = False
     """A reading at the instant of an input is taken just before it."""
-    sites: Annotated[dict[str, Annotated[list[Number], Field(min_length=1)]], Field(min_length=1)] | None = (
-        None
-    )
+    sites: Annotated[dict[str, Annotated[list[Number], Field(min_length=1)]], Field(min_length=1)] | None = None
     """coordinate → [site]. Each site is a channel, `sensor[i]`."""
     permanent: bool = False
     """Each channel is a device that costs `cost` once, and reads at `max_rate` or at all of `time.at`."""

@@ -61,8 +61,6 @@ class Request:
         for key in _BESIDE:
             if (value := getattr(self, key)) is not None:
                 document[key] = (
-                    value.model_dump(mode="json", exclude_none=True)
-                    if isinstance(value, BaseModel)
-                    else value
+                    value.model_dump(mode="json", exclude_none=True) if isinstance(value, BaseModel) else value
                 )
         return document

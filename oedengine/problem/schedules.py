@@ -51,9 +51,7 @@ class Readings(Shape):
 def _form(value: Any) -> str | None:
     if isinstance(value, str):
         return "<uniform>" if value == "uniform" else None
-    return next(
-        (f"<{key}>" for key in ("density", "weights", "readings") if entry(value, key) is not None), None
-    )
+    return next((f"<{key}>" for key in ("density", "weights", "readings") if entry(value, key) is not None), None)
 
 
 ScheduleInput = Annotated[
@@ -84,16 +82,12 @@ def _without_reported(value: Any) -> Any:
 def parse_schedule(value: Any, path: str = "schedule") -> ScheduleInput:
     """Check the shape of a schedule that came as values. It never opens a file."""
     try:
-        return _ADAPTER.validate_python(
-            value.casefold() if isinstance(value, str) else _without_reported(value)
-        )
+        return _ADAPTER.validate_python(value.casefold() if isinstance(value, str) else _without_reported(value))
     except ValidationError as error:
         raise ProblemError(faults_of(error, path)) from None
 
 
-def as_schedule(
-    schedule: ScheduleLike, path: str = "schedule", time_unit: str | None = None
-) -> ScheduleInput:
+def as_schedule(schedule: ScheduleLike, path: str = "schedule", time_unit: str | None = None) -> ScheduleInput:
     """A schedule from any of its forms, a result's `schedule` or `plan`, or a file."""
     if isinstance(schedule, PathLike) or (isinstance(schedule, str) and "." in schedule):
         from oedengine.problem.files import read_schedule

@@ -64,9 +64,7 @@ Positive = Annotated[float, Field(gt=0), _NUMBER]
 NonNegative = Annotated[float, Field(ge=0), _NUMBER]
 Count = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_whole)]
 Natural = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_whole)]
-Expression = Annotated[
-    float | str, PlainValidator(_expression), WithJsonSchema({"type": ["number", "string"]})
-]
+Expression = Annotated[float | str, PlainValidator(_expression), WithJsonSchema({"type": ["number", "string"]})]
 Expressions = Annotated[list[str], Field(min_length=1), BeforeValidator(_listed)]
 Matrix = Annotated[list[Annotated[list[Expression], Field(min_length=1)]], Field(min_length=1)]
 
@@ -160,9 +158,7 @@ def _message(detail: Mapping[str, Any]) -> str:
     if kind == "value_error":
         return str(context["error"])
     if kind == "too_short":
-        return (
-            f"needs at least {context['min_length']} {'entry' if context['min_length'] == 1 else 'entries'}"
-        )
+        return f"needs at least {context['min_length']} {'entry' if context['min_length'] == 1 else 'entries'}"
     message = _PLAIN.get(kind) or detail["msg"].replace("Input should", "must")
     bounded = kind.startswith(("greater", "less")) and isinstance(given, int | float) and abs(given) < LARGEST
     return f"{message}, not {given:g}" if bounded else message

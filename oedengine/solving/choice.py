@@ -38,8 +38,7 @@ def _automatic(model: Model) -> tuple[MethodName, str]:
         obstacles[name] = obstacle
     raise ProblemError.at(
         "",
-        "no method can serve this problem: "
-        + "; ".join(f"for {name}, {why}" for name, why in obstacles.items()),
+        "no method can serve this problem: " + "; ".join(f"for {name}, {why}" for name, why in obstacles.items()),
     )
 
 
@@ -54,18 +53,14 @@ def choose_method(model: Model) -> tuple[MethodName, str]:
             )
     else:
         name, reason = solver.method, "it was asked for"
-        obstacle = (
-            "it needs equations" if model.runs and name != "ensemble" else method_class(name).obstacle(model)
-        )
+        obstacle = "it needs equations" if model.runs and name != "ensemble" else method_class(name).obstacle(model)
         if obstacle:
             message = f"{quote(name)} cannot serve this problem, since {obstacle}; use {quote(_automatic(model)[0])}"
             raise ProblemError.at("solver.method", message)
     if solver.gradient == "published" and name == "particle":
         raise ProblemError.at("solver.gradient", 'the method "particle" has only the "exact" gradient')
     if solver.gradient == "published" and method_class(name).exact:
-        model.notice(
-            "published_gradient", f"The paper's gradient is the exact one for the method {quote(name)}."
-        )
+        model.notice("published_gradient", f"The paper's gradient is the exact one for the method {quote(name)}.")
     elif solver.gradient == "published":
         model.notice(
             "published_gradient",

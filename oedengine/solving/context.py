@@ -47,9 +47,7 @@ class Context:
     def scorer(self) -> Scorer:
         model = self.model
         solver = model.problem.solver
-        fallback = (
-            solver.method == "auto" and not solver.atoms and self.method != "linearised" and not model.runs
-        )
+        fallback = solver.method == "auto" and not solver.atoms and self.method != "linearised" and not model.runs
         return Scorer(model, method_class(self.method), self.candidates.times, fallback)
 
     @property
@@ -73,9 +71,7 @@ class Context:
     def history(self) -> History:
         return self.journal.open("history", History, History)
 
-    def record(
-        self, value: float, standard_error: float | None, relative_gap: float, weights: Any
-    ) -> Progress:
+    def record(self, value: float, standard_error: float | None, relative_gap: float, weights: Any) -> Progress:
         """Number an iterate. The numbers run on through every search of a run."""
         history = self.history
         fields: Any = {"iteration": history.count, "value": value, "standard_error": standard_error}

@@ -28,9 +28,7 @@ class Design:
     notices: list[Notice] = field(default_factory=list)
 
     @classmethod
-    def of_weights(
-        cls, feasible: FeasibleSet, weights: Array, notices: list[Notice] | None = None
-    ) -> "Design":
+    def of_weights(cls, feasible: FeasibleSet, weights: Array, notices: list[Notice] | None = None) -> "Design":
         candidates = feasible.candidates
         return cls(candidates.times, weights * feasible.readings, candidates.prices, False, notices or [])
 
@@ -79,9 +77,7 @@ def design_of(schedule: ScheduleInput, candidates: Candidates, budget: float | N
         return design
     budget = budget or (schedule.budget if isinstance(schedule, Weights) else None)
     if budget is None:
-        raise ProblemError.at(
-            "budget", "must be a number here, since this schedule is scaled to it; or give readings"
-        )
+        raise ProblemError.at("budget", "must be a number here, since this schedule is scaled to it; or give readings")
     feasible = FeasibleSet(candidates, budget)
     if isinstance(schedule, Density):
         return _of_density(schedule, feasible, f"{path}.density")
@@ -96,9 +92,7 @@ def _checked_time(model: Model, time: float, path: str) -> float:
     if faults := list(outside_horizon(model.problem, path, time)):
         raise ProblemError(faults)
     if time < model.now - model.slack:
-        raise ProblemError.at(
-            path, f"{time:g} lies before now ({model.now:g}); list readings already taken under data"
-        )
+        raise ProblemError.at(path, f"{time:g} lies before now ({model.now:g}); list readings already taken under data")
     check_simulated(model, time, path)
     return min(max(time, model.now), model.end)
 
@@ -139,17 +133,12 @@ def _of_weights(schedule: Weights, feasible: FeasibleSet, path: str) -> Design:
     candidates, model = feasible.candidates, feasible.candidates.model
     rows = list(range(len(candidates.costs)))
     if schedule.channels is not None:
-        rows = [
-            model.sensors.names.find(Placed(time=0, sensor=name), f"{path}.channels")
-            for name in schedule.channels
-        ]
+        rows = [model.sensors.names.find(Placed(time=0, sensor=name), f"{path}.channels") for name in schedule.channels]
     times = candidates.times if len(schedule.weights[0]) != len(model.grid) else model.grid
     times = times if schedule.times is None else np.array(schedule.times)
     if len(schedule.weights) != len(rows) or any(len(row) != len(times) for row in schedule.weights):
         given = f"{len(schedule.weights)} × {len(schedule.weights[0])}"
-        raise ProblemError.at(
-            f"{path}.weights", f"must be {len(rows)} × {len(times)} (channels × times), not {given}"
-        )
+        raise ProblemError.at(f"{path}.weights", f"must be {len(rows)} × {len(times)} (channels × times), not {given}")
     given_weights = np.array(schedule.weights)
     if not given_weights.any():
         raise ProblemError.at(f"{path}.weights", "are all 0, so they cannot be scaled to the budget")
@@ -169,6 +158,8 @@ def _of_weights(schedule: Weights, feasible: FeasibleSet, path: str) -> Design:
         and len(merged) == len(candidates.times)
         and np.abs(feasible.adopt(weights) - weights).sum() > 1e-6
     ):
-        message = "These weights break the sensors' limits or leave out required readings. They are scored as they stand."
+        message = (
+            "These weights break the sensors' limits or leave out required readings. They are scored as they stand."
+        )
         design.notices.append(Notice(code="breaks_limits", message=message))
     return design

@@ -52,13 +52,9 @@ def _bands(context: Context, weights: Array) -> tuple[dict[str, Band], list[Noti
     times = model.grid if model.runs else np.linspace(model.start, model.end, _BAND_TIMES)
     draws = _BAND_DRAWS if model.prior.dimension or model.noisy else 1
     try:
-        paths = context.scorer.base.sample_paths(
-            times, draws, generator_for(model.problem.solver.seed, Stream.BAND)
-        )
+        paths = context.scorer.base.sample_paths(times, draws, generator_for(model.problem.solver.seed, Stream.BAND))
     except ProblemError as error:
-        return {}, [
-            Notice(code="no_prediction", message=f"The model's predictions could not be drawn: {error}")
-        ]
+        return {}, [Notice(code="no_prediction", message=f"The model's predictions could not be drawn: {error}")]
     signals, labels = model.sensors.signal(times[:, None], paths.x), model.sensors.labels
     busiest = np.argsort(-weights.sum(axis=1)[model.sensors.row_channel], kind="stable")[:_MOST_BANDS]
     bands = {}
@@ -91,12 +87,7 @@ def _swamped(model: Model, variances: Array) -> list[Notice]:
 def diagnose(method: Method, design: Design) -> list[Notice]:
     """What the sensors cannot tell. The linearised model speaks for an ensemble, which has no notion of direction."""
     model, notices = method.model, method.diagnose(design.counts)
-    if (
-        method.name == "ensemble"
-        and len(model.parameters) > 1
-        and not model.runs
-        and not model.runtime.hurried
-    ):
+    if method.name == "ensemble" and len(model.parameters) > 1 and not model.runs and not model.runtime.hurried:
         try:
             notices += method_class("linearised")(model, design.times).diagnose(design.counts)
         except ProblemError:
@@ -116,9 +107,7 @@ def blind_sensors(candidates: Candidates, gain: Array, value: float) -> tuple[li
         if most > max(1e-14 * best.max(), 1e-22 * scale)
     }
     open_now = {
-        name
-        for name, times in zip(model.sensors.names.sensors, candidates.allowed, strict=True)
-        if times.any()
+        name for name, times in zip(model.sensors.names.sensors, candidates.allowed, strict=True) if times.any()
     }
     return [
         Notice(

@@ -43,9 +43,7 @@ def _answer(context: Context, rules: Rules | None) -> Stage[Answer]:
     optimum = yield from search(context, "best", problem.budget, start)
     draft = None
     if rules:
-        draft = yield from context.planner("plan", rules, optimum.method, problem.budget).draft(
-            optimum.design.counts
-        )
+        draft = yield from context.planner("plan", rules, optimum.method, problem.budget).draft(optimum.design.counts)
     return Answer(optimum, draft, None, context.unspent(optimum.feasible.budget))
 
 
@@ -60,9 +58,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
     design, feasible, weights = optimum.design, optimum.feasible, optimum.descent.point.weights
     even = Design.of_weights(feasible, feasible.uniform)
     score = yield from context.stage("scoring", "score", Score, lambda: scorer.bounded(design))
-    uniform = yield from context.stage(
-        "scoring", "uniform", float, lambda: scorer.score(even, False, False).value
-    )
+    uniform = yield from context.stage("scoring", "uniform", float, lambda: scorer.score(even, False, False).value)
     multiple = yield from context.stage(
         "scoring", "multiple", float | None, lambda: budget_multiple(optimum.method, feasible, weights)
     )

@@ -75,9 +75,7 @@ def _schedule_reaching(context: Context, target: float, start: Design | None) ->
     return best or trial
 
 
-def _plan_reaching(
-    context: Context, target: float, found: _Trial, rules: Rules
-) -> Stage[tuple[float, Draft, bool]]:
+def _plan_reaching(context: Context, target: float, found: _Trial, rules: Rules) -> Stage[tuple[float, Draft, bool]]:
     """Bisect among budgets a whole step apart, upward from the schedule's, below which no plan can reach."""
     candidates, optimum = context.candidates, found.optimum
     costs = np.unique(candidates.costs)
@@ -131,24 +129,20 @@ def least_budget(context: Context, target: float, start: Design | None, rules: R
         optimum = yield from search(context, "best", budget, optimum.design)
         value = context.model.goal.sense * draft.merit if draft.readings else value
     elif rules:
-        draft = yield from context.planner("plan", rules, optimum.method, found.budget).draft(
-            optimum.design.counts
-        )
+        draft = yield from context.planner("plan", rules, optimum.method, found.budget).draft(optimum.design.counts)
     if reached:
         return Answer(optimum, draft, True, [])
     budget = optimum.feasible.budget
     if context.model.runtime.hurried:
-        message = f"The run ended before it found a budget that reaches {target:g}. It got to {value:.6g} with {budget:.6g}."
+        message = (
+            f"The run ended before it found a budget that reaches {target:g}. It got to {value:.6g} with {budget:.6g}."
+        )
     else:
         why = (
             "the limits allow no more"
             if found.short <= 0 or budget >= context.candidates.capacity
             else "more hardly helps"
         )
-        why = (
-            why
-            if budget < _MOST_READINGS * context.candidates.costs.max()
-            else "larger budgets were not tried"
-        )
+        why = why if budget < _MOST_READINGS * context.candidates.costs.max() else "larger budgets were not tried"
         message = f"No budget can reach {target:g}. The best possible is about {value:.6g}, with a budget of {budget:.6g}; {why}."
     return Answer(optimum, draft, False, [Notice(code="unreachable", message=message)])

@@ -86,9 +86,7 @@ class Scorer:
         )
         needed = 1.3 * size * ((pilot.standard_error or 0) / max(wanted or 1e-3 * scale, 1e-150)) ** 2
         fewest = min(8 * _PILOT, method.report_samples)
-        return (
-            math.ceil(min(max(needed, fewest), _MOST_SAMPLES if wanted else method.report_samples) / 64) * 64
-        )
+        return math.ceil(min(max(needed, fewest), _MOST_SAMPLES if wanted else method.report_samples) / 64) * 64
 
     def score(self, design: Design, gain: bool = True, variances: bool = True) -> Score:
         settled = self.settle(design)
@@ -96,11 +94,7 @@ class Scorer:
         samples = self._samples(method, design)
         together = variances and (method.exact or self.model.goal.kind == "variance")
         found = method.estimate(design.counts, Ask(gain, together, samples, (Stream.REPORT,), design.whole))
-        spread = (
-            found.variances
-            if together or not variances
-            else self._variances(method, design.counts, design.whole)
-        )
+        spread = found.variances if together or not variances else self._variances(method, design.counts, design.whole)
         error, wanted = found.standard_error or 0.0, self.model.problem.solver.precision
         if wanted and error > 1.2 * wanted:
             message = f"The standard error is {error:.2g} after {found.samples:,} samples, above solver.precision ({wanted:g})."
@@ -141,18 +135,14 @@ class Scorer:
 
     def compare(self, design: Design, baseline: Design) -> Comparison:
         """On one set of times and one resolution, so that the true paths are the same for both."""
-        times = np.union1d(
-            design.times[design.counts.any(axis=0)], baseline.times[baseline.counts.any(axis=0)]
-        )
+        times = np.union1d(design.times[design.counts.any(axis=0)], baseline.times[baseline.counts.any(axis=0)])
         times = np.union1d(times, [self.model.end])
         both = [_on_times(item, times) for item in (design, baseline)]
         settled = [self.settle(item) for item in both]
         method = max((item.method for item in settled), key=lambda method: method.level)
         samples = max(self._samples(method, item) for item in both)
         first, second = (
-            method.estimate(
-                item.counts, Ask(False, False, samples, (Stream.COMPARE,), item.whole, paired=True)
-            )
+            method.estimate(item.counts, Ask(False, False, samples, (Stream.COMPARE,), item.whole, paired=True))
             for item in both
         )
         for item, found in zip(both, (first, second), strict=True):
@@ -164,9 +154,7 @@ class Scorer:
             *(notice for item in settled for notice in item.notices),
         ]
         if not math.isclose(design.cost, baseline.cost, rel_tol=1e-6):
-            message = (
-                f"The two do not cost the same: {design.cost:g} against {baseline.cost:g} for the baseline."
-            )
+            message = f"The two do not cost the same: {design.cost:g} against {baseline.cost:g} for the baseline."
             notices.append(Notice(code="unequal_cost", message=message))
         return Comparison(
             value=first.value,
@@ -181,9 +169,7 @@ def distinct(notices: list[Notice]) -> list[Notice]:
     """Without repeats. Of the doubts about resolution, which differ only in their figures, the first stays."""
     kept: dict[object, Notice] = {}
     for notice in notices:
-        kept.setdefault(
-            (notice.code, "".join(letter for letter in notice.message if letter.isalpha())), notice
-        )
+        kept.setdefault((notice.code, "".join(letter for letter in notice.message if letter.isalpha())), notice)
     return list(kept.values())
 
 

@@ -55,15 +55,11 @@ def landscape(method: Method, feasible: FeasibleSet) -> Landscape:
             merit=model.goal.sense * found.value,
             standard_error=found.standard_error,
             gain=feasible.per_weight(found.gain),
-            gain_error=NOTHING
-            if method.exact
-            else feasible.per_weight(found.gain_error * np.ones_like(weights)),
+            gain_error=NOTHING if method.exact else feasible.per_weight(found.gain_error * np.ones_like(weights)),
             direction=None if found.published is None else feasible.per_weight(found.published),
         )
 
-    return Landscape(
-        feasible, score, method.exact, getattr(method, "most_samples", 1), lambda: model.runtime.hurried
-    )
+    return Landscape(feasible, score, method.exact, getattr(method, "most_samples", 1), lambda: model.runtime.hurried)
 
 
 def survey(context: Context, feasible: FeasibleSet) -> Survey:
@@ -111,7 +107,5 @@ def search(context: Context, key: str, budget: float, start: Design | None) -> S
     while fresh or not descent.finished:
         if fresh.pop() if fresh else loop.advance(descent):
             point = descent.point
-            yield context.record(
-                sense * point.merit, point.standard_error, descent.relative_gap, point.weights
-            )
+            yield context.record(sense * point.merit, point.standard_error, descent.relative_gap, point.weights)
     return Optimum(feasible, method, loop, descent, seen.notices)

@@ -45,11 +45,7 @@ def _tracked(context: Context, times: Array, belief: Belief, notices: list[Notic
 def filter_data(context: Context) -> Stage[Filtering]:
     model = context.model
     yield Progress("filtering")
-    notices = (
-        []
-        if model.data
-        else [Notice(code="no_data", message="The problem has no data, so this is the prior.")]
-    )
+    notices = [] if model.data else [Notice(code="no_data", message="The problem has no data, so this is the prior.")]
     times, method = _times(model, np.empty(0)), method_class(context.method)(model, np.array([model.end]))
     return Filtering(**_tracked(context, times, method.filter(model.data, times), notices))
 
@@ -69,32 +65,24 @@ def _truth(method: Method, times: Array, generator: np.random.Generator) -> tupl
     return Paths(times, paths.x[:, :, chosen], None, before), doubt
 
 
-def _read(
-    model: Model, design: Design, g: Array, generator: np.random.Generator
-) -> tuple[list[Observation], Array]:
+def _read(model: Model, design: Design, g: Array, generator: np.random.Generator) -> tuple[list[Observation], Array]:
     """Readings of the signal `g[row, time]`, and each time's addition to the paper's Z."""
     sensors, times = model.sensors, design.times
     counts, noise = design.counts[sensors.row_channel], generator.standard_normal(g.shape)
     h, sd = sensors.whiten(times, g), sensors.sd(times, g)
     taken = counts > 0
-    sums = np.where(
-        taken, counts * g + np.sqrt(counts) * np.where(taken, sd, 0) * sensors.colour(times, noise), 0
-    )
+    sums = np.where(taken, counts * g + np.sqrt(counts) * np.where(taken, sd, 0) * sensors.colour(times, noise), 0)
     observations = []
     for index, channel in np.argwhere(design.counts.T > 0):
         rows, count, time = sensors.channels[channel].rows, design.counts[channel, index], float(times[index])
         growing = sensors.channels[channel].sensor.noise.relative_sd
         if design.whole and growing and count <= _MOST_SEPARATE:
-            values = g[rows, index] + sd[rows, index] * generator.standard_normal(
-                (int(count), rows.stop - rows.start)
-            )
+            values = g[rows, index] + sd[rows, index] * generator.standard_normal((int(count), rows.stop - rows.start))
             observations += [sensors.observation(time, int(channel), value, "schedule") for value in values]
             sums[rows, index] = values.sum(axis=0)
         elif count > 1e-30:
             observations.append(
-                Observation(
-                    time, int(channel), float(count), h[rows, index] + noise[rows, index] / np.sqrt(count)
-                )
+                Observation(time, int(channel), float(count), h[rows, index] + noise[rows, index] / np.sqrt(count))
             )
     return observations, sums
 

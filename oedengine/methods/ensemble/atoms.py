@@ -56,9 +56,7 @@ class Layout:
         self._free = int((~self.discrete).sum())
         self._values = math.prod(int(size) for size in self._sizes[self.discrete])
         independent = not self.discrete.any() or ((model.prior.mixing != 0).sum(axis=1) <= 1).all()
-        self._lists = bool(independent) and (
-            self._values <= (256 if self._free else MOST_ATOMS) or bool(model.runs)
-        )
+        self._lists = bool(independent) and (self._values <= (256 if self._free else MOST_ATOMS) or bool(model.runs))
 
     def size(self, level: int) -> int:
         """Roughly how many atoms that level has."""

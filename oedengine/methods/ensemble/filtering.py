@@ -29,9 +29,7 @@ def _atoms(model: Model, observations: Sequence[Observation]) -> tuple[Atoms, Ar
     return atoms, layout.discrete
 
 
-def data_notices(
-    model: Model, observations: Sequence[Observation], atoms: Atoms, discrete: Array
-) -> list[Notice]:
+def data_notices(model: Model, observations: Sequence[Observation], atoms: Atoms, discrete: Array) -> list[Notice]:
     if not observations:
         return []
     best = atoms.z[:, np.argsort(-atoms.weights)[:256]]
@@ -66,13 +64,9 @@ def follow(model: Model, observations: Sequence[Observation], times: Array) -> B
     weights = normalised(logs)
     found = zip(model.variables, prior[0], paths.x[:, -1], strict=True)
     densities = {
-        name: density
-        for name, before, after in found
-        if (density := marginal(before, prior[1], after, weights))
+        name: density for name, before, after in found if (density := marginal(before, prior[1], after, weights))
     }
-    notices = data_notices(
-        model, observations, Atoms(atoms.z, weights, atoms.half, None, None, False), discrete
-    )
+    notices = data_notices(model, observations, Atoms(atoms.z, weights, atoms.half, None, None, False), discrete)
     if effective_size(logs) < 20 and not atoms.complete:
         message = f"The posterior rests on about {effective_size(logs):.0f} draws, so its sd and densities are rough."
         notices.append(Notice(code="unresolved", message=message))

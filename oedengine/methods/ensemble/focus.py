@@ -32,58 +32,53 @@ def discrete_sizes(model: Model) -> Array:
     return sizes
 
 
-def _sources(model: Model) -> set[str]:
-    """The prior's unknowns that the quantities depend on, through the dynamics too."""
-    found, pending = set(), set(model.goal.quantities.symbols)
-    dosed = {dose.state for dose in model.problem.inputs}
-    while pending:
-        name = pending.pop()
-        found.add(name)
-        if name in model.states:
-            row = model.states.index(name)
-            pending |= model.drift.row_symbols(row) | model.initial.row_symbols(row)
-            pending |= model.inputs.symbols if name in dosed else set()
-        pending -= found
-    return found & set(model.prior.names)
+def _quantities(model: Model, z: Array) -> Array:
+    """`[time, quantity, *z.shape[1:]]`, at the times that the objective looks at."""
+    goal = model.goal
+    times = np.linspace(model.now, model.end, 17)[1:] if goal.running else np.array([model.end])
+    paths = prior_paths(model, z.reshape(len(z), -1), times, tolerance=1e-10)
+    return goal.quantities.finite(times[:, None], paths.x).swapaxes(0, 1).reshape(len(times), -1, *z.shape[1:])
 
 
-def _one_to_one(model: Model, directions: Array) -> bool:
-    """Whether the quantities' Jacobian along these directions keeps its rank and orientation over the prior."""
+def _one_to_one(slopes: Array) -> bool:
+    """Whether a Jacobian `[point, quantity, direction]` keeps its full rank and its orientation everywhere."""
     from scipy.linalg import qr
 
-    size, goal = directions.shape[1], model.goal
-    if set(goal.names) <= set(model.parameters):
-        return True
-    if len(goal.names) < size:
+    size = slopes.shape[2]
+    if not 0 < size <= slopes.shape[1]:
         return False
-    centres = 1.5 * generator_for(0, 102).standard_normal((len(directions), 1, 128))
-    z = centres + 1e-3 * np.concatenate([directions, -directions], axis=1)[:, :, None]
-    times = np.linspace(model.now, model.end, 17)[1:] if goal.running else np.array([model.end])
-    paths = prior_paths(model, z.reshape(len(z), -1), times, tolerance=1e-9)
-    values = goal.quantities.finite(times[:, None], paths.x).reshape(len(goal.names), len(times), 2, size, -1)
-    for slopes in (values[:, :, 0] - values[:, :, 1]).transpose(1, 3, 0, 2):
-        slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=2, keepdims=True), 1e-300)
-        determinants = np.linalg.det(slopes[:, qr(slopes[0].T, pivoting=True)[2][:size]])
-        if np.median(np.abs(determinants)) < 1e-5**size or not (determinants * determinants[0] > 0).all():
-            return False
-    return True
+    determinants = np.linalg.det(slopes[:, qr(slopes[0].T, pivoting=True)[2][:size]])
+    return bool(np.median(np.abs(determinants)) > 1e-5**size and (determinants * determinants[0] > 0).all())
+
+
+def _along_slopes(model: Model) -> Focus:
+    """Look for the few directions of the prior that the quantities follow, as a product of lognormals does."""
+    size = model.prior.dimension
+    centres, elsewhere = 1.5 * generator_for(0, 102).standard_normal((2, size, 128))
+    values = _quantities(model, centres[:, None, None] + 1e-4 * np.eye(size)[:, None, :, None] * [[[1]], [[-1]]])
+    slopes = (values[:, :, 0] - values[:, :, 1]).transpose(0, 3, 1, 2)
+    slopes /= np.maximum(np.linalg.norm(slopes, axis=3, keepdims=True), 1e-300)
+    strengths, axes = np.linalg.eigh(slopes.reshape(-1, size).T @ slopes.reshape(-1, size))
+    rotation, rank = axes[:, ::-1], int((strengths > 1e-8 * strengths[-1]).sum())
+    # Slopes are blind to jumps, so check that nothing else matters over long distances either.
+    others = rotation[:, rank:] @ rotation[:, rank:].T
+    pair = _quantities(model, np.stack([centres, centres + others @ (elsewhere - centres)], axis=1))
+    unmoved = (np.abs(pair[:, :, 0] - pair[:, :, 1]).mean(axis=2) <= 1e-3 * pair[:, :, 0].std(axis=2)).all()
+    if unmoved and not model.goal.quantities.steps and all(map(_one_to_one, slopes @ rotation[:, :rank])):
+        return Focus(rotation, leading=rank) if rank < size else Focus(np.eye(size))
+    return Focus(np.eye(size), binned=True)
 
 
 def find_focus(model: Model) -> Focus:
-    prior, identity = model.prior, np.eye(model.prior.dimension)
-    if model.goal.kind != "information" or (
-        set(prior.names) <= set(model.goal.names) & set(model.parameters) and not discrete_sizes(model).any()
-    ):
-        return Focus(identity)
+    prior, goal = model.prior, model.goal
+    if goal.kind != "information":
+        return Focus(np.eye(prior.dimension))
     if discrete_sizes(model).any():
         # Values may repeat in a list of samples, so atoms are told apart by their values alone.
-        return Focus(identity, binned=not _all_distinct(model))
-    wanted = prior.mixing[[name in _sources(model) for name in prior.names]]
-    rank = int(np.linalg.matrix_rank(wanted)) if len(wanted) else 0
-    rotation = identity if rank in (0, prior.dimension) else np.linalg.svd(wanted)[2].T
-    if not rank or not _one_to_one(model, rotation[:, :rank]):
-        return Focus(identity, binned=True)
-    return Focus(rotation, leading=rank % prior.dimension)
+        return Focus(np.eye(prior.dimension), binned=not _all_distinct(model))
+    if set(prior.names) <= set(goal.names) & set(model.parameters):
+        return Focus(np.eye(prior.dimension))
+    return _along_slopes(model)
 
 
 def _all_distinct(model: Model) -> bool:

@@ -18,9 +18,7 @@ class Likelihood(ABC):
     """`[term, atom]`"""
 
     @abstractmethod
-    def coefficients(
-        self, truths: Array, seen: Array | None, uniforms: Array, generator: np.random.Generator
-    ) -> Array:
+    def coefficients(self, truths: Array, seen: Array | None, uniforms: Array, generator: np.random.Generator) -> Array:
         """`[sample, term]` for data drawn at the atoms `truths`, on each sample's first `seen` times, or on all."""
 
 
@@ -40,19 +38,13 @@ class Stabilised(Likelihood):
             values, vectors = np.linalg.eigh(self._gram)
             # The symmetric root moves smoothly with the counts, which keeps common random numbers common.
             self._root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-            self.table = np.concatenate(
-                [self._scores.T, np.vecdot(self._scores @ self._gram, self._scores)[None]]
-            )
+            self.table = np.concatenate([self._scores.T, np.vecdot(self._scores @ self._gram, self._scores)[None]])
 
-    def coefficients(
-        self, truths: Array, seen: Array | None, uniforms: Array, generator: np.random.Generator
-    ) -> Array:
+    def coefficients(self, truths: Array, seen: Array | None, uniforms: Array, generator: np.random.Generator) -> Array:
         if seen is None:
             noise = generator.standard_normal((len(self._gram), len(truths))).T
             noise[:, :STRATIFIED] = special.ndtri(uniforms[:, : len(self._gram)])
-            return np.column_stack(
-                [self._scores[truths] @ self._gram + noise @ self._root, np.full(len(truths), -0.5)]
-            )
+            return np.column_stack([self._scores[truths] @ self._gram + noise @ self._root, np.full(len(truths), -0.5)])
         counts = self._counts * (self._active % self._times < seen[:, None])
         noise = generator.standard_normal(counts.shape[::-1]).T
         data = counts * (self._scores[truths] @ self._basis) + np.sqrt(counts) * noise
@@ -80,9 +72,7 @@ class Exact(Likelihood):
         constants = constants if running else (self._counts @ constants)[None]
         self.table = np.concatenate([self._g * precision, -0.5 * precision, constants])
 
-    def coefficients(
-        self, truths: Array, seen: Array | None, uniforms: Array, generator: np.random.Generator
-    ) -> Array:
+    def coefficients(self, truths: Array, seen: Array | None, uniforms: Array, generator: np.random.Generator) -> Array:
         g, sd, counts = self._g[:, truths], self._sd[:, truths], self._counts[:, None]
         total = counts * g + np.sqrt(counts) * sd * generator.standard_normal(g.shape)
         squares = total**2 / counts + sd**2 * 2 * generator.standard_gamma((counts - 1) / 2, g.shape)

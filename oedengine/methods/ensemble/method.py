@@ -55,9 +55,7 @@ class Ensemble(SampledMethod):
         atoms = len(model.runs) if model.runs else model.problem.solver.atoms or MOST_ATOMS / 8
         columns = len(model.sensors.row_channel) * model.problem.time.size
         frames = model.problem.time.size + 256 if quantities_move(model) else 1
-        return 8.0 * (
-            atoms * (3 * min(columns, 300) + 3 * frames * len(model.goal.names) + 256) + 600 * columns
-        )
+        return 8.0 * (atoms * (3 * min(columns, 300) + 3 * frames * len(model.goal.names) + 256) + 600 * columns)
 
     @property
     def convex(self) -> bool:
@@ -65,9 +63,7 @@ class Ensemble(SampledMethod):
 
     @cached_property
     def atoms(self) -> Atoms:
-        return self.model.keep(
-            ("atoms", self._layout.size(self.level)), lambda: self._layout.atoms(self.level)
-        )
+        return self.model.keep(("atoms", self._layout.size(self.level)), lambda: self._layout.atoms(self.level))
 
     @cached_property
     def signals(self) -> Signals:
@@ -83,9 +79,7 @@ class Ensemble(SampledMethod):
             return Targets(self.model, self.atoms, self._focus, self.terms)
 
         return (
-            make()
-            if quantities_move(self.model)
-            else self.model.keep(("targets", self._layout.size(self.level)), make)
+            make() if quantities_move(self.model) else self.model.keep(("targets", self._layout.size(self.level)), make)
         )
 
     @cached_property

@@ -51,9 +51,7 @@ def _bracket(first: Array, second: Array, reference: tuple[Array, Array]) -> Arr
 def measure(method: "Ensemble", counts: Array) -> Resolution:
     atoms, targets = method.atoms, method.targets
     sampler = EnsembleSampler(method, counts, Ask(gain=False), double=True)
-    _, terms, coefficients = sampler.draw(
-        generator_for(method.model.problem.solver.seed, 104), _REPLICATES, _GROUP
-    )
+    _, terms, coefficients = sampler.draw(generator_for(method.model.problem.solver.seed, 104), _REPLICATES, _GROUP)
     found = []
     for first in range(0, len(terms), _GROUP):
         method.model.runtime.check()
@@ -87,12 +85,9 @@ def _labelled(method: "Ensemble", q: Array, frames: Array) -> list[Array]:
     if atoms.label_half is not None:
         bracket += _split(q, atoms.weights, atoms.label_half)
     # Bins of width Δ cost a normal law of sd σ about (Δ/σ)²/24 nats a dimension, and Σq² is Δ/(2√π σ).
-    dimensions = (
-        min(targets.values.shape[1], len(atoms.z)) if not method.model.runs else targets.values.shape[1]
-    )
+    dimensions = min(targets.values.shape[1], len(atoms.z)) if not method.model.runs else targets.values.shape[1]
     posterior, before = (
-        np.square(law).sum(axis=1) ** (2 / dimensions)
-        for law in (first + second, reference[0] + reference[1])
+        np.square(law).sum(axis=1) ** (2 / dimensions) for law in (first + second, reference[0] + reference[1])
     )
     binning = dimensions * np.pi / 6 * np.maximum(posterior - before, 0) * (not targets.exact_labels)
     return [targets.utility(q, frames)[0].value, bracket, binning]

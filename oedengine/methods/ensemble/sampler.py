@@ -82,9 +82,7 @@ class EnsembleSampler:
         method, ask = self._method, self._ask
         frames = method.terms.frame[terms if len(method.targets.values) > 1 else terms[:1]]
         q = self.posteriors(coefficients) if not self._of_all or ask.variances or ask.published else NOTHING
-        found = (
-            self._information(coefficients, group) if self._of_all else self._general(q, frames, generator)
-        )
+        found = self._information(coefficients, group) if self._of_all else self._general(q, frames, generator)
         if ask.published:
             found["published"] = self._published(q, frames, truths)
         total, tally = method.terms.weights.sum(), {}
@@ -92,18 +90,12 @@ class EnsembleSampler:
             if name != "value" and self._running:
                 values = values.reshape(len(values), *self._signals.shape)
                 values = values * (np.arange(values.shape[2]) < method.terms.seen[terms, None, None])
-            means = total * values.reshape(len(truths) // group, -1, *values.shape[1:]).mean(
-                axis=1, dtype=float
-            )
+            means = total * values.reshape(len(truths) // group, -1, *values.shape[1:]).mean(axis=1, dtype=float)
             rows = (len(means), *self._signals.shape)
-            tally[name] = (
-                means if name == "value" else method.model.sensors.by_channel(means.reshape(rows), axis=1)
-            )
+            tally[name] = means if name == "value" else method.model.sensors.by_channel(means.reshape(rows), axis=1)
         if ask.variances:
             tally["variances"] = (
-                self._variances(q, frames, truths, generator)
-                .reshape(len(tally["value"]), group, -1)
-                .mean(axis=1)
+                self._variances(q, frames, truths, generator).reshape(len(tally["value"]), group, -1).mean(axis=1)
             )
         return tally
 
@@ -161,6 +153,4 @@ class EnsembleSampler:
             utility, scale, _ = self._method.targets.utility(q, frames)
             influence = utility.influence()
         scores, basis, (left, right) = self._signals.scores, self._signals.basis, self._signals.squares
-        return scale * (
-            (influence @ scores @ basis) * (scores[truths] @ basis) - influence @ left @ right / 2
-        )
+        return scale * ((influence @ scores @ basis) * (scores[truths] @ basis) - influence @ left @ right / 2)

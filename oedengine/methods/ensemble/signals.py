@@ -31,19 +31,13 @@ class Signals:
         for first in range(0, len(atoms), chunk):
             model.runtime.check()
             z = atoms.z[:, order[first : first + chunk]]
-            h = (
-                model.sensors.whiten(times[:, None], prior_paths(model, z, times).signals(model))
-                .reshape(columns, -1)
-                .T
-            )
+            h = model.sensors.whiten(times[:, None], prior_paths(model, z, times).signals(model)).reshape(columns, -1).T
             if not first:
                 self.mean = h[0].copy()
                 tolerance = _tolerance(model, h - self.mean, self.mean)
             parts.append(self._project(h - self.mean, tolerance))
         scores = np.empty((len(atoms), len(self.basis)))
-        scores[order] = np.concatenate(
-            [np.pad(part, ((0, 0), (0, len(self.basis) - part.shape[1]))) for part in parts]
-        )
+        scores[order] = np.concatenate([np.pad(part, ((0, 0), (0, len(self.basis) - part.shape[1]))) for part in parts])
         self._trim(scores, atoms.weights, tolerance)
 
     def _project(self, h: Array, tolerance: float) -> Array:
@@ -64,9 +58,7 @@ class Signals:
             self.scores, self.basis = np.zeros((len(weights), 1)), np.zeros((1, len(self.mean)))
             return
         scores -= centre
-        _, spread, axes = np.linalg.svd(
-            np.linalg.qr(scores * np.sqrt(weights)[:, None], mode="r"), full_matrices=False
-        )
+        _, spread, axes = np.linalg.svd(np.linalg.qr(scores * np.sqrt(weights)[:, None], mode="r"), full_matrices=False)
         basis = axes @ self.basis
         left_out = np.sqrt(np.cumsum(np.square(spread[:, None] * basis)[::-1], axis=0).max(axis=1))[::-1]
         rank = max(1, int((left_out > tolerance).sum()))
@@ -80,9 +72,7 @@ class Signals:
         if len(first) >= len(self.mean):
             return np.square(self.scores @ self.basis), np.eye(len(self.mean))
         doubled = np.where(first == second, 1, 2)[:, None]
-        return self.scores[:, first] * self.scores[:, second], doubled * self.basis[first] * self.basis[
-            second
-        ]
+        return self.scores[:, first] * self.scores[:, second], doubled * self.basis[first] * self.basis[second]
 
 
 def _new_directions(basis: Array, sketch: Array) -> Array:

@@ -38,9 +38,7 @@ class Terms:
         moving = quantities_move(model)
         line = timeline(model, times, np.linspace(model.now, model.end, _STEPS + 1) if moving else None)
         self.weights = np.column_stack([line.before, line.after]).ravel()
-        self.seen = np.column_stack(
-            [np.searchsorted(times, line.nodes, side) for side in ("left", "right")]
-        ).ravel()
+        self.seen = np.column_stack([np.searchsorted(times, line.nodes, side) for side in ("left", "right")]).ravel()
         self.frame = np.zeros(len(self.seen), dtype=int)
         if moving:
             jumps = np.flatnonzero(
@@ -69,9 +67,7 @@ class Targets:
         self.exact_labels = True
         self._offsets = np.zeros(len(self.values))
         if not self.sd.any():
-            raise ProblemError.at(
-                "objective.of", "none of these quantities is uncertain, so no reading can help"
-            )
+            raise ProblemError.at("objective.of", "none of these quantities is uncertain, so no reading can help")
         self._used = np.isin(np.arange(len(self.values)), terms.frame[terms.weights > 0])
 
     def _evaluate(self, terms: Terms) -> Array:
@@ -97,15 +93,8 @@ class Targets:
             return np.broadcast_to(atoms.labels, (len(self.values), len(atoms)))
         if not self._focus.binned:
             return None
-        cells = (
-            len(atoms)
-            if atoms.complete
-            else round(len(atoms) ** (1 / 2 if self.values.shape[1] == 1 else 2 / 3))
-        )
-        binned = [
-            bin_labels(frame * (sd > 0)[:, None], cells)
-            for frame, sd in zip(self.values, self.sd, strict=True)
-        ]
+        cells = len(atoms) if atoms.complete else round(len(atoms) ** (1 / 2 if self.values.shape[1] == 1 else 2 / 3))
+        binned = [bin_labels(frame * (sd > 0)[:, None], cells) for frame, sd in zip(self.values, self.sd, strict=True)]
         self.exact_labels = all(exact for _, exact in binned)
         return np.array([labels for labels, _ in binned])
 
@@ -125,12 +114,8 @@ class Targets:
         singular = self._used & ((spread[:, 0] < 1e-12) | (self.sd == 0).any(axis=1))
         if singular.any():
             frame = int(singular.argmax())
-            loadings = np.where(
-                (self.sd[frame] == 0).any(), self.sd[frame] == 0, np.abs(axes[frame, :, 0]) > 0.05
-            )
-            names = ", ".join(
-                quote(name) for name, used in zip(self._model.goal.names, loadings, strict=True) if used
-            )
+            loadings = np.where((self.sd[frame] == 0).any(), self.sd[frame] == 0, np.abs(axes[frame, :, 0]) > 0.05)
+            names = ", ".join(quote(name) for name, used in zip(self._model.goal.names, loadings, strict=True) if used)
             cause = "is known at some time" if loadings.sum() == 1 else "are known or determine each other"
             raise ProblemError.at(
                 "objective", f'logdet is unbounded, since {names} {cause}; use "variance", or change "of"'
@@ -152,10 +137,7 @@ class Targets:
     def variances(self, q: Array, frames: Array) -> Array:
         """`[sample, quantity]`"""
         sd = np.where(self.sd[frames] > 0, self.sd[frames], 1)
-        return (
-            Variance(q, (self.values[frames] / sd[:, :, None]).astype(q.dtype)).variances
-            * self.sd[frames] ** 2
-        )
+        return Variance(q, (self.values[frames] / sd[:, :, None]).astype(q.dtype)).variances * self.sd[frames] ** 2
 
     def disagreement(self) -> float:
         """Half the largest relative difference between the two halves' prior variances."""

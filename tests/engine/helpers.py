@@ -1,0 +1,60 @@
+import json
+
+import numpy as np
+
+import oedengine
+from oedengine.model.compiled import Model
+from oedengine.runtime import Runtime
+
+
+def example(name, **changes):
+    return json.loads(oedengine.examples.path(name).read_text(encoding="utf-8")) | changes
+
+
+def normal(mean=0, sd=1):
+    return {"distribution": "normal", "mean": mean, "sd": sd}
+
+
+def lognormal(median=1, log_sd=0.3):
+    return {"distribution": "lognormal", "median": median, "log_sd": log_sd}
+
+
+def sensor(observes, sd=1, **more):
+    return {"observes": observes, "noise": {"sd": sd}, **more}
+
+
+def model_of(problem):
+    return Model(oedengine.Problem.model_validate(problem), Runtime(1))
+
+
+def readings(*times, **more):
+    return {"readings": [{"time": time, **more} for time in times]}
+
+
+def codes(result):
+    return {warning.code for warning in result.warnings}
+
+
+def line(**changes):
+    """A straight line with unknown height and slope, for which every answer has a closed form."""
+    return {
+        "time": {"end": 2, "points": 9},
+        "parameters": {"a": normal(1, 1), "b": normal(-1, 0.5)},
+        "sensors": {"y": sensor("a + b * t", 0.8)},
+        "budget": 3,
+    } | changes
+
+
+def assert_sampled(result, expected):
+    """Four standard errors, and 0.5% for the atoms or the grid."""
+    assert abs(result.value - expected) <= 4 * result.standard_error + 0.005 * abs(expected)
+
+
+def weights_of(result):
+    return np.array(result.schedule.times), np.array(result.schedule.weights)
+
+
+def numbers_of(result):
+    """A result without its timings."""
+    document = result.model_dump(mode="json", exclude={"seconds": True, "history": {"__all__": {"seconds"}}})
+    return json.loads(json.dumps(document, allow_nan=False))
