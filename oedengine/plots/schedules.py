@@ -82,12 +82,13 @@ def _plan_marks(readings: list[PlannedReading], curve: Band | None) -> Trace:
         "type": "data",
         "array": [reading.window[1] - reading.time for reading in readings],
         "arrayminus": [reading.time - reading.window[0] for reading in readings],
-        "visible": len(readings) <= 30,
+        # Windows that overlap would hide each other; the table has them all.
+        "visible": all(one.window[1] <= other.window[0] for one, other in pairwise(readings)),
     }
     return {
         "type": "scatter",
         "mode": "markers+text",
-        "name": "Plan",
+        "name": "Plan, with windows" if windows["visible"] else "Plan",
         "x": [reading.time for reading in readings],
         "y": heights,
         "text": [f"×{reading.count}" if reading.count > 1 else "" for reading in readings],
@@ -123,7 +124,7 @@ def channel(result: Scored, row: int, explain: bool) -> Panel:
         caption += " The curve is the reading that the model predicts"
         caption += ", in a band that holds 90% of its predictions." if first.low != first.high else "."
     if planned(result):
-        caption += " Dots are the plan's readings, with their windows."
+        caption += " Dots are the plan's readings."
     tallest = max(max(pooled(schedule.times, weights, _MOST_BARS)[1], default=0) for weights in schedule.weights)
     share = axis("Share of budget", tickformat=".2~%", range=[0, min(1.05, 1.7 * tallest) or 1], showgrid=False)
     return Panel(

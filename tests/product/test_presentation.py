@@ -148,7 +148,7 @@ def test_the_figures_hold_the_results_numbers():
     when, why, convergence = panels_of(outcome)
     named = {trace["name"]: trace for trace in when.traces}
     assert sum(named["Schedule"]["y"]) == pytest.approx(1, abs=1e-3)
-    assert named["Plan"]["x"] == [reading.time for reading in outcome.plan.readings]
+    assert named["Plan, with windows"]["x"] == [reading.time for reading in outcome.plan.readings]
     assert named["Model"]["y"] == outcome.predicted["blood"].median
     gain, level = why.traces[:2]
     assert max(gain["y"]) / level["y"][0] - 1 == pytest.approx(outcome.certificate.relative_gap, abs=1e-9)
