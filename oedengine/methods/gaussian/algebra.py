@@ -32,20 +32,29 @@ def roots(covariances: Array) -> Array:
     return np.ascontiguousarray(sd[..., None] * vectors * np.sqrt(values)[..., None, :])
 
 
+def triangular(rows: Array) -> Array:
+    """The upper triangular R with Rᵀ R = rowsᵀ rows."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def square(root: Array) -> Array:
     """A square root of the same covariance, from one with any number of columns."""
     rows, columns = root.shape
     if columns > rows:
-        return np.ascontiguousarray(np.linalg.qr(root.T, mode="r").T)
+        return np.ascontiguousarray(triangular(root.T).T)
     return np.concatenate([root, np.zeros((rows, rows - columns))], axis=1)
 
 
 def on_range(views: Array, root: Array) -> tuple[Array, Array]:
-    """Combinations of the quantities G that are uncorrelated with variance 1 under S Sᵀ, and how many there are.
+    """Combinations of the quantities G that are uncorrelated with variance 1 under S Sᵀ, and their spreads.
 
-    Rows beyond that number, for combinations that do not vary, are zero.
+    A spread is the share of the terms' sd that does not cancel. Rows with a negligible one come last, and are zero.
     """
     scaled = views / positive(norms(views * norms(root)[..., None, :]))[..., None]
     directions, spreads, _ = np.linalg.svd(scaled @ root, full_matrices=False)
     varies = spreads > NEGLIGIBLE
-    return transposed(directions * (varies / positive(spreads))[..., None, :]) @ scaled, varies.sum(axis=-1)
+    return transposed(directions * (varies / positive(spreads))[..., None, :]) @ scaled, spreads
+
+
+def ranks(spreads: Array) -> Array:
+    return (spreads > NEGLIGIBLE).sum(axis=-1)

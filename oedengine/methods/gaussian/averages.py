@@ -7,7 +7,7 @@ import numpy as np
 
 from oedengine.errors import ProblemError
 from oedengine.expressions.function import NOTHING, Array
-from oedengine.methods.gaussian.algebra import square
+from oedengine.methods.gaussian.algebra import square, triangular
 from oedengine.methods.gaussian.beliefs import bounded
 from oedengine.methods.gaussian.chain import Chain, Layout
 from oedengine.methods.gaussian.draws import Draws, guess_widths, prior_draws
@@ -15,7 +15,7 @@ from oedengine.methods.gaussian.extended import ExtendedFilter
 from oedengine.methods.gaussian.flow import Flow, Steps
 from oedengine.methods.gaussian.linear import quantity_breaks, read_before_inputs, root_at_now
 from oedengine.methods.gaussian.nodes import place_nodes
-from oedengine.methods.gaussian.refusals import running_about_guess
+from oedengine.methods.gaussian.refusals import running_about_guess, sees_everything
 from oedengine.methods.gaussian.slopes import Entries, quantity_slopes, sensor_slopes
 from oedengine.methods.gaussian.track import Track
 from oedengine.methods.gaussian.unknowns import normal_points
@@ -29,21 +29,16 @@ class Average:
     def __init__(self, model: Model, layouts: list[Layout], roots: list[list[Array]]) -> None:
         self._model, diffuse = model, bool(model.prior.flat.any())
         self._chains = [
-            [Chain(model, layout, root, diffuse) for root in pair]
-            for layout, pair in zip(layouts, roots, strict=True)
+            [Chain(model, layout, root, diffuse) for root in pair] for layout, pair in zip(layouts, roots, strict=True)
         ]
         if diffuse and model.goal.running:
-            loose = np.isinf(
-                bounded(*(chain.variances(chain.no_counts, average=True) for chain in self._chains[0]))
-            )
+            loose = np.isinf(bounded(*(chain.variances(chain.no_counts, average=True) for chain in self._chains[0])))
             if loose.any():
                 raise running_about_guess(model.goal.names[int(loose.argmax())])
         if model.goal.kind == "logdet":
             for layout, chains in zip(layouts, self._chains, strict=True):
                 # Against a huge prior, real directions would pass for rounding errors.
-                (
-                    Chain(model, layout, _modest(model, chains[0].root)) if diffuse else chains[0]
-                ).refuse_singular()
+                (Chain(model, layout, _modest(model, chains[0].root)) if diffuse else chains[0]).refuse_singular()
 
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]:
         total, gain = 0.0, np.zeros(counts.shape) if with_gain else NOTHING
@@ -82,17 +77,15 @@ def without_noise(model: Model, count: int, times: Array, quadrature: int | None
     breaks = np.concatenate([model.breaks, quantity_breaks(model)])
     nodes = place_nodes(model, times, breaks, quadrature)
     steps, sensors = Steps.still(len(nodes.times)), draws.sensors(times).transpose(0, 3, 2, 1)
+    offset = 0.0 if model.goal.kind == "information" and sees_everything(model) else None
     layouts = [
-        Layout(nodes, steps, *pair)
+        Layout(nodes, steps, *pair, offset=offset)
         for pair in zip(sensors, draws.views(nodes.times[nodes.scored]), strict=True)
     ]
     ridges = [np.diag(model.prior.flat / widths) for widths in _widths(model)]
 
     def roots() -> list[list[Array]]:
-        return [
-            [np.linalg.inv(np.linalg.qr(np.vstack([known, ridge]), mode="r")) for ridge in ridges]
-            for known in draws.known
-        ]
+        return [[np.linalg.inv(triangular(np.vstack([known, ridge]))) for ridge in ridges] for known in draws.known]
 
     return Average(model, layouts, model.keep(("roots without noise", count), roots))
 
@@ -135,9 +128,7 @@ def _from_prior(model: Model, count: int) -> list[_Course]:
 def _from_posterior(model: Model, count: int) -> list[_Course]:
     def run() -> ExtendedFilter:
         entries = Entries.of(model, model.data)
-        return ExtendedFilter(
-            model, entries, merge_times(entries.times, np.array([model.now]), 0), spread_guesses=True
-        )
+        return ExtendedFilter(model, entries, merge_times(entries.times, np.array([model.now]), 0), spread_guesses=True)
 
     now = model.keep("extended filter now", run)
     for notice in now.notices:

@@ -48,9 +48,7 @@ def normal_marginals(
     return found
 
 
-def misfit_notices(
-    model: Model, entries: Entries, surprises: Array, total: float, freedom: int
-) -> list[Notice]:
+def misfit_notices(model: Model, entries: Entries, surprises: Array, total: float, freedom: int) -> list[Notice]:
     """`surprises[entry]` are N(0, 1), and `total` is χ² with `freedom` degrees, if the model is right."""
     if not len(entries):
         return []

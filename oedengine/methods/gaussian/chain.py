@@ -8,11 +8,11 @@ import numpy as np
 
 from oedengine.errors import ProblemError
 from oedengine.expressions.function import NOTHING, Array
-from oedengine.methods.gaussian.algebra import on_range, roots
+from oedengine.methods.gaussian.algebra import on_range, ranks, roots
 from oedengine.methods.gaussian.covariance_sweeps import Arrays
 from oedengine.methods.gaussian.flow import NO_MATRICES, Flow, Steps, by_length, integrate
 from oedengine.methods.gaussian.nodes import Nodes
-from oedengine.methods.gaussian.refusals import known_combination
+from oedengine.methods.gaussian.refusals import doubt_range, known_combination
 from oedengine.methods.gaussian.sweeper import Sweeper
 from oedengine.model.compiled import Model
 
@@ -30,6 +30,8 @@ class Layout:
     flow: Flow | None = None
     exact: bool = False
     """Whether a running variance is integrated exactly within the steps, rather than on Gauss points."""
+    offset: float | None = None
+    """If given, log det is taken of the variables themselves, and the quantities' differs by this in all."""
 
 
 class Chain:
@@ -40,13 +42,15 @@ class Chain:
         self._model, self._layout, self.root = model, layout, np.ascontiguousarray(root)
         goal, nodes, steps = model.goal, layout.nodes, layout.steps
         self._sensing = (np.ascontiguousarray(layout.sensors), nodes.slots, model.sensors.row_channel)
-        self._integrals, self._constant, self._information = NO_MATRICES, 0.0, goal.kind == "information"
+        self._integrals, self._constant = NO_MATRICES, layout.offset or 0.0
+        self._information = goal.kind == "information"
+        self._views = layout.views if layout.offset is None else np.eye(len(root))[None]
         if layout.exact:
             self._integrals, constants = _running_variance(model, layout)(steps.lengths)
             self._constant = float(constants[steps.index[1:]].sum())
         weights = goal.running * nodes.widths
         weights[-1] += goal.final
-        self._utility = self._utility_of(layout.views, weights, goal.kind != "variance")
+        self._utility = self._utility_of(self._views, weights, goal.kind != "variance")
         self._forms, self._sweepers = (True,) if diffuse else (False, True), dict[bool, Sweeper]()
         if self._information:
             self._subtract_baseline()
@@ -55,12 +59,12 @@ class Chain:
     def no_counts(self) -> Array:
         return np.zeros((len(self._model.sensors.channels), np.count_nonzero(self._layout.nodes.slots >= 0)))
 
-    def _utility_of(self, views: Array, weights: Array, logs: bool, ranks: Array | None = None) -> Arrays:
+    def _utility_of(self, views: Array, weights: Array, logs: bool, heights: Array | None = None) -> Arrays:
         view_of = np.zeros(len(weights), dtype=np.int64)
         if len(views) > 1:
             view_of[self._layout.nodes.scored] = np.arange(len(views))
-        ranks = np.full(len(views), views.shape[1]) if ranks is None else ranks
-        return np.ascontiguousarray(views), view_of, ranks, weights, logs
+        heights = np.full(len(views), views.shape[1]) if heights is None else heights
+        return np.ascontiguousarray(views), view_of, heights, weights, logs
 
     def _sweeper(self, careful: bool, utility: Arrays) -> Sweeper:
         steps, integrals = self._layout.steps, self._integrals
@@ -82,39 +86,36 @@ class Chain:
         if sound:
             self._constant = -value
         else:
-            views, ranks = map(np.concatenate, zip(*self._ranges(), strict=True))
-            self._utility, self._sweepers = self._utility_of(views, self._utility[3], True, ranks), {}
+            views, spreads = map(np.concatenate, zip(*self._ranges(), strict=True))
+            doubt_range(self._model, spreads)
+            self._utility, self._sweepers = self._utility_of(views, self._utility[3], True, ranks(spreads)), {}
 
     def _ranges(self) -> Iterator[tuple[Array, Array]]:
         """`on_range` at the scored nodes, a few at a time, for the covariance without readings."""
-        layout, size, places = self._layout, len(self.root), self._layout.nodes.scored
-        sweeper = self._sweeper(
-            True, self._utility_of(np.eye(size)[None], np.ones_like(self._utility[3]), False)
-        )
+        size, places = len(self.root), self._layout.nodes.scored
+        sweeper = self._sweeper(True, self._utility_of(np.eye(size)[None], np.ones_like(self._utility[3]), False))
         root, counts = self.root.copy(), self.no_counts
         for first, last, _ in (span for spans in sweeper.stretches for span in spans):
             found = np.empty((last - first, size, size))
             if not sweeper.forward(
                 root, [(first, last, first)], counts, (NO_MATRICES, NO_MATRICES, found, NO_MATRICES)
             )[1]:
-                raise self.blow_up()
+                raise self._blow_up()
             inside = (places >= first) & (places < last)
-            views = layout.views[inside] if len(layout.views) > 1 else layout.views
+            views = self._views[inside] if len(self._views) > 1 else self._views
             yield on_range(views, found[places[inside] - first])
 
     def refuse_singular(self) -> None:
         """Raise a ProblemError if log det is −∞ whatever is read."""
         if not self._own(False).value(self.no_counts)[1]:
-            nodes, ranks = self._layout.nodes, np.concatenate([ranks for _, ranks in self._ranges()])
-            lacking = (ranks < self._layout.views.shape[1]) & (self._utility[3][nodes.scored] > 0)
+            nodes, found = self._layout.nodes, np.concatenate([ranks(spreads) for _, spreads in self._ranges()])
+            lacking = (found < self._views.shape[1]) & (self._utility[3][nodes.scored] > 0)
             if lacking.any():
                 raise known_combination(float(nodes.times[nodes.scored[lacking.argmax()]]))
 
-    def blow_up(self) -> ProblemError:
+    def _blow_up(self) -> ProblemError:
         flow = self._layout.flow
-        return (
-            flow.blow_up() if flow else ProblemError.at("objective", "its variances are too large to compute")
-        )
+        return flow.blow_up() if flow else ProblemError.at("objective", "its variances are too large to compute")
 
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]:
         for careful in self._forms:
@@ -126,9 +127,7 @@ class Chain:
         if value == -math.inf:
             message = "these readings are too precise to score against so wide a prior; narrow the prior"
             raise ProblemError.at("objective", message)
-        if self._information:
-            raise self.blow_up()
-        return math.inf, np.zeros(counts.shape)
+        raise self._blow_up()
 
     def variances(self, counts: Array, average: bool = False) -> Array:
         """Of each quantity: at the end, or on average if asked or the end has no weight."""

@@ -169,9 +169,7 @@ def _eliminate(size: int, i: int, variance: float, view: Array, lower: Array, sl
 
 
 @inlined
-def _forward(
-    size: int, covariance: Array, work: Array, response: Array, given: Arrays
-) -> tuple[float, float]:
+def _forward(size: int, covariance: Array, work: Array, response: Array, given: Arrays) -> tuple[float, float]:
     (first, last, origin), motion, sensing, utility, counts, tape, spreads, sums, spare, lower = given
     transitions, noises, integrals, steps = motion
     sensors, slots, channels = sensing
@@ -301,9 +299,7 @@ def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays
                 largest = max(largest, total) if total == total else math.inf
             for row in range(rows - 1, -1, -1):
                 if counts[channels[row], slot] > 0:
-                    _unread(
-                        size, adjoint, sensors[min(slot, len(sensors) - 1), row], updates[place, row], pull
-                    )
+                    _unread(size, adjoint, sensors[min(slot, len(sensors) - 1), row], updates[place, row], pull)
         if step >= 0:
             _move(size, adjoint, transitions[step].T, integrals, step, work)
     return uncancelled, largest
@@ -321,7 +317,7 @@ def backward(
     gain: Array,
     peaks: Array,
 ) -> tuple[float, float]:
-    """Carry Λ back in place, adding to `gain`. Returns the largest terms that went into a gain, and the largest gain."""
+    """Carry Λ back in place, adding to `gain`. Returns the largest terms within a gain, and the largest gain."""
     size = len(adjoint)
     given = (span, motion, sensing, utility, counts, tape, gain, peaks, np.empty((len(sensing[2]), size)))
     if size == 2:

@@ -6,7 +6,7 @@ import numpy as np
 
 from oedengine.errors import ProblemError, quote
 from oedengine.expressions.function import Array
-from oedengine.methods.gaussian.algebra import norms, positive
+from oedengine.methods.gaussian.algebra import norms, positive, triangular
 from oedengine.methods.gaussian.refusals import resolution
 from oedengine.methods.gaussian.slopes import Entries, quantity_slopes, sensor_slopes
 from oedengine.model.compiled import Model
@@ -65,29 +65,21 @@ def diagnose(model: Model, times: Array, counts: Array, unbounded: bool) -> list
     if blind:
         hint = " (linearised does not learn from the size of process noise)" if model.noisy else ""
         cure = (
-            "fix it at a number, give it a prior"
-            if len(blind.names) == 1
-            else "fix one at a number, give one a prior"
+            "fix it at a number, give it a prior" if len(blind.names) == 1 else "fix one at a number, give one a prior"
         )
         message = f"these sensors {blind}{hint}; {cure}, add a sensor, or list in objective.of only what can be told"
         raise ProblemError.at("parameters", message)
     blind = _blindness(model, times[used], counts[:, used], unbounded)
     guesses = int(model.prior.flat.sum())
     what = f"these readings {blind}" if blind else "these readings leave the objective unbounded"
-    advice = (
-        f"{guesses} guesses need at least as many different readings"
-        if guesses > 1
-        else "a guess needs a reading"
-    )
+    advice = f"{guesses} guesses need at least as many different readings" if guesses > 1 else "a guess needs a reading"
     raise ProblemError.at("schedule", f"{what}; {advice}, so read at more times or with more sensors")
 
 
 def _blindness(model: Model, times: Array, counts: Array, guesses_only: bool) -> _Blindness | None:
     """Looks at three draws, so that a coincidence at one of them does not count."""
     prior = model.prior
-    chosen = np.array(
-        [name in model.parameters or len(prior.names) <= _MOST_UNKNOWNS for name in prior.names]
-    )
+    chosen = np.array([name in model.parameters or len(prior.names) <= _MOST_UNKNOWNS for name in prior.names])
     (columns,) = np.nonzero(prior.flat if guesses_only else chosen)
     if not len(columns):
         return None
@@ -104,9 +96,7 @@ def _blindness(model: Model, times: Array, counts: Array, guesses_only: bool) ->
     names = [prior.names[index] for index in involved]
     if set(names).isdisjoint(model.parameters):
         return None
-    return _Blindness(
-        names, changes[draw][changes[draw] != 0] * sizes[involved, draw], values[involved, draw]
-    )
+    return _Blindness(names, changes[draw][changes[draw] != 0] * sizes[involved, draw], values[involved, draw])
 
 
 def _slopes(model: Model, x: Array, tangents: Array, times: Array, counts: Array) -> tuple[Array, Array]:
@@ -127,7 +117,7 @@ def _slopes(model: Model, x: Array, tangents: Array, times: Array, counts: Array
 def _null_change(model: Model, slopes: Array, views: Array) -> Array | None:
     """Of the changes that move no reading but some quantity, one with few unknowns."""
     scale = positive(norms(slopes, axis=0))
-    _, strengths, directions = np.linalg.svd(np.linalg.qr(slopes / scale, mode="r"))
+    _, strengths, directions = np.linalg.svd(triangular(slopes / scale))
     null = directions[strengths < 10 * resolution(model)]
     # Elimination leaves each row without the others' pivots.
     for row in range(len(null)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oedengine.expressions.function import Array
-from oedengine.methods.gaussian.algebra import norms
+from oedengine.methods.gaussian.algebra import norms, triangular
 from oedengine.methods.gaussian.fitting import Fit
 from oedengine.methods.gaussian.kalman import nonlinearity
 from oedengine.methods.gaussian.slopes import Entries, quantity_slopes, sensor_slopes, whitened
@@ -64,9 +64,7 @@ def draw_count(model: Model, growth: int) -> int:
     def first() -> int:
         usual = 8 if model.noisy else 32 if _one_by_one(model) or model.goal.running else 128
         exact = _exact_count(model)
-        return (
-            1 if exact == 1 else _chosen(model) or exact or min(usual, 1 << (_most(model).bit_length() - 1))
-        )
+        return 1 if exact == 1 else _chosen(model) or exact or min(usual, 1 << (_most(model).bit_length() - 1))
 
     return model.keep("draws at first", first) * GROWTH**growth
 
@@ -100,11 +98,7 @@ def guess_widths(model: Model) -> Array:
         peaks = np.abs(sensor_slopes(model, solve(model, x, times, tangents))).max(axis=(0, 2, 3))
         return np.where(model.prior.flat, np.maximum(1e6 / np.where(peaks > 0, peaks, 1), 1e2), 1)
 
-    return (
-        model.keep("widths of the guesses", widths)
-        if model.prior.flat.any()
-        else np.ones(len(model.prior.flat))
-    )
+    return model.keep("widths of the guesses", widths) if model.prior.flat.any() else np.ones(len(model.prior.flat))
 
 
 @dataclass(frozen=True)
@@ -136,7 +130,7 @@ class Draws:
         known = np.tile(np.diag(1.0 - model.prior.flat), (count, 1, 1))
         if len(entries):
             slopes = np.concatenate([entries.slopes(model, track.paths(entries.times)) for track in tracks])
-            known = np.linalg.qr(np.concatenate([slopes, known], axis=1), mode="r")
+            known = triangular(np.concatenate([slopes, known], axis=1))
         views = [quantity_slopes(model, track.paths(np.array([model.end])))[:, 0] for track in tracks]
         return cls(model, tracks, known, np.concatenate(views))
 

@@ -9,7 +9,7 @@ from oedengine.errors import ProblemError
 from oedengine.expressions.function import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
-from oedengine.methods.gaussian.algebra import norms, positive
+from oedengine.methods.gaussian.algebra import norms, positive, triangular
 from oedengine.methods.gaussian.refusals import resolution
 from oedengine.methods.gaussian.slopes import Entries
 from oedengine.methods.gaussian.unknowns import Unknowns, normal_points
@@ -35,9 +35,7 @@ class Fit:
             best = int(norms(residuals).argmin())
             self.mode, total = found[:, best], float(residuals[best] @ residuals[best])
             freedom = len(entries) - int(self.unknowns.free.sum())
-            self.notices = beliefs.misfit_notices(
-                model, entries, residuals[best, len(self.mode) :], total, freedom
-            )
+            self.notices = beliefs.misfit_notices(model, entries, residuals[best, len(self.mode) :], total, freedom)
 
     def _starts(self) -> Array:
         """The centre, and the three of many prior draws that fit best."""
@@ -49,9 +47,7 @@ class Fit:
             misfits = self._entries.misfits(
                 model, solve(model, self.unknowns.begin(u)[0], self._entries.times, tolerance=1e-6)
             )
-            return np.hstack(
-                [centre, u[:, np.argsort(np.square(misfits).sum(axis=1) + np.square(u).sum(axis=0))[:3]]]
-            )
+            return np.hstack([centre, u[:, np.argsort(np.square(misfits).sum(axis=1) + np.square(u).sum(axis=0))[:3]]])
         return centre
 
     def linearise(self, u: Array, used: Array | None = None) -> tuple[Array, Array]:
@@ -81,29 +77,23 @@ class Fit:
             (moving,) = np.nonzero((norms(along) > 1e-5) & (damping < 1e8 * strengths[:, 0] ** 2))
             if not len(moving):
                 break
-            steps = (
-                np.einsum("mc,mcd->md", along * strengths / (strengths**2 + damping[:, None]), right) / scale
-            )
+            steps = np.einsum("mc,mcd->md", along * strengths / (strengths**2 + damping[:, None]), right) / scale
             trial, better = (u + steps.T)[:, moving], np.zeros(len(moving), dtype=bool)
             # A step into a region where the model fails was too long.
             with contextlib.suppress(ProblemError), np.errstate(all="ignore"):
                 new_residuals, new_slopes = self.linearise(trial, used[moving])
-                better = (norms(new_residuals) < norms(residuals[moving])) & np.isfinite(new_slopes).all(
-                    axis=(1, 2)
-                )
+                better = (norms(new_residuals) < norms(residuals[moving])) & np.isfinite(new_slopes).all(axis=(1, 2))
                 u[:, moving[better]] = trial[:, better]
                 residuals[moving[better]], slopes[moving[better]] = new_residuals[better], new_slopes[better]
             weakest = np.where(seen, strengths, np.inf).min(axis=1)[moving] ** 2
-            damping[moving] = np.where(
-                better, damping[moving] / 30, np.maximum(10 * damping[moving], weakest)
-            )
+            damping[moving] = np.where(better, damping[moving] / 30, np.maximum(10 * damping[moving], weakest))
         return u, residuals, slopes
 
     def draws(self, count: int) -> Array:
         """u for draws from the normal law around the mode. Free guesses stay at their fitted values."""
         u, varying = np.tile(self.mode[:, None], count), ~self.unknowns.free
         if varying.any():
-            triangle = np.linalg.qr(self.linearise(self.mode[:, None])[1][0][:, varying], mode="r")
+            triangle = triangular(self.linearise(self.mode[:, None])[1][0][:, varying])
             u[varying] += np.linalg.solve(triangle, normal_points(self._model, len(triangle), count))
         return u
 
@@ -129,7 +119,7 @@ def belief(model: Model, observations: Sequence[Observation], times: Array) -> B
         if (wanted := int(np.searchsorted(anchors, stage))) != anchor:
             anchor, done, triangle = wanted, 0, np.empty((0, size + 1))
         rows = np.column_stack([slopes[anchor, done : size + stage], residuals[anchor, done : size + stage]])
-        done, triangle = size + stage, np.linalg.qr(np.vstack([triangle, rows]), mode="r")[:size]
+        done, triangle = size + stage, triangular(np.vstack([triangle, rows]))[:size]
         shift, roots = _solution(triangle, ridge)
         chosen = slice(np.searchsorted(used, stage), np.searchsorted(used, stage, side="right"))
         local = paths.tangents[:, :, chosen, anchor].swapaxes(1, 2)
@@ -148,6 +138,6 @@ def _solution(triangle: Array, ridge: Array) -> tuple[Array, list[Array]]:
     """The least-squares step for [R | r], and the covariance's roots with the ridge and with a tenth of it."""
     size, roots = len(ridge), []
     for share in (1, 0.1):
-        full = np.linalg.qr(np.vstack([triangle, np.eye(size, size + 1) * share * ridge[:, None]]), mode="r")
+        full = triangular(np.vstack([triangle, np.eye(size, size + 1) * share * ridge[:, None]]))
         roots.append(np.linalg.inv(full[:size, :size]))
     return roots[1] @ full[:size, size], roots

@@ -39,9 +39,7 @@ class Steps:
         return cls(NO_MATRICES, NO_MATRICES, np.full(nodes, -1), NOTHING)
 
 
-def integrate(
-    model: Model, drifts: Array, diffusions: Array, lengths: Array, areas: bool = False
-) -> list[Array]:
+def integrate(model: Model, drifts: Array, diffusions: Array, lengths: Array, areas: bool = False) -> list[Array]:
     """F, Q and, if asked, ∫Q dt for constant coefficients. One L or Σ may serve all lengths."""
     size = drifts.shape[-1]
     found = [np.empty((len(lengths) * wanted, size, size)) for wanted in (True, True, areas)]
@@ -49,9 +47,7 @@ def integrate(
     for first in range(0, len(lengths), block):
         model.runtime.check()
         part = slice(first, first + block)
-        given = (
-            np.ascontiguousarray(stack[part] if len(stack) > 1 else stack) for stack in (drifts, diffusions)
-        )
+        given = (np.ascontiguousarray(stack[part] if len(stack) > 1 else stack) for stack in (drifts, diffusions))
         exact_steps(*given, lengths[part], *(stack[part] for stack in found))
     return found
 
@@ -84,9 +80,7 @@ class Flow:
         self.constant = not (symbols or len(self._rate_times) or (offset and "t" in model.drift.symbols))
         if self.constant:
             self.drift, self.diffusion = self._coefficients(np.array([self._span[0]]))
-            self._exact = by_length(
-                self.size, lambda lengths: integrate(model, self.drift, self.diffusion, lengths)
-            )
+            self._exact = by_length(self.size, lambda lengths: integrate(model, self.drift, self.diffusion, lengths))
 
     def _gather_inputs(self) -> None:
         """`kicks[i]` is what the inputs at `kick_times[i]` add to the identity; `_rates` what they add to L."""
@@ -110,9 +104,7 @@ class Flow:
             after[edges.state[edge]] += edges.jump[edge, 0, 0]
             change = (model.drift.finite(when[edge], before) - model.drift.finite(when[edge], after))[:, 0]
             change[edges.state[edge]] -= edges.rate[edge, 0, 0]
-            self.kicks[np.searchsorted(self.kick_times, when[edge]), : len(change)] += np.outer(
-                change, shifts[edge]
-            )
+            self.kicks[np.searchsorted(self.kick_times, when[edge]), : len(change)] += np.outer(change, shifts[edge])
         flowing = reached & rates.any(axis=1)
         self._rate_times, place = np.unique(when[flowing], return_inverse=True)
         self._rates = np.zeros((len(self._rate_times) + 1, self.size, self.size))
@@ -147,9 +139,7 @@ class Flow:
         if self.constant:
             # Lengths that differ by rounding alone are one step.
             mantissa, exponent = np.frexp(np.diff(nodes))
-            lengths, index = np.unique(
-                np.ldexp(np.round(mantissa * 2.0**38), exponent - 38), return_inverse=True
-            )
+            lengths, index = np.unique(np.ldexp(np.round(mantissa * 2.0**38), exponent - 38), return_inverse=True)
             transitions, noises = self._exact(lengths)[:2]
         else:
             lengths, index = NOTHING, np.arange(len(nodes) - 1)
@@ -174,7 +164,9 @@ class Flow:
         time, mode = np.unravel_index(rates.real.argmax(), rates.shape)
         state = int(np.abs(shapes[time, : len(model.states), mode]).argmax())
         growth = f"it grows like exp({rates.real.max():.3g} t) near t = {times[time]:.4g}"
-        message = f"{quote(model.states[state])} blows up: {growth}; check the drift's signs, or end the horizon earlier"
+        message = (
+            f"{quote(model.states[state])} blows up: {growth}; check the drift's signs, or end the horizon earlier"
+        )
         return ProblemError.at(model.drift.paths[state], message)
 
     def _magnus(self, left: Array, right: Array) -> tuple[Array, Array]:

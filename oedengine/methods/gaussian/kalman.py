@@ -63,10 +63,9 @@ class Kalman(GaussianMethod):
         varying = bool(model.drift.jacobian.symbols or model.diffusion.symbols or model.inputs.symbols)
         nodes = times * (3 if goal.running and (varying or goal.kind != "variance") else 1)
         steps = nodes if varying else min(nodes, 3 * len(np.unique(np.diff(model.grid).astype(np.float32))))
-        views = (
-            nodes if goal.running and (goal.quantities.jacobian.symbols or goal.kind == "information") else 1
-        )
-        readers = times if sensors.signal.jacobian.symbols or not sensors.steady_noise else 1
+        views = nodes if goal.running and (goal.quantities.jacobian.symbols or goal.kind != "variance") else 1
+        at_rest = not model.noisy and goal.kind != "variance"
+        readers = times if sensors.signal.jacobian.symbols or not sensors.steady_noise or at_rest else 1
         tables = size * (6 * steps * size + 2 * views * len(goal.names) + 4 * readers * rows)
         tape = min(2**24, 2 * nodes * size * (rows + size))
         return 8.0 * (tables + tape + nodes**0.5 * size * (2 * rows + 4 * size) + 4 * times * rows)
@@ -99,8 +98,6 @@ class Kalman(GaussianMethod):
         return Settled(*self.refine_in_time(counts))
 
     def diagnose(self, counts: Array) -> list[Notice]:
-        if self.estimate(counts, Ask(gain=False)).value == np.inf:
-            raise _linear().chain(self.model, self.times, self.quadrature).blow_up()
         return diagnose(self.model, self.times, counts, unbounded=False)
 
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:

@@ -15,10 +15,10 @@ VECTOR, MATRIX, STACK = (types.Array(types.float64, axes, "C") for axes in (1, 2
 INDICES = types.Array(types.int64, 1, "C")
 # Sums may be reordered, so that they vectorise. Infinities keep their meaning.
 OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-_INNER = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER = OPTIONS | {"_nrt": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # Helpers allocate nothing, so they can do without reference counts, which cost more than small products do.
-helper = njit(_nrt=False, **_INNER)
-inlined = njit(_nrt=False, forceinline=True, **_INNER)
+_UNCOUNTED = _INNER | {"_nrt": False}
+helper, inlined = njit(**_UNCOUNTED), njit(forceinline=True, **_UNCOUNTED)
 
 # Below this many multiplications a call to BLAS costs more than it saves.
 _WORTH_BLAS = 100
@@ -32,8 +32,7 @@ def warm() -> None:
         import_module(f"oedengine.methods.gaussian.{module}")
 
 
-@intrinsic
-def on_stack(typing: Any) -> Any:
+def _on_stack(typing: Any) -> Any:
     """A pointer to four numbers in the caller's frame, which the compiler may keep in registers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -43,7 +42,10 @@ def on_stack(typing: Any) -> Any:
     return types.CPointer(types.float64)(), generate
 
 
-@njit(_nrt=True, **_INNER)
+on_stack: Any = intrinsic(_on_stack)
+
+
+@njit(**_INNER)
 def dot(left: Array, right: Array, out: Array) -> None:
     np.dot(left, right, out)
 

@@ -8,10 +8,11 @@ import numpy as np
 from oedengine.expressions.function import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
-from oedengine.methods.gaussian.algebra import norms, square
+from oedengine.methods.gaussian.algebra import norms, on_range, ranks, square
 from oedengine.methods.gaussian.chain import Chain, Layout
-from oedengine.methods.gaussian.flow import Flow
+from oedengine.methods.gaussian.flow import Flow, Steps
 from oedengine.methods.gaussian.nodes import place_nodes
+from oedengine.methods.gaussian.refusals import sees_everything
 from oedengine.methods.gaussian.slopes import Entries
 from oedengine.methods.timeline import merge_times
 from oedengine.model.compiled import Model
@@ -51,9 +52,7 @@ def _sensors(model: Model, flow: Flow, times: Array) -> Array:
         return at(model.grid[:1])
 
     varies = "t" in (sensors.signal if flow.size > count else sensors.signal.jacobian).symbols
-    rows = (
-        at(times) if varies or not sensors.steady_noise else model.keep(("steady sensors", flow.size), steady)
-    )
+    rows = at(times) if varies or not sensors.steady_noise else model.keep(("steady sensors", flow.size), steady)
     return read_before_inputs(model, flow, times, rows)
 
 
@@ -83,27 +82,52 @@ def chain(model: Model, times: Array, quadrature: int | None) -> Chain:
     def views(when: Array) -> Array:
         return jacobian.finite(when, np.zeros((flow.size, len(when)))).transpose(2, 0, 1)
 
-    table = (
-        views(nodes.times[nodes.scored])
-        if jacobian.symbols
-        else model.keep("views", lambda: views(model.grid[:1]))
-    )
+    table = views(nodes.times[nodes.scored]) if jacobian.symbols else model.keep("views", lambda: views(model.grid[:1]))
     layout = Layout(
         nodes, flow.steps(nodes.times), _sensors(model, flow, times), table, flow, integrates_exactly(model)
     )
-    built = Chain(model, layout, model.keep("linear root now", lambda: _root_now(model)))
+    root = model.keep("linear root now", lambda: _root_now(model))
+    if model.goal.kind != "variance" and sees_everything(model):
+        if model.goal.kind == "information":
+            return Chain(model, _at_rest(layout, root, 0.0), np.eye(flow.size))
+        if flow.constant and ranks(on_range(np.eye(flow.size), root)[1]) == flow.size:
+            return Chain(model, _at_rest(layout, root, _prior_logdet(model, layout, root)), np.eye(flow.size))
+    built = Chain(model, layout, root)
     if model.goal.kind == "logdet":
         built.refuse_singular()
     return built
+
+
+def _at_rest(layout: Layout, root: Array, offset: float) -> Layout:
+    """Without noise: the same model in the coordinates of the root, which neither move nor decay."""
+    nodes, steps = layout.nodes, layout.steps
+    times = np.count_nonzero(nodes.slots >= 0)
+    sensors = np.array(np.broadcast_to(layout.sensors, (times, *layout.sensors.shape[1:])))
+    views = []
+    with np.errstate(all="ignore"):
+        for step, slot, width in zip(steps.index.tolist(), nodes.slots.tolist(), nodes.widths, strict=True):
+            root = steps.transitions[step] @ root if step >= 0 else root
+            if slot >= 0:
+                sensors[slot] = sensors[slot] @ root
+            if width:
+                views.append(layout.views[0] @ root)
+        views.append(layout.views[0] @ root)
+    return Layout(nodes, Steps.still(len(nodes.times)), sensors, np.array(views), layout.flow, offset=offset)
+
+
+def _prior_logdet(model: Model, layout: Layout, root: Array) -> float:
+    """The objective without readings or noise, by Liouville's formula."""
+    assert layout.flow
+    goal, span, rate = model.goal, model.end - model.now, np.trace(layout.flow.drift[0])
+    first = np.linalg.slogdet(layout.views[0])[1] + np.linalg.slogdet(root)[1]
+    return 2 * float(goal.final * (first + rate * span) + goal.running * span * (first + rate * span / 2))
 
 
 def _start(model: Model, flow: Flow) -> tuple[Array, Array]:
     """The mean and the root at the start, before its inputs."""
     z = np.zeros((model.prior.dimension, 1))
     mean = np.append(model.begin(z), 1.0)[: flow.size]
-    return mean, square(
-        np.pad(model.begin_tangents(z)[:, :, 0], ((0, flow.size - len(model.variables)), (0, 0)))
-    )
+    return mean, square(np.pad(model.begin_tangents(z)[:, :, 0], ((0, flow.size - len(model.variables)), (0, 0))))
 
 
 def opening(model: Model, flow: Flow) -> Array:
@@ -112,9 +136,7 @@ def opening(model: Model, flow: Flow) -> Array:
 
 
 def nodes_from_start(model: Model, flow: Flow, times: Array) -> Array:
-    return merge_times(
-        times, np.append(model.start, flow.kick_times[flow.kick_times < times[-1]]), model.slack
-    )
+    return merge_times(times, np.append(model.start, flow.kick_times[flow.kick_times < times[-1]]), model.slack)
 
 
 def root_at_now(model: Model, flow: Flow, root: Array) -> Array:
@@ -163,8 +185,7 @@ def _follow(model: Model, observations: Sequence[Observation], times: Array) -> 
                 root = beliefs.predict(root, steps.transitions[step], steps.noise_roots[step])
             for entry in range(bounds[node], bounds[node + 1]):
                 sensor = (
-                    entries.weight[entry]
-                    * sensors[min(entries.place[entry], len(sensors) - 1), entries.row[entry]]
+                    entries.weight[entry] * sensors[min(entries.place[entry], len(sensors) - 1), entries.row[entry]]
                 )
                 misfit = entries.weight[entry] * entries.value[entry] - sensor @ mean
                 root, gain, sd = beliefs.read(root, sensor)

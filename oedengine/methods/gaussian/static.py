@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from oedengine.expressions.function import NOTHING, Array
-from oedengine.methods.gaussian.algebra import norms, on_range, positive, transposed
-from oedengine.methods.gaussian.refusals import known_combination, resolution
+from oedengine.methods.gaussian.algebra import norms, on_range, positive, ranks, transposed, triangular
+from oedengine.methods.gaussian.refusals import doubt_range, known_combination, resolution, sees_everything
 from oedengine.model.compiled import Model
 
 # The normal equations serve until collinearity inflates a variance this much, which leaves ten digits.
@@ -34,22 +34,21 @@ class Static:
         model, (draws, count, size) = self._model, self._views.shape
         information = model.goal.kind == "information"
         root = np.linalg.inv(self._known) if information else np.eye(size)
-        basis, ranks = on_range(self._views, root)
+        whole = information and sees_everything(model)
+        basis, spreads = on_range(np.eye(size) if whole else self._views, root)
+        rank = ranks(spreads)
         if information:
-            self._wanted, self._varying = basis, np.arange(basis.shape[1]) < ranks[:, None]
-        elif (ranks < count).any():
+            doubt_range(model, spreads)
+            self._wanted, self._varying = basis, np.arange(basis.shape[1]) < rank[:, None]
+        elif (rank < count).any():
             raise known_combination(model.end)
-        self._whole = bool((ranks == size).all())
+        self._whole = bool((rank == size).all())
         if self._whole:
             self._offset = 2 * float(np.linalg.slogdet(self._wanted)[1].sum()) / draws
 
     def _root(self, counts: Array) -> tuple[Array, Array, Array | None]:
         """Y with C = Y Yᵀ, log det C, and if the information is singular `[draw, quantity]`: which are unbounded."""
-        weights = (
-            counts.ravel()
-            if len(counts) == self._shape[0]
-            else counts[self._model.sensors.row_channel].ravel()
-        )
+        weights = counts.ravel() if len(counts) == self._shape[0] else counts[self._model.sensors.row_channel].ravel()
         slopes = self._slopes
         if 2 * np.count_nonzero(weights) < len(weights):
             (used,) = weights.nonzero()
@@ -71,7 +70,7 @@ class Static:
     def _careful_root(self, slopes: Array, total: float) -> tuple[Array, Array, Array | None]:
         """The same from an SVD. What the readings leave open gets a small ridge, or is left out if no quantity needs it."""
         flat = self._model.prior.flat
-        stacked = np.linalg.qr(np.concatenate([transposed(slopes), self._known], axis=1), mode="r")
+        stacked = triangular(np.concatenate([transposed(slopes), self._known], axis=1))
         # A slope that is rounding error alone must not be scaled up into a real one.
         floor = flat * 1e-3 * self._peaks * math.sqrt(total or 1)
         scale = positive(np.maximum(norms(stacked, axis=1), floor))

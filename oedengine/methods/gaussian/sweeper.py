@@ -30,9 +30,7 @@ class Sweeper:
     def __init__(
         self, runtime: Runtime, careful: bool, start: Array, motion: Arrays, sensing: Arrays, utility: Arrays
     ) -> None:
-        self._kernels = import_module(
-            f"oedengine.methods.gaussian.{'root' if careful else 'covariance'}_sweeps"
-        )
+        self._kernels = import_module(f"oedengine.methods.gaussian.{'root' if careful else 'covariance'}_sweeps")
         self._check, self.start, self._given = runtime.check, start, (motion, sensing, utility)
         size, rows, self._quantities, length = (
             len(start),
@@ -50,9 +48,7 @@ class Sweeper:
         self.stretches: list[list[Span]] = []
         for first in range(0, length, stretch):
             last = min(first + stretch, length)
-            self.stretches.append(
-                [(begin, min(begin + part, last), first) for begin in range(first, last, part)]
-            )
+            self.stretches.append([(begin, min(begin + part, last), first) for begin in range(first, last, part)])
         self._shapes = [(stretch * bool(height), height, size) for height in (rows, rows, slopes, turns)]
         self._tape = tuple(map(np.empty, self._shapes)) if each * stretch <= _KEPT_TAPE_BYTES else None
         self.spreads = np.zeros(self._quantities)
@@ -75,11 +71,7 @@ class Sweeper:
 
     def value(self, counts: Array, sums: Array = NO_MATRICES) -> tuple[float, bool]:
         """The weighted sum of the utilities, and whether it can be trusted. `sums[step]` adds up where each step starts."""
-        spans = (
-            self.stretches[0]
-            if len(self.stretches) == 1
-            else [span for part in self.stretches for span in part]
-        )
+        spans = self.stretches[0] if len(self.stretches) == 1 else [span for part in self.stretches for span in part]
         return self.forward(self.start.copy(), spans, counts, NO_TAPE, sums)
 
     def value_and_gain(self, counts: Array, gain: Array) -> tuple[float, bool]:

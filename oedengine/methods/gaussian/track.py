@@ -33,9 +33,7 @@ class Track:
         """They begin at the model's start before its inputs, or else at `resume` after those there."""
         self._model, self.initial = model, initial
         self.start, self.stop = model.start if resume is None else resume, model.end if stop is None else stop
-        self._first = (
-            initial[:, None] if tangents is None else np.concatenate([initial[:, None], tangents], axis=1)
-        )
+        self._first = initial[:, None] if tangents is None else np.concatenate([initial[:, None], tangents], axis=1)
         if resume is None:
             # Even a track without length passes the inputs at the start.
             self.stop = max(self.stop, self.start + 1000 * model.slack)
@@ -61,9 +59,7 @@ class Track:
             rough = self._rough() & (lengths > 100 * model.slack)
             if not rough.any() or self._panels.size * (1 + 3 * rough.mean()) > _MOST_NUMBERS:
                 break
-            parts = np.where(
-                np.isin(bounds[:-1], breaks)[:, None], [1 / 64, 1 / 16, 1 / 4], [1 / 4, 1 / 2, 3 / 4]
-            )
+            parts = np.where(np.isin(bounds[:-1], breaks)[:, None], [1 / 64, 1 / 16, 1 / 4], [1 / 4, 1 / 2, 3 / 4])
             bounds = np.union1d(bounds, (bounds[:-1, None] + lengths[:, None] * parts)[rough])
         if self._rough(1e-3)[np.diff(self.bounds) > 1e-4 * width].any():
             message = "The solution changes too fast to follow closely at all times, so the value may be off by more than 0.1%."
@@ -107,9 +103,7 @@ class Track:
             # Nor may one that stays above 0 dip below it between the points.
             if (values < 0).any():
                 values[(values < 0) & (points.min(axis=1) >= 0)] = 0
-            found[:states, :, some] = np.moveaxis(
-                values.reshape(len(values), states, *self._first.shape[1:]), 0, 2
-            )
+            found[:states, :, some] = np.moveaxis(values.reshape(len(values), states, *self._first.shape[1:]), 0, 2)
         found[:, :, panel < 0] = self._first[:, :, None]
         found[:, :, panel >= len(self._panels)] = self._last[:, :, None]
         return found

@@ -38,9 +38,7 @@ class Unknowns:
         tangents = prior.tangents(origin)[:, :, 0]
         self._sizes, self._centres = norms(tangents), prior.draw(origin)[:, 0]
         self.mixing = tangents / positive(self._sizes)[:, None]
-        self.free = prior.flat & np.array(
-            [not (spread_guesses and isinstance(law, Law)) for law in self._laws], bool
-        )
+        self.free = prior.flat & np.array([not (spread_guesses and isinstance(law, Law)) for law in self._laws], bool)
 
     def at(self, scores: Array) -> tuple[Array, Array]:
         """Values and their slopes for the first unknowns' `scores[unknown, draw]`."""
@@ -50,9 +48,7 @@ class Unknowns:
                 values[row], slopes[row] = self._centres[row] + self._sizes[row] * score, self._sizes[row]
             elif isinstance(law, Samples):
                 slopes[row] = slope(law, score)
-                values[row] = np.clip(
-                    np.mean(law.values) + slopes[row] * score, min(law.values), max(law.values)
-                )
+                values[row] = np.clip(np.mean(law.values) + slopes[row] * score, min(law.values), max(law.values))
             else:
                 with np.errstate(over="ignore"):
                     values[row], slopes[row] = quantile(law, score), slope(law, score)
