@@ -16,15 +16,21 @@ from oedengine.run import Run
 from tests.service.problems import endless, tiny, under_way
 from tests.stack import Stack, fresh_stack
 
+_BARE_WORKER = """
+import sys, celery
+app = celery.Celery(broker=sys.argv[1], backend=sys.argv[1])
+@app.task(name="nothing")
+def nothing(): pass
+app.worker_main(["--quiet", "worker", "--concurrency", "1"])
+"""
+
 
 @contextmanager
 def bare_celery(redis_url: str) -> Iterator[Any]:
     """Celery as its own tutorial sets it up: a prefork worker, and Redis as broker and result backend."""
     from celery import Celery
 
-    app = f"import celery; app = celery.Celery(broker={redis_url!r}, backend={redis_url!r});"
-    task = "app.task(name='nothing')(lambda: None); app.worker_main(['--quiet', 'worker', '-c', '1'])"
-    with subprocess.Popen([sys.executable, "-c", app + task], stderr=subprocess.DEVNULL) as worker:
+    with subprocess.Popen([sys.executable, "-c", _BARE_WORKER, redis_url], stderr=subprocess.DEVNULL) as worker:
         try:
             yield Celery(broker=redis_url, backend=redis_url)
         finally:
@@ -79,8 +85,7 @@ def followers(count: int = 200, seconds: float = 10) -> None:
     async def crowd(stack: Stack, job_ids: list[str], seen: list[int]) -> list[float]:
         url = stack.http.base_url
         tasks = [
-            asyncio.create_task(follow(url.host, url.port, job_ids[i % len(job_ids)], seen, i))
-            for i in range(count)
+            asyncio.create_task(follow(url.host, url.port, job_ids[i % len(job_ids)], seen, i)) for i in range(count)
         ]
         waits = await asyncio.to_thread(health, stack, seconds)
         for task in tasks:

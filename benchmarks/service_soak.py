@@ -41,9 +41,7 @@ def _run_client(stack: Stack, problems: list[dict[str, Any]], deadline: float) -
             except ClientError:
                 outcomes.append("lost")
             else:
-                outcomes.append(
-                    "same" if (numbers(followed), numbers(result)) == undisturbed(problem) else "different"
-                )
+                outcomes.append("same" if (numbers(followed), numbers(result)) == undisturbed(problem) else "different")
     return outcomes
 
 
@@ -74,9 +72,7 @@ def main() -> None:
         outcomes = Counter(outcome for client in clients for outcome in client.result())
         totals = stack.store.census().totals
     # A job is doubled if it was stored twice, or ended twice.
-    doubled = (
-        max(int(totals["submitted"]), sum(int(totals.get(end, 0)) for end in ("succeeded", "failed"))) - JOBS
-    )
+    doubled = max(int(totals["submitted"]), sum(int(totals.get(end, 0)) for end in ("succeeded", "failed"))) - JOBS
     table(
         f"Soak: {JOBS} jobs from {CLIENTS} clients, with kill -9 every few seconds",
         ["Time", "Kills", "Lost", "Doubled", "Different"],

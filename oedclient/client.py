@@ -44,9 +44,7 @@ def _job_path(job_id: str) -> str:
 
 def _create(connection: Connection, path: str, body: Any, idempotency_key: str | None) -> "Job":
     headers = {"Idempotency-Key": idempotency_key or uuid.uuid4().hex}
-    return Job(
-        connection, JobInfo.model_validate_json(connection.send("POST", path, body, headers=headers).content)
-    )
+    return Job(connection, JobInfo.model_validate_json(connection.send("POST", path, body, headers=headers).content))
 
 
 class Client:
@@ -94,9 +92,7 @@ class Client:
         self, problem: ProblemLike, task: str | None = None, schedule: ScheduleLike | None = None
     ) -> Description:
         """What the service understands of a problem, without solving it."""
-        response = self._connection.send(
-            "POST", "/v1/problems/validate", _body(problem, task, schedule=schedule)
-        )
+        response = self._connection.send("POST", "/v1/problems/validate", _body(problem, task, schedule=schedule))
         return Description.model_validate_json(response.content)
 
     def job(self, job_id: str) -> "Job":
@@ -131,9 +127,7 @@ class Job:
         return self
 
     def _update(self, method: str, tail: str = "") -> Self:
-        return self._saw(
-            JobInfo.model_validate_json(self._connection.send(method, self._path + tail).content)
-        )
+        return self._saw(JobInfo.model_validate_json(self._connection.send(method, self._path + tail).content))
 
     def __getattr__(self, name: str) -> Any:
         if name not in JobInfo.model_fields:
@@ -165,9 +159,7 @@ class Job:
             left = max(deadline - time.monotonic(), 0)
             query = {"wait": min(left, _LONGEST_WAIT, self._connection.timeout / 2)}
             try:
-                response = self._connection.send(
-                    "GET", f"{self._path}/result", query=query, retry_seconds=left
-                )
+                response = self._connection.send("GET", f"{self._path}/result", query=query, retry_seconds=left)
             except Conflict as conflict:
                 self._saw(conflict.document.job or self.info)
             else:
@@ -217,6 +209,4 @@ class Job:
 
     def description(self) -> Description:
         """Its `channels` and `times` label the weights of the iterates."""
-        return Description.model_validate_json(
-            self._connection.send("GET", f"{self._path}/description").content
-        )
+        return Description.model_validate_json(self._connection.send("GET", f"{self._path}/description").content)

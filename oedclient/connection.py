@@ -95,9 +95,7 @@ class Connection:
         fields: dict[str, str] = {}
         last_id, heard_at = "", time.monotonic()
         while True:
-            response = self.send(
-                "GET", path, headers={"Last-Event-ID": last_id} if last_id else {}, stream=True
-            )
+            response = self.send("GET", path, headers={"Last-Event-ID": last_id} if last_id else {}, stream=True)
             with closing(response), suppress(httpx.TransportError):
                 for line in response.iter_lines():
                     if line:

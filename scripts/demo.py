@@ -24,9 +24,7 @@ def main() -> int:
     environment = {name: value for name, value in os.environ.items() if not name.startswith("OED_")}
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         command = [sys.executable, "-m", "service", "serve", "--port", "0", "--data-dir", folder]
-        with subprocess.Popen(
-            command, env=environment, stdout=subprocess.PIPE, stderr=log, text=True
-        ) as service:
+        with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=log, text=True) as service:
             assert service.stdout is not None
             try:
                 if listening := service.stdout.readline():

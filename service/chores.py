@@ -4,7 +4,6 @@ import base64
 import json
 from typing import Any, TypeVar
 
-from oedengine.run import describe
 from pydantic import BaseModel, ValidationError
 from pydantic_core import PydanticSerializationError, to_json
 
@@ -13,6 +12,7 @@ from oedengine.problem.files import decode_text, parse_document
 from oedengine.problem.request import Request
 from oedengine.problem.shapes import faults_of
 from oedengine.results import parse_result
+from oedengine.run import describe
 from service.bodies import ProblemFile, Replan
 from worker.records import Submission
 from worker.settings import Settings
@@ -35,9 +35,7 @@ def _encoded(document: Any) -> bytes:
     try:
         return to_json(document, inf_nan_mode="strings")
     except PydanticSerializationError:
-        raise ProblemError.at(
-            "", "this is nested too deeply, or holds text that is not valid Unicode"
-        ) from None
+        raise ProblemError.at("", "this is nested too deeply, or holds text that is not valid Unicode") from None
 
 
 def _submission(settings: Settings, document: Any) -> Submission:

@@ -18,20 +18,14 @@ MEDIA_TYPE = "application/problem+json"
 
 
 class Refusal(Exception):
-    def __init__(
-        self, status: int, detail: str, headers: Mapping[str, str] | None = None, **members: Any
-    ) -> None:
+    def __init__(self, status: int, detail: str, headers: Mapping[str, str] | None = None, **members: Any) -> None:
         super().__init__(detail)
-        self.document = ErrorDocument(
-            title=HTTPStatus(status).phrase, status=status, detail=detail, **members
-        )
+        self.document = ErrorDocument(title=HTTPStatus(status).phrase, status=status, detail=detail, **members)
         self.headers = headers
 
     def response(self) -> Response:
         unused = {name for name, value in self.document if value is None}
-        return Response(
-            self.document.model_dump_json(exclude=unused), self.document.status, self.headers, MEDIA_TYPE
-        )
+        return Response(self.document.model_dump_json(exclude=unused), self.document.status, self.headers, MEDIA_TYPE)
 
 
 def _invalid(error: ProblemError) -> Refusal:
@@ -45,9 +39,7 @@ def _refusal(request: Request, error: Exception) -> Refusal:
         case ProblemError():
             return _invalid(error)
         case RequestValidationError():
-            faults = (
-                Fault(str(d["loc"][-1]), d["msg"].replace("Input should", "must")) for d in error.errors()
-            )
+            faults = (Fault(str(d["loc"][-1]), d["msg"].replace("Input should", "must")) for d in error.errors())
             return _invalid(ProblemError(faults))
         case HTTPException():
             return Refusal(error.status_code, error.detail, error.headers)
@@ -56,9 +48,7 @@ def _refusal(request: Request, error: Exception) -> Refusal:
         case store.NoSuchJob():
             return Refusal(404, "there is no such job")
         case store.KeyReused():
-            return _invalid(
-                ProblemError.at("Idempotency-Key", "was used for a different request; send a new key")
-            )
+            return _invalid(ProblemError.at("Idempotency-Key", "was used for a different request; send a new key"))
         case store.TooManyJobs():
             most = request.app.state.backend.settings.max_queued_jobs
             detail = f"you are at the limit of {most} unfinished jobs (OED_MAX_QUEUED_JOBS); wait, or cancel"
@@ -67,9 +57,7 @@ def _refusal(request: Request, error: Exception) -> Refusal:
             detail = "Redis is too near its maxmemory for new jobs; delete old ones, or give it more memory"
             return Refusal(503, detail, {"Retry-After": "30"})
         case store.Unavailable():
-            return Refusal(
-                503, "Redis is away; accepted jobs are safe, so try again shortly", {"Retry-After": "1"}
-            )
+            return Refusal(503, "Redis is away; accepted jobs are safe, so try again shortly", {"Retry-After": "1"})
     return Refusal(500, "a fault in oedengine; the API's log has the details")
 
 

@@ -48,9 +48,7 @@ class Guard:
         if scheme.lower() == "bearer" and (owner := _owner_of(key.strip())) in self._owners:
             return owner
         detail = "the API key is wrong" if scheme.lower() == "bearer" else "an API key is needed"
-        raise Refusal(
-            401, f"{detail}; send it as `Authorization: Bearer KEY`", {"WWW-Authenticate": "Bearer"}
-        )
+        raise Refusal(401, f"{detail}; send it as `Authorization: Bearer KEY`", {"WWW-Authenticate": "Bearer"})
 
     def _refuse_foreign(self, headers: Headers, public: bool) -> None:
         host = headers.get("host", "")
@@ -58,9 +56,7 @@ class Guard:
         # A page can point its own domain at this machine, but cannot pass for a bare address.
         by_address = self._settings.allow_unauthenticated and as_address(name)
         if not (is_loopback(name) or by_address or name in self._hosts):
-            raise Refusal(
-                403, f"the host {quote(name)} is not allowed; set OED_API_KEYS or OED_ALLOWED_HOSTS"
-            )
+            raise Refusal(403, f"the host {quote(name)} is not allowed; set OED_API_KEYS or OED_ALLOWED_HOSTS")
         foreign_origin = headers.get("origin", f"http://{host}") not in (f"http://{host}", f"https://{host}")
         foreign_page = headers.get("sec-fetch-site") in ("cross-site", "same-site") and not public
         if foreign_origin or foreign_page:

@@ -67,10 +67,7 @@ def body_of(name: str) -> dict[str, Any]:
 
 
 def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
-    return {
-        status: {"description": _REFUSALS[status], **schema_of("ErrorDocument", MEDIA_TYPE)}
-        for status in statuses
-    }
+    return {status: {"description": _REFUSALS[status], **schema_of("ErrorDocument", MEDIA_TYPE)} for status in statuses}
 
 
 def _input_schemas() -> dict[str, Any]:
@@ -81,9 +78,7 @@ def _input_schemas() -> dict[str, Any]:
         task=(Task, "optimise"),
         schedule=(
             ScheduleInput | None,
-            Field(
-                None, description="What to evaluate or simulate; for optimise, the protocol to compare with."
-            ),
+            Field(None, description="What to evaluate or simulate; for optimise, the protocol to compare with."),
         ),
         start=(
             ScheduleInput | None,

@@ -36,9 +36,7 @@ def _listen(settings: Settings, host: str, port: int) -> tuple[socket.socket, st
         listener = socket.create_server((host, port), family=family, backlog=2048)
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
-            raise CannotStart(
-                f"port {port} is in use; choose another with --port, or --port 0 for any"
-            ) from None
+            raise CannotStart(f"port {port} is in use; choose another with --port, or --port 0 for any") from None
         raise CannotStart(f"cannot listen on {quote(host)}, port {port}: {error.strerror}") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     shown = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
@@ -87,9 +85,7 @@ def serve(host: str, port: int, workers: int | None, data_dir: Path) -> None:
         return {child.identity for child in pool} <= set(_workers_alive(store) or ()) and _answers(url)
 
     with Supervisor() as supervisor:
-        if redis and not _bring_up(
-            supervisor, [redis], lambda: _workers_alive(store) is not None, str(redis.log_file)
-        ):
+        if redis and not _bring_up(supervisor, [redis], lambda: _workers_alive(store) is not None, str(redis.log_file)):
             return
         if _bring_up(supervisor, [*pool, api], ready, "the messages above"):
             jobs = redis.log_file.parent if redis else "the Redis of OED_REDIS_URL"

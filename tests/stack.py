@@ -107,11 +107,7 @@ class Stack:
         if name == "redis":
             options = f"--bind 127.0.0.1 --port {self._redis_port} --appendonly yes --appendfsync always"
             return [find_redis(), *options.split(), "--save", "", "--dir", str(self.folder)]
-        return (
-            [*OED, "api", "--port", str(self._port)]
-            if name == "api"
-            else [*OED, "worker", "--concurrency", "1"]
-        )
+        return [*OED, "api", "--port", str(self._port)] if name == "api" else [*OED, "worker", "--concurrency", "1"]
 
     def start(self, *names, **settings):
         """Start "redis", "api" or workers, which have any other name."""

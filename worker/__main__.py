@@ -1,15 +1,10 @@
 """`python -m worker NAME` is one Celery worker, as the supervisor starts it. People run `oed worker`."""
 
 import gc
-import json
 import signal
 import sys
 import threading
 
-from oedengine.run import Run
-
-from oedengine import examples
-from oedengine.problem.request import Request
 from worker.app import create_app
 from worker.logs import start_logging
 from worker.process import WorkerProcess
@@ -21,9 +16,6 @@ def main(name: str) -> None:
     start_logging()
     settings = read_settings()
     process = WorkerProcess(name, Store(settings, timeout=10))
-    # Load the numerics before the first job has to wait for them.
-    for _ in Run(Request.from_document(json.loads(examples.path("two-sensors").read_bytes()))).steps():
-        pass
     assert settings.redis_url is not None
     consumer = create_app(settings.redis_url, process.work).WorkController(
         hostname=name, without_mingle=True, without_gossip=True, without_heartbeat=True

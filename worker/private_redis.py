@@ -62,9 +62,7 @@ class PrivateRedis(Child):
         program, folder = find_redis(), folder.expanduser().resolve()
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            ours, its = (
-                os.open(folder / name, os.O_CREAT | os.O_RDWR) for name in ("serve.lock", "redis.lock")
-            )
+            ours, its = (os.open(folder / name, os.O_CREAT | os.O_RDWR) for name in ("serve.lock", "redis.lock"))
         except OSError as error:
             raise ProblemError.at("--data-dir", f"cannot use {folder}: {error.strerror}") from None
         if not _try_lock(ours):

@@ -84,9 +84,7 @@ class SharingRuntime(Runtime):
         rest = range(1, batch.blocks)
         if len(rest) * block_seconds < self._store.settings.share_seconds * self.threads:
             if rest:
-                yield from super().map_blocks(
-                    Batch(len(rest), lambda i: batch.compute(i + 1), batch.describe)
-                )
+                yield from super().map_blocks(Batch(len(rest), lambda i: batch.compute(i + 1), batch.describe))
             return
         while rest:
             workers = max(self.spare_workers, 0) + 1

@@ -51,9 +51,7 @@ class Slice(Activity):
             self.stop()
         elif time.monotonic() - self._began > self._settings.max_run_seconds + self._settings.wrap_up_seconds:
             limit = self._settings.max_run_seconds
-            self._store.fail(
-                self.lease, f"it had no answer at the limit of {limit:g} s (OED_MAX_RUN_SECONDS)"
-            )
+            self._store.fail(self.lease, f"it had no answer at the limit of {limit:g} s (OED_MAX_RUN_SECONDS)")
             self.stop()
 
     def run(self) -> None:

@@ -40,11 +40,7 @@ def _die_with_parent() -> None:
 def _describe_exit(status: int) -> str:
     if status == -signal.SIGKILL:
         return "was killed (SIGKILL), as happens when a machine runs out of memory"
-    return (
-        f"ended with signal {-status} ({signal.strsignal(-status)})"
-        if status < 0
-        else f"ended with status {status}"
-    )
+    return f"ended with signal {-status} ({signal.strsignal(-status)})" if status < 0 else f"ended with status {status}"
 
 
 class Child:

@@ -6,6 +6,7 @@ from oedengine.plots.page import report
 from oedengine.plots.panels import panels_of
 from oedengine.plots.style import combine
 from oedengine.results import Outcome
+from oedengine.wording import headline
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -14,7 +15,7 @@ __all__ = ["plot", "report"]
 
 
 def plot(result: Outcome) -> "Figure":
-    """The report's figures, one above the other, as one Plotly figure."""
+    """The report's figures, under its answer, as one Plotly figure."""
     from plotly.graph_objects import Figure
 
-    return Figure(combine(panels_of(result), result.name))
+    return Figure(combine(panels_of(result), headline(result)))

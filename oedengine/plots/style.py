@@ -79,10 +79,10 @@ def _second(axis: dict[str, Any], over: str) -> dict[str, Any]:
     return {"overlaying": over, "side": "right", "showgrid": False, "tickmode": "auto", **axis}
 
 
-def label(text: object) -> str:
+def label(text: object, most: int = 60) -> str:
     """Users' text for Plotly, which would follow links in it, and typeset what stands between dollars."""
     text = printable(text)
-    escaped = html.escape(text if len(text) <= 60 else text[:59] + "…", quote=False)
+    escaped = html.escape(text if len(text) <= most else text[: most - 1] + "…", quote=False)
     return escaped.replace("$", "&#36;").replace("%{", "&#37;{")
 
 
@@ -134,38 +134,29 @@ def band(x: list[float], low: list[Any], high: list[Any], name: str, colour: str
     }
 
 
-def combine(panels: list[Panel], title: str | None = None, columns: int = 1) -> dict[str, Any]:
-    """Panels in a grid, as one figure. Each keeps its own title and legend."""
-    rows = [panels[start : start + columns] for start in range(0, len(panels), columns)]
-    heights = [max(panel.height for panel in row) + 50 for row in rows]
-    total = sum(heights) or 100
-    layout: dict[str, Any] = {
-        "template": TEMPLATE,
-        "annotations": [],
-        "barmode": "overlay",
-        "showlegend": True,
-    }
-    layout |= {"height": total + 60, "margin": {"t": 50 if title else 10, "b": 10, "r": 60}}
-    layout["title"] = {"text": label(title or ""), "x": 0, "xref": "paper"}
-    traces = []
+def combine(panels: list[Panel], title: str) -> dict[str, Any]:
+    """Panels one above the other, as one figure. Each keeps its own title and legend."""
+    total = sum(panel.height + 50 for panel in panels) or 100
+    layout: dict[str, Any] = {"template": TEMPLATE, "annotations": [], "barmode": "overlay", "showlegend": True}
+    layout |= {"height": total + 60, "margin": {"t": 50, "b": 10, "r": 60}}
+    layout["title"] = {"text": label(title, 110), "x": 0, "xref": "paper", "font": {"size": 15}}
+    traces, top = [], total
     for index, panel in enumerate(panels):
-        row, column = divmod(index, columns)
-        top = 1 - sum(heights[:row]) / total
-        across = [column / columns, (column + 1) / columns - (0.07 if column + 1 < columns else 0)]
-        up = [max(0, top - (heights[row] - 56) / total), top - 60 / total]
-        traces += _place(panel, layout, 2 * index + 1, across, up)
+        # Pixels are kept for the title and legend above each plot, and for its axis below.
+        traces += _place(panel, layout, 2 * index + 1, [(top - panel.height + 6) / total, (top - 60) / total])
+        top -= panel.height + 50
     return {"data": traces, "layout": layout}
 
 
-def _place(panel: Panel, layout: dict[str, Any], number: int, across: list[float], up: list[float]) -> list[Trace]:
+def _place(panel: Panel, layout: dict[str, Any], number: int, up: list[float]) -> list[Trace]:
     first, second = str(number) if number > 1 else "", str(number + 1)
-    layout[f"xaxis{first}"] = {**panel.x, "domain": across, "anchor": f"y{first}"}
+    layout[f"xaxis{first}"] = {**panel.x, "anchor": f"y{first}"}
     layout[f"yaxis{first}"] = {**panel.y, "domain": up, "anchor": f"x{first}"}
     if panel.y2:
         layout[f"yaxis{second}"] = {**_second(panel.y2, f"y{first}"), "anchor": f"x{first}"}
-    layout[f"legend{first}"] = {**_LEGEND, "x": across[0], "y": up[1]}
+    layout[f"legend{first}"] = {**_LEGEND, "x": 0, "y": up[1]}
     place = {
-        "x": across[0],
+        "x": 0,
         "y": up[1],
         "xref": "paper",
         "yref": "paper",

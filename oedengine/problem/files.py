@@ -30,6 +30,7 @@ def parse_document(content: bytes | str, name: str) -> dict[str, Any]:
     value = _parse(decode_text(content, name) if isinstance(content, bytes) else tidy(content), name)
     if not isinstance(value, dict):
         raise fault(name, None, "expected keys and their values, such as time and sensors, in JSON, YAML or TOML")
+    value.pop("$schema", None)  # it is for editors
     return value
 
 

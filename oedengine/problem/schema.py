@@ -20,7 +20,9 @@ def json_schema() -> dict[str, Any]:
         start=(ScheduleInput | None, Field(None, description="Where the optimiser starts.")),
     )
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
-    return dialect | file.model_json_schema() | {"title": "oedengine problem"}
+    schema = dialect | file.model_json_schema() | {"title": "oedengine problem"}
+    schema["properties"]["$schema"] = {"type": "string", "description": "Where an editor finds this schema."}
+    return schema
 
 
 if __name__ == "__main__":

@@ -145,7 +145,7 @@ class _Builder:
             for merged in value if isinstance(value, list) else [value]:
                 if not isinstance(merged, dict):
                     raise self.refuse(event, '"<<" merges mappings only')
-                found = merged | found
+                found |= {name: item for name, item in merged.items() if name not in found}
         return found
 
 

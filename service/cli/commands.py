@@ -71,14 +71,10 @@ Url = Annotated[
     str | None,
     typer.Option("--url", metavar="URL", help="The service. [default: OED_URL, or http://localhost:8000]"),
 ]
-ApiKey = Annotated[
-    str | None, typer.Option(metavar="KEY", help="The service's API key. [default: OED_API_KEY]")
-]
+ApiKey = Annotated[str | None, typer.Option(metavar="KEY", help="The service's API key. [default: OED_API_KEY]")]
 JobId = Annotated[str, typer.Argument(metavar="ID", help="A job's id, as `oed jobs` lists it.")]
 Limit = Annotated[int, typer.Option(min=1, metavar="N", help="How many jobs to list.")]
-Host = Annotated[
-    str, typer.Option(metavar="ADDRESS", help="Where to listen. Beyond loopback, set OED_API_KEYS.")
-]
+Host = Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen. Beyond loopback, set OED_API_KEYS.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any free port.")]
 _WORKERS = "How many worker processes share the cores. [default: one for each core]"
 
@@ -91,9 +87,7 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     pass
 
@@ -108,9 +102,7 @@ def run(
     json: Json = False,
     csv: Csv = None,
     report: Report = None,
-    url: Annotated[
-        str | None, typer.Option("--url", metavar="URL", help="Solve on this service, not here.")
-    ] = None,
+    url: Annotated[str | None, typer.Option("--url", metavar="URL", help="Solve on this service, not here.")] = None,
     api_key: ApiKey = None,
 ) -> None:
     """Solve a problem, and print the answer.
@@ -131,9 +123,7 @@ def run(
 
 
 @app.command()
-def check(
-    file: File, task: Task = None, schedule: Schedule = None, data: Data = None, json: Json = False
-) -> None:
+def check(file: File, task: Task = None, schedule: Schedule = None, data: Data = None, json: Json = False) -> None:
     """Check a problem without solving it, and say what was understood."""
     from service.cli import solving
 
@@ -192,9 +182,7 @@ def api(host: Host = "127.0.0.1", port: Port = 8000) -> None:
 @app.command()
 def worker(
     concurrency: Annotated[int | None, typer.Option(min=1, metavar="N", help=_WORKERS)] = None,
-    probe: Annotated[
-        bool, typer.Option("--probe", help="Only check that a worker on this host is alive.")
-    ] = False,
+    probe: Annotated[bool, typer.Option("--probe", help="Only check that a worker on this host is alive.")] = False,
 ) -> None:
     """Run workers alone, against OED_REDIS_URL."""
     from service import serving
@@ -229,9 +217,7 @@ def list_jobs(
 
 
 @jobs_app.command()
-def show(
-    context: typer.Context, job_id: JobId, url: Url = None, api_key: ApiKey = None, json: Json = False
-) -> None:
+def show(context: typer.Context, job_id: JobId, url: Url = None, api_key: ApiKey = None, json: Json = False) -> None:
     """Show a job, and its answer if it has one."""
     from service.cli.jobs import connect, print_job
 
@@ -261,11 +247,7 @@ def cancel(context: typer.Context, job_id: JobId, url: Url = None, api_key: ApiK
     from service.cli.jobs import connect
 
     job = connect(context, url, api_key).job(job_id).cancel()
-    print(
-        f"job {job.id} is cancelled"
-        if job.status == "cancelled"
-        else f"job {job.id} had already {job.status}"
-    )
+    print(f"job {job.id} is cancelled" if job.status == "cancelled" else f"job {job.id} had already {job.status}")
 
 
 @jobs_app.command()

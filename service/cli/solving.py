@@ -31,9 +31,7 @@ def _read_problem(file: str) -> dict[str, Any]:
     if file in examples.names() and not os.path.isfile(file):
         return read_document(examples.path(file))
     if not os.path.exists(file) and "." not in file and os.sep not in file:
-        raise ProblemError.at(
-            "", f"there is no file or example named {quote(file)}{suggest(file, examples.names())}"
-        )
+        raise ProblemError.at("", f"there is no file or example named {quote(file)}{suggest(file, examples.names())}")
     return read_document(file)
 
 
@@ -55,9 +53,7 @@ def gather(
         document["schedule"] = "uniform" if named else read_schedule(schedule, unit)
     if data is not None and isinstance(taken := document.setdefault(_spelling(document, "data"), []), list):
         taken += read_data(data, unit)
-    if seed is not None and isinstance(
-        solver := document.setdefault(_spelling(document, "solver"), {}), dict
-    ):
+    if seed is not None and isinstance(solver := document.setdefault(_spelling(document, "solver"), {}), dict):
         solver[_spelling(solver, "seed")] = seed
     return document
 

@@ -43,14 +43,10 @@ def no_result(job: JobRecord) -> Refusal:
 async def _accept(request: Request, submission: Submission, key: str | None) -> Response:
     job = await to_thread(backend_of(request).store.submit, request.state.owner, submission, key)
     log.info("job %s accepted", job.id)
-    return Response(
-        info_of(job).model_dump_json(), 202, {"Location": f"/v1/jobs/{job.id}"}, "application/json"
-    )
+    return Response(info_of(job).model_dump_json(), 202, {"Location": f"/v1/jobs/{job.id}"}, "application/json")
 
 
-async def _command(
-    request: Request, action: Literal["cancel", "interrupt", "delete"], job_id: str
-) -> JobInfo:
+async def _command(request: Request, action: Literal["cancel", "interrupt", "delete"], job_id: str) -> JobInfo:
     job = await to_thread(backend_of(request).store.command, action, request.state.owner, job_id)
     log.info("job %s was told to %s", job.id, action)
     return info_of(job)
@@ -73,9 +69,7 @@ async def submit_job(request: Request, idempotency_key: IdempotencyKey = None) -
 async def list_jobs(
     request: Request,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
-    after: Annotated[
-        str | None, Query(pattern=r"^[0-9]{1,15}$", description="The last page's `next`.")
-    ] = None,
+    after: Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$", description="The last page's `next`.")] = None,
 ) -> JobPage:
     """Your key's jobs, newest first."""
     below = None if after is None else int(after)
@@ -120,7 +114,5 @@ async def replan_job(request: Request, job_id: str, idempotency_key: Idempotency
     job, (problem, result) = await read_job(request, job_id, "request", "result")
     if not result:
         raise no_result(job)
-    submission = await backend_of(request).sandbox.run(
-        "chores.replan", await read_body(request), problem, result
-    )
+    submission = await backend_of(request).sandbox.run("chores.replan", await read_body(request), problem, result)
     return await _accept(request, submission, idempotency_key)

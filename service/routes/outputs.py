@@ -31,9 +31,7 @@ _REPORT_HEADERS = {"Content-Security-Policy": "sandbox allow-scripts allow-downl
 After = Annotated[int, Query(ge=-1, le=_LAST_ITERATION, description="Only iterates after this iteration.")]
 Wait = Annotated[
     float,
-    Query(
-        ge=0, allow_inf_nan=False, description=f"Seconds to wait for news, of which {_LONGEST_WAIT} are kept."
-    ),
+    Query(ge=0, allow_inf_nan=False, description=f"Seconds to wait for news, of which {_LONGEST_WAIT} are kept."),
 ]
 
 
@@ -41,9 +39,7 @@ def _behind(job: JobRecord, after: int) -> bool:
     return job.iteration is not None and after < job.iteration
 
 
-async def _all_pages(
-    moment: Moment, owner: str, after: int, job: JobRecord, page: list[bytes]
-) -> AsyncIterator[bytes]:
+async def _all_pages(moment: Moment, owner: str, after: int, job: JobRecord, page: list[bytes]) -> AsyncIterator[bytes]:
     yield b'{"iterates":[' + b",".join(page)
     while page and _behind(job, after := after + len(page)):
         _, page = await moment.iterates(owner, after)
@@ -72,9 +68,7 @@ async def _events(request: Request, job_id: str, after: int) -> AsyncIterator[by
             while True:
                 job, page = await moment.iterates(request.state.owner, after)
                 if page or time.monotonic() - spoke > _KEEP_ALIVE_SECONDS:
-                    events = (
-                        b"id: %d\nevent: iterate\ndata: %s\n\n" % item for item in enumerate(page, after + 1)
-                    )
+                    events = (b"id: %d\nevent: iterate\ndata: %s\n\n" % item for item in enumerate(page, after + 1))
                     yield b"".join(events) or b": waiting\n\n"
                     spoke, after = time.monotonic(), after + len(page)
                 if not (page and _behind(job, after)):
@@ -84,9 +78,7 @@ async def _events(request: Request, job_id: str, after: int) -> AsyncIterator[by
                 return
 
 
-@router.get(
-    "/events", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}}
-)
+@router.get("/events", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}})
 async def get_events(
     request: Request,
     job_id: str,
@@ -115,15 +107,11 @@ async def get_result(request: Request, job_id: str, wait: Wait = 0) -> Response:
     return Response(await stored_result(request, job_id, wait), media_type=_JSON)
 
 
-@router.get(
-    "/plan.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}, **refusals(409)}
-)
+@router.get("/plan.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}, **refusals(409)})
 async def get_plan_csv(request: Request, job_id: str) -> Response:
     """The plan as a table, or the schedule if there is no plan."""
     table = await backend_of(request).sandbox.run("chores.plan_csv", await stored_result(request, job_id))
-    return Response(
-        table, media_type="text/csv", headers={"Content-Disposition": 'attachment; filename="plan.csv"'}
-    )
+    return Response(table, media_type="text/csv", headers={"Content-Disposition": 'attachment; filename="plan.csv"'})
 
 
 @router.get("/report.html", response_class=HTMLResponse, responses=refusals(409))

@@ -19,18 +19,14 @@ router = APIRouter(prefix="/v1", tags=["problems"], responses=refusals(401, 403)
 _BAD_BODY = refusals(413, 415, 422)
 
 
-@router.post(
-    "/problems/validate", response_model=Description, responses=_BAD_BODY, openapi_extra=body_of("JobRequest")
-)
+@router.post("/problems/validate", response_model=Description, responses=_BAD_BODY, openapi_extra=body_of("JobRequest"))
 async def validate_problem(request: Request) -> Response:
     """Check a problem as a submission would, and say what was understood: unknowns, method and size."""
     submission = await backend_of(request).sandbox.run("chores.check", await read_body(request))
     return Response(submission.description, media_type="application/json")
 
 
-@router.post(
-    "/problems/parse", response_model=ParsedFile, responses=_BAD_BODY, openapi_extra=body_of("ProblemFile")
-)
+@router.post("/problems/parse", response_model=ParsedFile, responses=_BAD_BODY, openapi_extra=body_of("ProblemFile"))
 async def parse_problem(request: Request) -> Response:
     """Turn a JSON, YAML or TOML file into the JSON that the other routes take."""
     parsed = await backend_of(request).sandbox.run("chores.parse", await read_body(request))
@@ -40,9 +36,7 @@ async def parse_problem(request: Request) -> Response:
 @cache
 def _example(name: str) -> Example:
     problem = json.loads(examples.path(name).read_bytes())
-    return Example(
-        name=name, title=problem.get("name", name), description=problem.get("description"), problem=problem
-    )
+    return Example(name=name, title=problem.get("name", name), description=problem.get("description"), problem=problem)
 
 
 @router.get("/examples")

@@ -18,7 +18,7 @@ CLEAN = {
     "sensors": {"on": {"observes": "k * t", "noise": {"sd": 0.1}}},
 }
 TEXTS = {
-    "json": json.dumps(CLEAN, indent=2, ensure_ascii=False),
+    "json": json.dumps({"$schema": "schema.json"} | CLEAN, indent=2, ensure_ascii=False),
     "yaml": """# A comment
 name: Café study
 time: {start: -1, end: 6}

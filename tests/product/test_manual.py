@@ -62,4 +62,4 @@ def test_the_references_name_every_key_and_export():
     fields = {name for kind in ("Optimisation", "Simulation") for name in getattr(oedengine, kind).model_fields}
     for page, names in (("format", keys), ("results", fields), ("python", oedengine.__all__)):
         code = " ".join(re.findall(r"`[^`\n]+`", (DOCS / "reference" / f"{page}.md").read_text("utf-8")))
-        assert set(names) - set(re.findall(r"\w+", code)) == set()
+        assert set(names) - set(re.findall(r"\w+", code)) <= {"$schema"}

@@ -3,10 +3,9 @@
 import json
 from functools import cache
 
-from oedengine.run import Run
-
 from oedengine import examples
 from oedengine.problem.request import Request
+from oedengine.run import Run
 from oedengine.runtime import Runtime
 from tests.stack import eventually
 

@@ -53,8 +53,7 @@ def test_options_reach_the_problem_here_and_at_a_url(oed, service, tmp_path):
         "--json",
     ]
     here, there = (
-        json.loads(oed(*options, *more, stdin=json.dumps(problem)).stdout)
-        for more in ([], ["--url", service.url])
+        json.loads(oed(*options, *more, stdin=json.dumps(problem)).stdout) for more in ([], ["--url", service.url])
     )
     assert [(datum["time"], datum["value"]) for datum in here["problem"]["data"]] == [(1, 0.05), (2, 0.2)]
     assert (here["task"], here["seed"]) == ("evaluate", 7)
@@ -162,8 +161,6 @@ def test_the_shell_completes_commands_and_examples():
 )
 def test_help_and_the_client_load_nothing_heavy(code, unwanted):
     program = f"import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr)); {code}"
-    loaded = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, check=True
-    ).stderr.split()
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stderr.split()
     assert "oedengine" in loaded
     assert not set(loaded) & set(unwanted.split())

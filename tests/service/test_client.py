@@ -50,9 +50,7 @@ def event(number):
 
 
 def test_a_submission_is_retried_under_one_idempotency_key():
-    client, requests = scripted(
-        httpx.ReadError("cut"), refusal(503), httpx.Response(202, json=JOB), api_key="k"
-    )
+    client, requests = scripted(httpx.ReadError("cut"), refusal(503), httpx.Response(202, json=JOB), api_key="k")
     assert client.submit({"time": {"at": np.arange(2.0)}}).id == "j"
     assert len(requests) == 3
     assert len({request.headers["Idempotency-Key"] for request in requests}) == 1

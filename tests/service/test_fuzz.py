@@ -63,9 +63,7 @@ def _joined(parts):
 
 
 def _grown(inner):
-    unary = st.tuples(st.sampled_from(list(_UNARY)), inner).map(
-        lambda p: (f"{p[0]}({p[1][0]})", _UNARY[p[0]](p[1][1]))
-    )
+    unary = st.tuples(st.sampled_from(list(_UNARY)), inner).map(lambda p: (f"{p[0]}({p[1][0]})", _UNARY[p[0]](p[1][1])))
     return unary | st.tuples(inner, st.sampled_from(list(_BINARY)), inner).map(_joined)
 
 
@@ -93,14 +91,10 @@ objective of data now plan required solver task schedule start weights readings 
 matrix noise covariance windows guess distribution values correlations running method atoms sensor value
 max_rate max_readings min_gap x"""
 keys = st.sampled_from(KEYS.split())
-plain = st.sampled_from(
-    [0, 1, -1, 2, 0.5, 1e-300, 1e99, 10**30, True, None, "", "t", "x", "uniform", "zakai"]
-)
+plain = st.sampled_from([0, 1, -1, 2, 0.5, 1e-300, 1e99, 10**30, True, None, "", "t", "x", "uniform", "zakai"])
 values = st.recursive(
     plain | st.floats() | expressions,
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(keys | st.text(max_size=3), inner, max_size=3)
-    ),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(keys | st.text(max_size=3), inner, max_size=3),
     max_leaves=5,
 )
 
@@ -123,9 +117,7 @@ def test_an_example_with_any_part_changed(name, data):
         if change == "remove":
             del parent[key]
         else:
-            parent[data.draw(keys) if change == "add" and isinstance(parent, dict) else key] = data.draw(
-                plain | values
-            )
+            parent[data.draw(keys) if change == "add" and isinstance(parent, dict) else key] = data.draw(plain | values)
     submit(json.dumps(document).encode())
 
 

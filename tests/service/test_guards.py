@@ -24,9 +24,7 @@ ALICE, BOB, CAROL = "alices-secret", "bobs-secret", "carols-secret"
 def locked(tmp_path_factory):
     """Keys, tight limits, and no workers, so that jobs stay queued."""
     limits = {"max_queued_jobs": 3, "max_body_mib": 1, "max_times": 500}
-    with Stack(
-        tmp_path_factory.mktemp("locked"), workers=0, api_keys=f"{ALICE}, {BOB},{CAROL}", **limits
-    ) as stack:
+    with Stack(tmp_path_factory.mktemp("locked"), workers=0, api_keys=f"{ALICE}, {BOB},{CAROL}", **limits) as stack:
         yield stack
 
 
@@ -39,9 +37,7 @@ def routes(stack, job_id):
 def test_only_health_the_description_and_the_shell_are_open(locked):
     with httpx.Client(base_url=locked.url) as stranger:
         for headers in ({}, {"Authorization": "Bearer wrong"}, {"Authorization": f"Basic {ALICE}"}):
-            answers = {
-                path: stranger.request(method, path, headers=headers) for method, path in routes(locked, "x")
-            }
+            answers = {path: stranger.request(method, path, headers=headers) for method, path in routes(locked, "x")}
             assert {path for path, answer in answers.items() if answer.status_code != 401} == {
                 "/healthz",
                 "/readyz",
@@ -61,9 +57,7 @@ def test_another_keys_job_does_not_exist_and_no_key_is_kept_or_logged(locked):
         about_the_job = [(method, path) for method, path in routes(locked, job.id) if job.id in path]
         assert len(about_the_job) >= 12
         for method, path in about_the_job:
-            assert locked.http.request(method, path, headers=as_bob, json={"data": []}).status_code == 404, (
-                path
-            )
+            assert locked.http.request(method, path, headers=as_bob, json={"data": []}).status_code == 404, path
         assert bob.submit(tiny(), idempotency_key="shared").id != job.id
         assert job.refresh().status == "queued"
     assert f"job {job.id}" in locked.logs()
@@ -171,7 +165,4 @@ def test_the_service_bounds_a_job_and_forgets_old_ones(stack):
     ids=str,
 )
 def test_without_keys_a_foreign_page_is_refused(service, headers, status):
-    assert (
-        service.http.post("/v1/jobs", content=json.dumps(tiny()), headers=JSON | headers).status_code
-        == status
-    )
+    assert service.http.post("/v1/jobs", content=json.dumps(tiny()), headers=JSON | headers).status_code == status

@@ -73,9 +73,7 @@ def test_iterates_can_be_polled_and_followed_from_any_point(service, client):
     *moves, end = [
         dict(line.split(": ", 1) for line in event.split("\n")) for event in events.text.strip().split("\n\n")
     ]
-    assert [(event["id"], json.loads(event["data"])) for event in moves] == list(
-        zip("45", polled()[4:], strict=True)
-    )
+    assert [(event["id"], json.loads(event["data"])) for event in moves] == list(zip("45", polled()[4:], strict=True))
     assert (end["event"], json.loads(end["data"])["status"]) == ("end", "succeeded")
     assert len(job.description().times) == len(polled()[0]["weights"][0])
 
@@ -84,11 +82,7 @@ def test_more_iterates_than_a_page_come_in_one_answer(service, client):
     job = client.submit(lasting(2100, samples=1, atoms=8) | {"time": {"end": 6, "points": 4}})
     assert job.result().iterations == 2100
     polled = service.http.get(f"/v1/jobs/{job.id}/iterates").json()["iterates"]
-    assert (
-        [item["iteration"] for item in polled]
-        == [item.iteration for item in job.iterates()]
-        == list(range(2101))
-    )
+    assert [item["iteration"] for item in polled] == [item.iteration for item in job.iterates()] == list(range(2101))
 
 
 def test_a_cancelled_job_keeps_its_iterates_and_a_deleted_one_leaves_nothing(service, client):
@@ -140,11 +134,7 @@ def test_pages_run_from_the_newest_job_without_repeats(service, client):
     newer = client.submit(tiny())
     second = service.http.get("/v1/jobs", params={"limit": 3, "after": first["next"]}).json()
     assert [job["id"] for job in first["jobs"] + second["jobs"]] == submitted[::-1]
-    assert (
-        [job.id for job in client.jobs()][:2]
-        == [job.id for job in client.jobs(2)]
-        == [newer.id, submitted[-1]]
-    )
+    assert [job.id for job in client.jobs()][:2] == [job.id for job in client.jobs(2)] == [newer.id, submitted[-1]]
 
 
 @pytest.mark.parametrize("route", ["/v1/jobs", "/v1/problems/validate"])
@@ -164,9 +154,7 @@ def test_every_fault_comes_at_once_as_a_problem_error(client):
     assert {fault.path for fault in caught.value.errors} == {"sensors.density.observes", "budget", "task"}
 
 
-@pytest.mark.parametrize(
-    "body", [b"", b"{", b"[]", b"null", b"\xff\xfe\x00", b'{"name": "\\ud800"}', b'{"a":1,"a":2}']
-)
+@pytest.mark.parametrize("body", [b"", b"{", b"[]", b"null", b"\xff\xfe\x00", b'{"name": "\\ud800"}', b'{"a":1,"a":2}'])
 @pytest.mark.parametrize("route", ["/v1/jobs", "/v1/problems/parse"])
 def test_a_body_that_is_no_problem_gets_422(service, route, body):
     response = service.http.post(route, content=body, headers=JSON)
@@ -234,9 +222,7 @@ def test_a_file_is_parsed_from_text_or_bytes(service):
     for content in ({"text": text}, {"base64": base64.b64encode(text.encode("utf-16")).decode()}):
         parsed = service.http.post("/v1/problems/parse", json={"name": "a.yaml", **content}).json()
         assert parsed == {"problem": {"name": "Café", "budget": 0.001}, "text": text}
-    assert (
-        service.http.post("/v1/problems/parse", json={"base64": "?"}).json()["errors"][0]["path"] == "base64"
-    )
+    assert service.http.post("/v1/problems/parse", json={"base64": "?"}).json()["errors"][0]["path"] == "base64"
 
 
 def test_the_examples_are_served(service):
@@ -269,7 +255,4 @@ def test_health_and_metrics(service, client):
     counted = 'oed_http_request_seconds_count{route="submit_job",status="202"}'
     assert after[counted] == before.get(counted, 0) + 1
     assert after["oed_jobs_submitted_total"] == before["oed_jobs_submitted_total"] + 1
-    assert (
-        after['oed_jobs_finished_total{status="succeeded"}']
-        > before['oed_jobs_finished_total{status="succeeded"}']
-    )
+    assert after['oed_jobs_finished_total{status="succeeded"}'] > before['oed_jobs_finished_total{status="succeeded"}']

@@ -35,11 +35,7 @@ def test_the_numbers_depend_neither_on_the_workers_nor_on_a_helpers_death(stack)
         eventually(lambda: running.metrics()[CHUNKS] > helped)
         owner = running.redis.hget(f"oed:job:{job.id}", "worker").decode()
         running.kill(
-            *[
-                name
-                for name in (*running.workers, "wide")
-                if running.pool_process(name).cmdline()[-1] != owner
-            ]
+            *[name for name in (*running.workers, "wide") if running.pool_process(name).cmdline()[-1] != owner]
         )
         assert job.refresh().status == "running"
         assert_undisturbed(job, heavy())

@@ -20,9 +20,7 @@ def test_generated_requests_get_the_documented_answers(stack, tmp_path):
         '[[operations]]\ninclude-path-regex = "job_id"\nexclude-method = "DELETE"\n'
         f'parameters = {{ job_id = "{job.id}" }}\n'
     )
-    options = (
-        f"--checks {CHECKS} --phases examples,fuzzing --max-examples 20 --seed 1 --generation-database none"
-    )
+    options = f"--checks {CHECKS} --phases examples,fuzzing --max-examples 20 --seed 1 --generation-database none"
     command = [
         Path(sys.executable).with_name("schemathesis"),
         "run",

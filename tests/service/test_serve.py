@@ -47,9 +47,7 @@ def child_of(server, word):
             return [
                 child
                 for child in server.children()
-                if any(
-                    word == part or part.startswith(word) for part in [child.name(), *child.cmdline()[3:4]]
-                )
+                if any(word == part or part.startswith(word) for part in [child.name(), *child.cmdline()[3:4]])
             ]
 
     return eventually(found)[0]
@@ -118,9 +116,7 @@ def test_with_default_settings_a_job_resumes_within_15_seconds_of_a_silent_death
 @pytest.mark.parametrize("count", [None, 1, 2, 3, 64])
 def test_workers_divide_the_cores(count):
     children = worker_children(Store(Settings(redis_url="unix:///unused")), count)
-    assert sum(int(child.environment["OED_THREADS"]) for child in children) == max(
-        available_cores(), count or 0
-    )
+    assert sum(int(child.environment["OED_THREADS"]) for child in children) == max(available_cores(), count or 0)
     assert {child.environment["OPENBLAS_NUM_THREADS"] for child in children} == {"1"}
 
 

@@ -123,12 +123,8 @@ def test_a_redis_that_could_lose_jobs_is_named(bare, store):
 
 
 def test_celery_is_given_the_same_redis():
-    assert broker_settings("unix:///a/b.sock?db=2") == {
-        "broker_url": "redis+socket:///a/b.sock?virtual_host=2"
-    }
-    assert (
-        broker_settings("rediss://store.example/1")["broker_use_ssl"]["ssl_cert_reqs"].name == "CERT_REQUIRED"
-    )
+    assert broker_settings("unix:///a/b.sock?db=2") == {"broker_url": "redis+socket:///a/b.sock?virtual_host=2"}
+    assert broker_settings("rediss://store.example/1")["broker_use_ssl"]["ssl_cert_reqs"].name == "CERT_REQUIRED"
 
 
 def test_jobs_stored_in_format_1_still_open_and_resume(stack):
@@ -146,6 +142,4 @@ def test_jobs_stored_in_format_1_still_open_and_resume(stack):
         for name in ("plan.csv", "report.html"):
             assert "fine" in running.http.get(f"/v1/jobs/{finished.id}/{name}").text
         assert paused.result(timeout=60).value == pytest.approx(7.037937, rel=1e-3)
-        assert [iterate.iteration for iterate in paused.iterates()] == list(
-            range(paused.result().iterations + 1)
-        )
+        assert [iterate.iteration for iterate in paused.iterates()] == list(range(paused.result().iterations + 1))

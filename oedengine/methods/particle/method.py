@@ -77,4 +77,5 @@ class Particle(SampledMethod):
 
 def _particles(model: Model, level: int) -> int:
     """An even number, since they move in pairs."""
-    return 2 * max(1, round((model.problem.solver.atoms or 128) * 2.0**level / 2))
+    first = model.problem.solver.atoms or (256 if len(model.variables) <= 3 else 128)
+    return 2 * max(1, round(first * 2.0**level / 2))

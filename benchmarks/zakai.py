@@ -1,0 +1,137 @@
+"""The grid filter's value and gradient, beside the same filter in jitted JAX, differentiated automatically."""
+
+import json
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+import oedengine
+from benchmarks.harness import duration, side_by_side, table
+from oedengine.methods.base import Ask
+from oedengine.methods.zakai.chain import Chain
+from oedengine.methods.zakai.method import Zakai
+from oedengine.model.compiled import Model
+
+SAMPLES, REPEATS, TARGET = 4096, 12, 5
+# JAX is quickest with its samples in batches of about this size.
+BATCH = 512
+
+
+def double_well(**changes: object) -> Zakai:
+    problem = json.loads(oedengine.examples.path("double-well").read_bytes()) | changes
+    model = Model(oedengine.Problem.model_validate(problem))
+    return Zakai(model, model.grid)
+
+
+def dense(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The chain's own `prior[node, atom]`, `h[node, atom]` and `transition[node, atom, atom]`, padded to one size."""
+    nodes, cells = len(chain.nodes), chain.course.cells
+    prior, h, transition = np.zeros((nodes, cells)), np.zeros((nodes, cells)), np.zeros((nodes, cells, cells))
+    whole = sparse.csr_array(chain.transitions.arrays[::-1], shape=(chain.size, chain.size))
+    for node, grid in enumerate(chain.grids):
+        prior[node, : len(grid.mass)] = grid.mass
+        h[node, : len(grid.mass)] = chain.model.sensors.whitened(float(chain.nodes[node]), grid.x)[0]
+        block = whole[chain.atoms(node - 1), chain.atoms(node)].toarray() if node else np.eye(cells)
+        transition[node, : block.shape[0], : block.shape[1]] = block
+    return prior, h, transition
+
+
+def jax_filter(method: Zakai) -> Callable:
+    """Takes the counts, and the true signals and their noise as `[batch, node, sample]`."""
+    import jax
+    import jax.numpy as jnp
+
+    chain = method.objective.chain
+    prior, h, transition = (jnp.asarray(part, jnp.float32) for part in dense(chain))
+    weights, log_prior = jnp.asarray(chain.weights.T, jnp.float32), jnp.log(prior + 1e-9)
+
+    def step(q, node):
+        matrix, signal, reference, (before, after), count, truth, noise = node
+        q = jnp.maximum(q @ matrix, 0) + 1e-18
+        value = before * (q * (jnp.log(q) - reference)).sum(axis=1).mean()
+        shift = jnp.sqrt(count) * (signal - truth[:, None])
+        q *= jnp.exp(shift * (noise[:, None] - shift / 2))
+        q /= q.sum(axis=1, keepdims=True)
+        return q, value + after * (q * (jnp.log(q + 1e-18) - reference)).sum(axis=1).mean()
+
+    def value(counts, truth, noise):
+        first = jnp.broadcast_to(prior[0], (truth.shape[1], prior.shape[1]))
+        return jax.lax.scan(step, first, (transition, h, log_prior, weights, counts, truth, noise))[1].sum()
+
+    @jax.jit
+    def estimate(counts, truths, noises):
+        values, gains = jax.lax.map(lambda batch: jax.value_and_grad(value)(counts, *batch), (truths, noises))
+        return values.mean(), gains.mean(axis=0)
+
+    return lambda *arrays: [np.asarray(part) for part in estimate(*arrays)]
+
+
+def true_signals(method: Zakai, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """These are made outside JAX's time; ours includes drawing its data."""
+    generator, model = np.random.default_rng(seed), method.model
+    h = model.sensors.whitened(model.grid[:, None], method.sample_paths(model.grid, SAMPLES, generator).x)[0]
+    truths = np.ascontiguousarray(h.reshape(len(h), -1, BATCH).swapaxes(0, 1), dtype=np.float32)
+    return truths, generator.standard_normal(truths.shape, dtype=np.float32)
+
+
+def against_jax() -> Iterator[list[object]]:
+    method = double_well()
+    counts, theirs = np.full((1, len(method.times)), 1 / len(method.times)), jax_filter(method)
+    inputs = [(counts[0].astype(np.float32), *true_signals(method, seed)) for seed in range(REPEATS)]
+    exact = method.estimate(counts, Ask(samples=2**19, stream=(REPEATS,))).gain[0]
+    ours = [method.estimate(counts, Ask(samples=SAMPLES, stream=(seed,))) for seed in range(REPEATS)]
+    runs = [[(found.value, found.gain[0]) for found in ours], [theirs(*arrays) for arrays in inputs]]
+    timings = side_by_side(lambda: method.estimate(counts, Ask(samples=SAMPLES)), lambda: theirs(*inputs[0]))
+    costs = []
+    for name, results, timing in zip(("oedengine", "JAX"), runs, timings, strict=True):
+        values, gains = (np.array(column) for column in zip(*results, strict=True))
+        error = np.sqrt(np.mean((gains - exact) ** 2) / np.mean(exact**2))
+        costs.append(timing.warm * (error / 0.01) ** 2)
+        total = f"{gains.mean():.3f} ± {gains.mean(axis=1).std(ddof=1) / REPEATS**0.5:.3f}"
+        yield [name, f"{values.mean():.3f}", total, duration(timing.warm), f"{error:.1%}", duration(costs[-1])]
+    yield [
+        "ratio",
+        "",
+        "",
+        f"{timings[1].warm / timings[0].warm:.1f}×",
+        "",
+        f"{costs[1] / costs[0]:.0f}× (target {TARGET}×)",
+    ]
+
+
+def growth() -> Iterator[list[object]]:
+    def work(method: Zakai, samples: int) -> Callable[[], object]:
+        counts = np.full((1, len(method.times)), 1 / len(method.times))
+        return partial(method.estimate, counts, Ask(samples=samples))
+
+    channels = {"probe": {"observes": "x + s * x^2", "noise": {"sd": 1}, "sites": {"s": [0.1 * i for i in range(10)]}}}
+    several = double_well(sensors=channels)
+    larger = {
+        "samples": work(double_well(), 10 * SAMPLES),
+        "times": work(double_well(time={"end": 4, "points": 401}), SAMPLES),
+        "cells": work(double_well(solver={"atoms": 400}), SAMPLES),
+        "channels": partial(several.estimate, np.full((10, 41), 1 / 410), Ask(samples=SAMPLES)),
+    }
+    base, *timings = side_by_side(work(double_well(), SAMPLES), *larger.values(), repeats=3)
+    for name, timing in zip(larger, timings, strict=True):
+        yield [name, f"{timing.warm / base.warm:.1f}×"]
+
+
+def main() -> None:
+    try:
+        import jax  # noqa: F401
+    except ImportError:
+        print('JAX is not installed; the extra "peers" has it.')
+    else:
+        table(
+            f"`zakai` value and gradient on `double-well`, {SAMPLES:,} samples",
+            ["", "Value", "Mean gain", "Time", "Error of the gain", "Time to an error of 1%"],
+            against_jax(),
+        )
+    table("`zakai` on `double-well`, ten times as large", ["Ten times the", "Time"], growth())
+
+
+if __name__ == "__main__":
+    main()
