@@ -1,4 +1,4 @@
-"""One request as work that can pause, be saved and go on. The library, the command line and the workers all drive this."""
+"""One request as work that can pause, be saved and go on. The library, the command line and workers drive it."""
 
 import math
 import time
@@ -126,7 +126,10 @@ def _check(context: Context, limits: Limits) -> int:
     weights = len(model.sensors.channels) * model.problem.time.size
     needed = math.ceil((method_class(context.method).memory(model) + _BYTES_A_WEIGHT * weights) / 2**20)
     if needed > limits.max_memory_mib:
-        message = f"needs about {needed:,} MiB, over the limit max_memory_mib of {limits.max_memory_mib:,}; use fewer times, channels or atoms"
+        message = (
+            f"needs about {needed:,} MiB, over the limit max_memory_mib of {limits.max_memory_mib:,}; "
+            "use fewer times, channels or atoms"
+        )
         raise ProblemError.at("", f"this problem {message}")
     for index, datum in enumerate(model.problem.data):
         check_simulated(model, datum.time, f"data[{index}].time")

@@ -21,8 +21,8 @@ _ALIASES = {"ln": "log", "pow": "^"} | {
     f"arc{name[1:]}": name for name in FUNCTIONS if name[1:4] in ["sin", "cos", "tan"]
 }
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "mod"}
-_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
-_REVERSED = {ast.Gt: "<", ast.GtE: "<="}
+_COMPARISONS: dict[type, str] = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
+_REVERSED: dict[type, str] = {ast.Gt: "<", ast.GtE: "<="}
 _HINTS = {
     "=": '; write "==" to compare',
     "&": '; write "and"',

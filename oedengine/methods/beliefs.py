@@ -26,7 +26,8 @@ def _density(values: Array, weights: Array, x: Array) -> Array:
     share = min(0.6, 0.5 * float(weights @ weights) ** 0.2)
     width = max(share * float(sd), 1e-4 * (x[-1] - x[0]))
     shrunk = mean + (values - mean) * np.sqrt(1 - share**2)
-    mass, edges = np.histogram(shrunk, 2048, (mean - 12 * max(sd, width), mean + 12 * max(sd, width)), weights=weights)
+    reach = 12 * max(float(sd), width)
+    mass, edges = np.histogram(shrunk, 2048, (float(mean - reach), float(mean + reach)), weights=weights)
     kernel = np.exp(-0.5 * ((x[:, None] - (edges[1:] + edges[:-1]) / 2) / width) ** 2)
     return kernel @ mass / (width * np.sqrt(2 * np.pi))
 
@@ -52,6 +53,7 @@ def unexplained_data(chi_square: float, readings: int) -> list[Notice]:
         return []
     message = (
         f"The model cannot explain the data: they miss it by {np.sqrt(chi_square / readings):.3g} sd on average, "
-        "where about 1 is expected. Check the values, their units, the noise and the priors before trusting this result."
+        "where about 1 is expected. Check the values, their units, "
+        "the noise and the priors before trusting this result."
     )
     return [Notice(code="unexplained_data", message=message)]

@@ -78,7 +78,10 @@ class Model:
         random_states = self.noisy or any(name in self.prior.laws for name in self.states)
         if objective.of is None and self.parameters and random_states:
             example = ", ".join(map(quote, (self.parameters[0], self.states[0])))
-            message = f"is required, since both parameters and states are uncertain; list what you want to know, such as [{example}]"
+            message = (
+                "is required, since both parameters and states are uncertain; list what you want to know, "
+                f"such as [{example}]"
+            )
             raise ProblemError.at("objective.of", message)
         names = objective.of or self.parameters or self.states
         if len(set(names)) < len(names):

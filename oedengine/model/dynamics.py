@@ -53,7 +53,8 @@ class Diffusion:
         self._root = NOTHING
         if given is not None:
             times = np.linspace(problem.time.start, problem.time.end, 17 if self.symbols else 1)
-            self._root = [self._root_at(float(time)) for time in times][0]
+            # All are taken, so that a covariance that goes wrong later is refused now.
+            self._root, *_ = map(self._root_at, times.tolist())
 
     def _root_at(self, t: float) -> Array:
         root = square_root(self.function.finite(t), "linear.diffusion_covariance")

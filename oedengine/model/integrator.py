@@ -116,7 +116,7 @@ class Integrator:
         model, x = self._model, self._current[:, 0]
         t = np.broadcast_to(self._time(self._recent), x.shape[1:])
         pace = np.abs(model.drift(t, x)) / self._scale[:, :1]
-        state, draw = np.unravel_index(np.nan_to_num(pace, nan=np.inf).argmax(), pace.shape)
+        state, draw = divmod(int(np.nan_to_num(pace, nan=np.inf).argmax()), pace.shape[1])
         values = zip(model.parameters[:8], x[self._size :, draw], strict=False)
         which = ", ".join(f"{name} = {value:.4g}" for name, value in values)
         when = f"near t = {t[draw]:.4g}" + (f" for the draw {which}" if which else "")

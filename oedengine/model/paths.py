@@ -142,7 +142,11 @@ class _Sweep:
             np.add.at(self.rate, self.edges.state, self.edges.rate * past[:, None])
             when = np.where(past, np.inf, when)
         moving = (when != when[:, :1]).any(axis=1)
-        shared = [[first, last], _snap(model.switches, self.times, model.slack), when[~moving, 0]]
+        shared: list[Array | list[float]] = [
+            [first, last],
+            _snap(model.switches, self.times, model.slack),
+            when[~moving, 0],
+        ]
         for row in when[moving]:
             # Draws pass a moving edge in different orders, so every time within its reach is a stop.
             shared += [
@@ -190,7 +194,7 @@ class _Sweep:
         inside = np.flatnonzero((self.times > first[0]) & (self.times < last[0]) & shared)
         ends = (float(first[0]), float(last[0])) if shared else (first, last)
         fractions = (self.times[inside] - first[0]) / (last[0] - first[0]) if shared else np.empty(0)
-        found = self.integrator.integrate(self.current, self.rate, *ends, np.append(fractions, 1.0))
+        found = self.integrator.integrate(self.current, self.rate, ends[0], ends[1], np.append(fractions, 1.0))
         size = len(self.rate)
         if len(inside):
             self.after[:size, :, inside[0] : inside[-1] + 1] = found[:, :, :-1]

@@ -130,8 +130,10 @@ class Prior:
 def _laws(problem: Problem) -> dict[str, Law | float]:
     laws: dict[str, Law | float] = {}
     for name, value in problem.parameters.items():
-        if isinstance(value, Guess | Law):
-            laws[name] = value.guess if isinstance(value, Guess) else value
+        if isinstance(value, Guess):
+            laws[name] = value.guess
+        elif isinstance(value, Law):
+            laws[name] = value
     laws |= {name: state.initial for name, state in problem.states.items() if isinstance(state.initial, Law)}
     if (linear := problem.linear) and linear.initial_covariance:
         square_root(np.array(linear.initial_covariance), "linear.initial_covariance")

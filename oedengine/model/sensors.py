@@ -95,7 +95,7 @@ class Sensors:
         for index, channel in enumerate(self.channels):
             if windows := channel.sensor.windows:
                 tests = [(t >= first - self._slack) & (t <= last + self._slack) for first, last in windows]
-                inside[index] = np.any(tests, axis=0)
+                inside[index] = np.array(tests).any(axis=0)
         return inside
 
     def noise(self, t: float | Array) -> tuple[Array, Array]:

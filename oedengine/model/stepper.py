@@ -66,7 +66,7 @@ class Stepper:
     def _blow_up(self, time: float, x: Array) -> NoReturn:
         model = self.model
         size = np.nan_to_num(np.abs(x[: self._size]) / self.scale[:, None], nan=np.inf)
-        state, draw = np.unravel_index(size.argmax(), size.shape)
+        state, draw = divmod(int(size.argmax()), size.shape[1])
         values = zip(model.parameters[:8], x[self._size :, draw], strict=False)
         which = ", ".join(f"{name} = {value:.4g}" for name, value in values)
         where = f"near t = {time:.4g} " + (f"for the draw {which}" if which else "on some paths")

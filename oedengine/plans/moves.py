@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import SupportsInt
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class Judge:
         return plan
 
 
-def _slot(board: Board, flat: int) -> Slot:
+def _slot(board: Board, flat: SupportsInt) -> Slot:
     return divmod(int(flat), len(board.times))
 
 
@@ -156,7 +157,9 @@ def trade_up(judge: Judge, plan: Placement, breadth: int) -> Placement:
 def merge(judge: Judge, plan: Placement) -> Placement:
     """Join neighbours that have all but met, where that costs next to nothing."""
     board = judge.board
-    for channel, index in sorted(plan):
+    waiting = sorted(plan, reverse=True)
+    while waiting:
+        channel, index = waiting.pop()
         later = min((own for row, own in plan if row == channel and own > index), default=None)
         if (
             later is None
@@ -171,5 +174,6 @@ def merge(judge: Judge, plan: Placement) -> Placement:
         trial = plan if middle == index else board.shifted(plan, (channel, index), middle)
         trial = trial if trial is None or middle == later else board.shifted(trial, (channel, later), middle)
         if trial is not None and judge.beats(trial, plan, (1e-7 if judge.method.exact else 1e-3) * judge.earned(plan)):
-            plan = trial
+            # The joined readings take the later one's turn, and may join the next as well.
+            plan, waiting[-1] = trial, (channel, middle)
     return plan

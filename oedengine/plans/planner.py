@@ -188,7 +188,10 @@ class Planner:
         draft = self._drafted(judge, plan)
         spare, costs = judge.board.spare(plan), judge.board.costs
         if spare >= costs.min() and self.budget <= self.rules.candidates.capacity * (1 + 1e-9):
-            message = f"The plan spends only {self.budget - spare:.6g} of {self.budget:g}: the limits leave no room for another reading."
+            message = (
+                f"The plan spends only {self.budget - spare:.6g} of {self.budget:g}: "
+                "the limits leave no room for another reading."
+            )
             draft.notices.append(Notice(code="plan_unspent", message=message))
         return draft
 
@@ -207,7 +210,10 @@ class Planner:
             plan = added(plan, moves.promising(board, judge.gain(plan), free, 1)[0])
             if math.isfinite(judge.merit(plan)):
                 cost, count = board.budget - board.spare(plan), sum(plan.values())
-                return f"a budget of {self.budget:g} is too small to identify {names}: that needs {count} readings, a budget of {cost:.6g}"
+                return (
+                    f"a budget of {self.budget:g} is too small to identify {names}: that needs {count} readings, "
+                    f"a budget of {cost:.6g}"
+                )
         return f"no whole readings within the sensors' limits identify {names}"
 
     def windows(self, draft: Draft) -> Stage[tuple[list[tuple[float, float]], list[Notice]]]:
@@ -220,9 +226,8 @@ class Planner:
             if channel in rules.devices or runtime.hurried:
                 found.append((time, time))
                 continue
-            judge = self._window_judge(draft) if leeway is None else judge
-            leeway = leeway or Leeway(judge, judge.board.place(draft.readings))
-            early, late = leeway.window(next(iter(judge.board.place([(channel, time, 1)]))), quick)
+            leeway = leeway or Leeway(self._window_judge(draft), draft.readings)
+            early, late = leeway.window(channel, time, quick)
             found.append((min(early, time), max(late, time)))
             yield Progress("planning")
         message = f"With {moving} times in the plan, their windows are first-order estimates."

@@ -26,7 +26,7 @@ def _most_apart(times: Array, gap: float) -> int:
 
 
 def _spread(times: Array, targets: Array, gap: float) -> list[int]:
-    """Indices of ascending times at least `gap` apart, nearest to the targets in least squares, by dynamic programming."""
+    """Indices of ascending times at least `gap` apart, nearest to the targets in least squares."""
     latest = times.searchsorted(times - gap, "right")
     positions = np.arange(len(times))
     cost, leaders = np.zeros(len(times)), []

@@ -39,7 +39,9 @@ class Rules:
         """When the channel last read, in the data."""
         for observation in model.data:
             self.last[observation.channel] = observation.time
-        self.devices = {int(channel): self._device_times(channel) for channel in np.flatnonzero(candidates.permanent)}
+        self.devices = {
+            channel: self._device_times(channel) for channel in np.flatnonzero(candidates.permanent).tolist()
+        }
         self._check_required(settings, by_rate)
 
     @classmethod

@@ -7,8 +7,9 @@ import numpy as np
 
 from oedengine.expressions.function import Array
 from oedengine.methods.base import Ask
-from oedengine.plans.board import Placement, Slot, added
+from oedengine.plans.board import Slot, added
 from oedengine.plans.moves import Judge
+from oedengine.plans.rules import Taken
 
 _CUT = 0.01
 
@@ -16,7 +17,8 @@ _CUT = 0.01
 class Leeway:
     """Finds where a slot's readings can go alone, losing less than a 1% cut of every reading would."""
 
-    def __init__(self, judge: Judge, plan: Placement) -> None:
+    def __init__(self, judge: Judge, readings: list[Taken]) -> None:
+        plan = judge.board.place(readings)
         self._judge, self._plan, self._times = judge, plan, judge.board.times
         model = judge.method.model
         self._open = model.sensors.open(self._times)
@@ -26,9 +28,11 @@ class Leeway:
             cut = judge.method.estimate((1 - _CUT) * judge.board.counts(plan), Ask(gain=False))
             self._allowed = judge.merit(plan) - model.goal.sense * cut.value
 
-    def window(self, slot: Slot, quick: bool) -> tuple[float, float]:
+    def window(self, channel: int, time: float, quick: bool) -> tuple[float, float]:
         """`quick` takes the loss from the gain without the readings, which is exact only to first order."""
-        judge, (channel, index) = self._judge, slot
+        judge = self._judge
+        (slot,) = judge.board.place([(channel, time, 1)])
+        index = slot[1]
         if slot in judge.board.required:
             return float(self._times[index]), float(self._times[index])
         count, merit = self._plan[slot], judge.merit(self._plan)
@@ -78,7 +82,7 @@ class Leeway:
 
     @staticmethod
     def _next(distance: Array, wanted: float, inner: int, outer: int) -> int:
-        return int(min(max(distance.searchsorted(wanted), inner + 1), outer - 1))
+        return min(max(int(distance.searchsorted(wanted)), inner + 1), outer - 1)
 
     def _between(self, ahead: Array, inner: int, outer: int, losses: dict[int, float]) -> float:
         """Along the chord, which errs on the safe side where the loss curves upward."""

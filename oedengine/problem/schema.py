@@ -20,7 +20,7 @@ def json_schema() -> dict[str, Any]:
         start=(ScheduleInput | None, Field(None, description="Where the optimiser starts.")),
     )
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
-    schema = dialect | file.model_json_schema() | {"title": "oedengine problem"}
+    schema: dict[str, Any] = dialect | file.model_json_schema() | {"title": "oedengine problem"}
     schema["properties"]["$schema"] = {"type": "string", "description": "Where an editor finds this schema."}
     return schema
 

@@ -49,7 +49,8 @@ def choose_method(model: Model) -> tuple[MethodName, str]:
         if name == "linearised" and not model.prior.flat.any():
             model.notice(
                 "linearised",
-                f"No full filter serves this problem, so the model is linearised and the figures are approximate: {reason}.",
+                "No full filter serves this problem, so the model is linearised and the figures are approximate: "
+                f"{reason}.",
             )
     else:
         name, reason = solver.method, "it was asked for"

@@ -115,7 +115,7 @@ def _of_density(schedule: Density, feasible: FeasibleSet, path: str) -> Design:
     scope: Scope = candidates.model.scope.guarded()
     function = Function.of([scope.of_time(schedule.density, path)], [], [path])
     used = candidates.allowed.any(axis=0)
-    density = np.zeros(len(used))
+    density = np.zeros(len(candidates.times))
     density[used] = function.finite(candidates.times[used])[0]
     function.refuse(density[None] < 0, candidates.times, NOTHING, "is negative")
     wanted = (feasible.upper > 0) * candidates.widths * (density / (density.max() or 1))
@@ -148,7 +148,7 @@ def _of_weights(schedule: Weights, feasible: FeasibleSet, path: str) -> Design:
             _checked_time(model, time, f"{path}.times")
     merged = merge_times(candidates.times, np.clip(times[used], model.now, model.end), model.slack)
     weights = np.zeros((len(candidates.costs), len(merged)))
-    np.add.at(weights, np.ix_(rows, nearest(merged, times[used])), given_weights[:, used])
+    np.add.at(weights, np.ix_(np.array(rows), nearest(merged, times[used])), given_weights[:, used])
     total = weights.sum()
     weights = weights if abs(total - 1) < 1e-12 else weights / total
     design = Design(merged, weights * feasible.readings, candidates.prices)

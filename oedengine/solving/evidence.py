@@ -78,7 +78,8 @@ def _swamped(model: Model, variances: Array) -> list[Notice]:
         return []
     name = model.goal.names[int(variances.argmax())]
     message = (
-        f"{quote(name)} makes up {variances.max() / total:.1%} of the summed variance, so the other quantities hardly count. "
+        f"{quote(name)} makes up {variances.max() / total:.1%} of the summed variance, "
+        "so the other quantities hardly count. "
         f'To weigh relative errors, list logarithms such as {quote(f"log({name})")} in objective.of, or use "logdet".'
     )
     return [Notice(code="swamped", message=message)]

@@ -32,12 +32,8 @@ def evaluate(context: Context) -> Stage[Evaluation]:
 def _answer(context: Context, rules: Rules | None) -> Stage[Answer]:
     request, problem = context.request, context.model.problem
     given = request.start or request.schedule
-    start = given and design_of(
-        given,
-        context.candidates,
-        context.budget or _any_budget(context),
-        "start" if request.start else "schedule",
-    )
+    path = "start" if request.start else "schedule"
+    start = design_of(given, context.candidates, context.budget or _any_budget(context), path) if given else None
     if isinstance(problem.budget, Reach):
         return (yield from least_budget(context, problem.budget.reach, start, rules))
     optimum = yield from search(context, "best", problem.budget, start)
@@ -62,7 +58,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
     multiple = yield from context.stage(
         "scoring", "multiple", float | None, lambda: budget_multiple(optimum.method, feasible, weights)
     )
-    plan, plan_notices, chosen = None, [], design
+    plan, plan_notices, chosen = None, list[Notice](), design
     if rules and answer.draft and answer.draft.readings:
         chosen = Design.of_readings(context.candidates, answer.draft.readings)
         plan, plan_notices = yield from _plan(context, rules, optimum, answer.draft, chosen)
@@ -151,5 +147,8 @@ def _doubts(context: Context, optimum: Optimum, relative_gap: float) -> list[Not
     if reason == "converged" or loop.tolerance == 0:
         return []
     how = "ran out of iterations" if reason == "max_iterations" else "stopped improving"
-    message = f"The search {how} at a relative gap of {relative_gap:.2g}, above the tolerance of {loop.tolerance:g}. A better schedule may exist."
+    message = (
+        f"The search {how} at a relative gap of {relative_gap:.2g}, above the tolerance of {loop.tolerance:g}. "
+        "A better schedule may exist."
+    )
     return [Notice(code="not_converged", message=message)]

@@ -144,5 +144,8 @@ def least_budget(context: Context, target: float, start: Design | None, rules: R
             else "more hardly helps"
         )
         why = why if budget < _MOST_READINGS * context.candidates.costs.max() else "larger budgets were not tried"
-        message = f"No budget can reach {target:g}. The best possible is about {value:.6g}, with a budget of {budget:.6g}; {why}."
+        message = (
+            f"No budget can reach {target:g}. The best possible is about {value:.6g}, with a budget of {budget:.6g}; "
+            f"{why}."
+        )
     return Answer(optimum, draft, False, [Notice(code="unreachable", message=message)])

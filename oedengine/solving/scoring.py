@@ -97,7 +97,10 @@ class Scorer:
         spread = found.variances if together or not variances else self._variances(method, design.counts, design.whole)
         error, wanted = found.standard_error or 0.0, self.model.problem.solver.precision
         if wanted and error > 1.2 * wanted:
-            message = f"The standard error is {error:.2g} after {found.samples:,} samples, above solver.precision ({wanted:g})."
+            message = (
+                f"The standard error is {error:.2g} after {found.samples:,} samples, "
+                f"above solver.precision ({wanted:g})."
+            )
             notices.append(Notice(code="imprecise", message=message))
         value = max(found.value, 0.0) if self.model.goal.kind == "information" else found.value
         return Score(

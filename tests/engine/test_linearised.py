@@ -221,7 +221,7 @@ def test_an_unknown_input_time_acts_alike_with_faint_noise_and_with_none():
 
 def test_running_objectives_with_guesses():
     for problem in (drifting(["k"], running=1), drifting(["x"], "variance", running=1)):
-        with pytest.raises(ProblemError, match='objective.running: is unbounded.*"final"'):
+        with pytest.raises(ProblemError, match=r'objective.running: is unbounded.*"final"'):
             oedengine.optimise(problem)
     # A sensor's unknown bias leaves the state itself bounded.
     problem = drifting(["x"], "variance", running=1)
@@ -257,14 +257,14 @@ def test_a_dose_and_a_volume_cannot_be_told_apart_in_equations():
     problem = example("pharmacokinetics", objective={"kind": "logdet"})
     problem["parameters"] = {name: {"guess": guess} for name, guess in {"ke": 0.1, "ka": 1, "V": 20, "F": 0.7}.items()}
     problem["inputs"][0]["amount"] = "400 * F"
-    with pytest.raises(ProblemError, match='"V" and "F" apart.*raising "V" by 1% and raising "F" by 1%'):
+    with pytest.raises(ProblemError, match=r'"V" and "F" apart.*raising "V" by 1% and raising "F" by 1%'):
         oedengine.optimise(problem)
     problem["objective"]["of"] = ["ke", "V / F"]
     assert oedengine.evaluate(problem, "uniform").warnings == []
 
 
 def test_dependent_quantities_are_refused():
-    with pytest.raises(ProblemError, match="objective.of.*fewer quantities"):
+    with pytest.raises(ProblemError, match=r"objective.of.*fewer quantities"):
         oedengine.optimise(curve("a + b * t", {"a": 1, "b": 2}, objective={"of": ["a * b", "log(a) + log(b)"]}))
 
 

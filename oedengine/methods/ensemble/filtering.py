@@ -49,10 +49,10 @@ def follow(model: Model, observations: Sequence[Observation], times: Array) -> B
         model.runtime.check()
         if paths is None or index >= first + span:
             paths, first = prior_paths(model, atoms.z, times[index : index + span]), index
-        for arrival in np.flatnonzero(arrivals == index):
+        for arrival in np.flatnonzero(arrivals == index).tolist():
             logs += paths.log_likelihood(model, observations[arrival])
         if effective_size(logs) < enough and not discrete.all():
-            atoms, _ = _atoms(model, [observations[arrival] for arrival in np.flatnonzero(arrivals <= index)])
+            atoms, _ = _atoms(model, [observations[arrival] for arrival in np.flatnonzero(arrivals <= index).tolist()])
             logs, paths, first = (
                 np.log(atoms.weights),
                 prior_paths(model, atoms.z, times[index : index + span]),

@@ -149,13 +149,19 @@ class Ensemble(SampledMethod):
         )
         total = self.terms.weights.sum()
         if model.goal.kind != "information" and found.error <= _TOLERANCE:
-            extent = f"the quantities' variances are uncertain by about {self.targets.disagreement():.1%}; they may have heavy tails"
+            extent = (
+                f"the quantities' variances are uncertain by about {self.targets.disagreement():.1%}; "
+                "they may have heavy tails"
+            )
         elif model.goal.kind != "information":
             extent = f"variances may be too small by about {min(2 * found.error, 0.99):.0%}"
         elif not self.convex:
             extent = f"the information may be off by about {2 * total * found.error:.2g} nats"
         elif found.bracket > 50:
-            extent = f"the information is only a lower estimate, which cannot exceed log {size:,} = {math.log(size):.1f} nats"
+            extent = (
+                "the information is only a lower estimate, "
+                f"which cannot exceed log {size:,} = {math.log(size):.1f} nats"
+            )
         else:
             extent = f"the information is a lower estimate, and the upper one is {total * found.bracket:.2g} nats more"
         return Notice(

@@ -86,7 +86,7 @@ def fit_frame(model: Model, observations: Sequence[Observation], rotation: Array
         weights = normalised(log_weights + power * likelihood)
         centre, root = np.zeros(size), np.eye(size)
         centre[free] = points[free] @ weights
-        spread = np.linalg.qr(((points[free] - centre[free, None]) * np.sqrt(weights)).T, mode="r").T
+        spread = np.transpose(np.linalg.qr(((points[free] - centre[free, None]) * np.sqrt(weights)).T, mode="r"))
         root[np.ix_(free, free)] = _WIDENING * spread
         frame = Frame(centre, root)
         if previous == 1 or (power < 1 and power < 1.05 * previous) or model.runtime.hurried:

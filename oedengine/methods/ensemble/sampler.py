@@ -35,7 +35,7 @@ class EnsembleSampler:
         self._type = np.float64 if double or strength > _SINGLE_PRECISION else np.float32
         self._log_weights = np.log(method.atoms.weights)
         rows = [self._likelihood.table, self._log_weights[None], np.ones((1, len(method.atoms)))]
-        self._table = np.concatenate(rows, dtype=self._type)
+        self._table: Array = np.concatenate(rows, dtype=self._type)
         self._of_all = model.goal.kind == "information" and method.targets.labels is None
 
     def draw(self, generator: np.random.Generator, replicates: int, group: int) -> tuple[Array, Array, Array]:
@@ -136,11 +136,11 @@ class EnsembleSampler:
 
     def _general(self, q: Array, frames: Array, generator: np.random.Generator) -> Tally:
         utility, scale, offset = self._method.targets.utility(q, frames)
-        found = {"value": scale * utility.value + offset}
+        found: Tally = {"value": scale * utility.value + offset}
         if self._ask.gain:
             scores = self._signals.scores.astype(self._type)
             covariances = ((source @ scores) @ self._signals.basis for source in utility.sources(generator))
-            found["gain"] = scale / 2 * sum(map(np.square, covariances))
+            found["gain"] = np.asarray(scale / 2 * sum(map(np.square, covariances)))
         return found
 
     def _published(self, q: Array, frames: Array, truths: Array) -> Array:

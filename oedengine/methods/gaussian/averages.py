@@ -146,7 +146,10 @@ def _from_posterior(model: Model, count: int) -> list[_Course]:
             found = course(offset)
             sensor_slopes(model, found.track.paths(np.linspace(model.now, model.end, 33)))
         except ProblemError:
-            message = "Some draws from the normal approximation to the posterior lie where the model fails; its mean stands in for them."
+            message = (
+                "Some draws from the normal approximation to the posterior lie where the model fails; "
+                "its mean stands in for them."
+            )
             model.notice("draws_replaced", message)
             return course(0 * offset)
         return found

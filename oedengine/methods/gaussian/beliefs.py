@@ -59,7 +59,8 @@ def misfit_notices(model: Model, entries: Entries, surprises: Array, total: floa
     sensor = model.sensors.channels[model.sensors.row_channel[entries.row[worst]]].name
     message = (
         f"The model does not explain the data: χ² is {total:.3g} where about {max(freedom, 1)} is expected, and the "
-        f"reading of {quote(sensor)} at t = {entries.times[entries.place[worst]]:.4g} is {abs(surprises[worst]):.3g} sd "
+        f"reading of {quote(sensor)} at t = {entries.times[entries.place[worst]]:.4g} is {abs(surprises[worst]):.3g} "
+        "sd "
         "off. Check the readings, their units, the noise and the priors."
     )
     return [Notice(code="unexplained_data", message=message)]

@@ -35,7 +35,7 @@ class ExtendedFilter:
         self.mean = np.append(x[: self._states], np.zeros(len(model.parameters)))
         root = np.vstack([tangents[: self._states, :, 0], unknowns.mixing[: len(model.parameters)]])
         widths, flat = guess_widths(model), model.prior.flat
-        # A filter that linearises cannot start infinitely far from the truth: a guess is taken to be right to its own size.
+        # A filter that linearises cannot start infinitely far from the truth: a guess is trusted to its own size.
         self.roots = [square(root * np.where(unknowns.free & (nonlinearity(model) is None), widths, 1))]
         if flat.any():
             self.roots += [square(root * widths), square(root * widths * np.where(flat, 10, 1))]
@@ -43,7 +43,7 @@ class ExtendedFilter:
         self.means, self.sds = np.empty((2, len(self.mean), len(times)))
         self._run(times)
         self.notices = beliefs.misfit_notices(
-            model, entries, self._surprises, self._surprises @ self._surprises, len(entries)
+            model, entries, self._surprises, float(self._surprises @ self._surprises), len(entries)
         )
 
     def variables(self, points: Array) -> tuple[Array, Array]:

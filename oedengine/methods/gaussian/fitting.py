@@ -124,7 +124,7 @@ def belief(model: Model, observations: Sequence[Observation], times: Array) -> B
         chosen = slice(np.searchsorted(used, stage), np.searchsorted(used, stage, side="right"))
         local = paths.tangents[:, :, chosen, anchor].swapaxes(1, 2)
         # At an anchor the mode is known; a step from it would only follow rounding in directions without data.
-        shift *= stage != anchors[anchor] and np.allclose(*(norms(root) for root in roots), rtol=1e-3)
+        shift *= stage != anchors[anchor] and np.allclose(norms(roots[0]), norms(roots[1]), rtol=1e-3)
         means[:, chosen] = paths.x[:, chosen, anchor] + local @ shift
         sds[:, chosen] = beliefs.bounded(*(norms(local @ root) for root in roots))
     end = paths.tangents[:, :, -1, 0]

@@ -47,8 +47,10 @@ def integrate(model: Model, drifts: Array, diffusions: Array, lengths: Array, ar
     for first in range(0, len(lengths), block):
         model.runtime.check()
         part = slice(first, first + block)
-        given = (np.ascontiguousarray(stack[part] if len(stack) > 1 else stack) for stack in (drifts, diffusions))
-        exact_steps(*given, lengths[part], *(stack[part] for stack in found))
+        drift, diffusion = (
+            np.ascontiguousarray(stack[part] if len(stack) > 1 else stack) for stack in (drifts, diffusions)
+        )
+        exact_steps(drift, diffusion, lengths[part], *(stack[part] for stack in found))
     return found
 
 
@@ -216,11 +218,14 @@ class Flow:
             middle, steps = (left + right) / 2, self._magnus(left, right)
             error = _disagreement(steps, self._magnus(left, middle), self._magnus(middle, right), scales)
             good = (error < np.where(right - left < short, loose, tight)) | (right - left < model.slack)
-            room -= np.count_nonzero(~good)
+            room -= int(np.count_nonzero(~good))
             if room < 0:
                 if not error.max() < loose:
                     when = f"t = {middle[error.argmax()]:.4g}"
-                    message = f"The drift or diffusion changes too fast to follow closely near {when}, so the value may be off by more than 0.1%."
+                    message = (
+                        f"The drift or diffusion changes too fast to follow closely near {when}, "
+                        "so the value may be off by more than 0.1%."
+                    )
                     model.notice("rough_coefficients", message)
                 good[:] = True
             done.append((left[good], steps[0][good], steps[1][good]))

@@ -90,7 +90,7 @@ class Kalman(GaussianMethod):
         work = len(self.times) * (len(self.model.variables) + 4) ** 3
         if not ask.gain and work > 4e6 and self.quadrature is None and _linear().is_constant(self.model):
             used = counts.any(axis=0)
-            if 4 * np.count_nonzero(used) < len(used):
+            if 4 * np.count_nonzero(used) < len(self.times):
                 return self.at(self.times[used]).estimate(counts[:, used], ask)
         return super().estimate(counts, ask)
 

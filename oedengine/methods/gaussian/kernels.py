@@ -15,9 +15,9 @@ VECTOR, MATRIX, STACK = (types.Array(types.float64, axes, "C") for axes in (1, 2
 INDICES = types.Array(types.int64, 1, "C")
 # Sums may be reordered, so that they vectorise. Infinities keep their meaning.
 OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-_INNER = OPTIONS | {"_nrt": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = OPTIONS | {"_nrt": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # Helpers allocate nothing, so they can do without reference counts, which cost more than small products do.
-_UNCOUNTED = _INNER | {"_nrt": False}
+_UNCOUNTED: dict[str, Any] = _INNER | {"_nrt": False}
 helper, inlined = njit(**_UNCOUNTED), njit(forceinline=True, **_UNCOUNTED)
 
 # Below this many multiplications a call to BLAS costs more than it saves.

@@ -101,7 +101,7 @@ def chain(model: Model, times: Array, quadrature: int | None) -> Chain:
 def _at_rest(layout: Layout, root: Array, offset: float) -> Layout:
     """Without noise: the same model in the coordinates of the root, which neither move nor decay."""
     nodes, steps = layout.nodes, layout.steps
-    times = np.count_nonzero(nodes.slots >= 0)
+    times = int(np.count_nonzero(nodes.slots >= 0))
     sensors = np.array(np.broadcast_to(layout.sensors, (times, *layout.sensors.shape[1:])))
     views = []
     with np.errstate(all="ignore"):
@@ -193,7 +193,7 @@ def _follow(model: Model, observations: Sequence[Observation], times: Array) -> 
             course[:, :, node] = mean, norms(root)
     if not np.isfinite(course).all():
         raise flow.blow_up()
-    notices = beliefs.misfit_notices(model, entries, surprises, surprises @ surprises, len(entries))
+    notices = beliefs.misfit_notices(model, entries, surprises, float(surprises @ surprises), len(entries))
     means, sds = course[:, :-1, np.searchsorted(nodes, times)]
     return _Course(means, sds, root, notices)
 

@@ -9,7 +9,7 @@ from oedengine.model.compiled import Model
 
 
 def resolution(model: Model) -> float:
-    """Relative to a sensitivity, the least that is not rounding error, or the error of the differential equations' solver."""
+    """Relative to a sensitivity, the least that is not an error of rounding or of integration."""
     return 1e-8 if model.drift.entries else 1e-12
 
 
@@ -39,7 +39,8 @@ def doubt_range(model: Model, spreads: Array) -> None:
 def known_combination(time: float) -> ProblemError:
     return ProblemError.at(
         "objective.of",
-        f"at t = {time:.4g} one of these quantities, or a combination of them, is known (to eight digits) without any reading, "
+        f"at t = {time:.4g} one of these quantities, or a combination of them, "
+        "is known (to eight digits) without any reading, "
         'so logdet is unbounded; list fewer quantities, or use the kind "variance"',
     )
 

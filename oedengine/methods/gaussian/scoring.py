@@ -79,5 +79,8 @@ class GaussianMethod(Method):
             method = method.finer()
         if change < 1e-3:
             return method, []
-        message = f"The integral over time has not settled: the last refinement changed it by {change:.1%}. More time.points would help."
+        message = (
+            f"The integral over time has not settled: the last refinement changed it by {change:.1%}. "
+            "More time.points would help."
+        )
         return method, [Notice(code="unsettled", message=message)]

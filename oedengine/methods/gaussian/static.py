@@ -68,7 +68,7 @@ class Static:
         return np.abs(self._slopes).max(axis=2, initial=0)
 
     def _careful_root(self, slopes: Array, total: float) -> tuple[Array, Array, Array | None]:
-        """The same from an SVD. What the readings leave open gets a small ridge, or is left out if no quantity needs it."""
+        """The same from an SVD. What readings leave open gets a small ridge, or is dropped if nothing needs it."""
         flat = self._model.prior.flat
         stacked = triangular(np.concatenate([transposed(slopes), self._known], axis=1))
         # A slope that is rounding error alone must not be scaled up into a real one.

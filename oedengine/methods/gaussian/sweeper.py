@@ -70,7 +70,7 @@ class Sweeper:
         return value, sound and math.isfinite(value)
 
     def value(self, counts: Array, sums: Array = NO_MATRICES) -> tuple[float, bool]:
-        """The weighted sum of the utilities, and whether it can be trusted. `sums[step]` adds up where each step starts."""
+        """The weighted sum of the utilities, and whether it is sound. `sums[step]` adds up where each step starts."""
         spans = self.stretches[0] if len(self.stretches) == 1 else [span for part in self.stretches for span in part]
         return self.forward(self.start.copy(), spans, counts, NO_TAPE, sums)
 

@@ -62,7 +62,10 @@ class Track:
             parts = np.where(np.isin(bounds[:-1], breaks)[:, None], [1 / 64, 1 / 16, 1 / 4], [1 / 4, 1 / 2, 3 / 4])
             bounds = np.union1d(bounds, (bounds[:-1, None] + lengths[:, None] * parts)[rough])
         if self._rough(1e-3)[np.diff(self.bounds) > 1e-4 * width].any():
-            message = "The solution changes too fast to follow closely at all times, so the value may be off by more than 0.1%."
+            message = (
+                "The solution changes too fast to follow closely at all times, "
+                "so the value may be off by more than 0.1%."
+            )
             model.notice("rough_solution", message)
 
     def _store(self, paths: Paths) -> None:

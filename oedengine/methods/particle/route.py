@@ -23,7 +23,7 @@ def forgiving(read: Callable[[float, Array], Array], function: Function, time: f
     except ProblemError:
         undefined = ~np.isfinite(function(time, x))
         strays = undefined[~undefined.all(axis=1)].any(axis=0)
-        if not 0 < strays.sum() <= 1 + 3e-4 * len(strays):
+        if not 0 < strays.sum() <= 1 + 3e-4 * strays.size:
             raise
         return read(time, np.where(strays, x[:, [strays.argmin()]], x))
 
@@ -45,7 +45,7 @@ class Route:
             self.precision[:], self.precision[1, -1] = 0, 1
         self._scales: dict[tuple[int, int], tuple[Array, Array, Array, float]] = {}
         for node, sides in enumerate(self.paths(np.random.default_rng(0), 256 + 4 * len(model.goal.names))):
-            for side in np.flatnonzero(self.weights[:, node]):
+            for side in np.flatnonzero(self.weights[:, node]).tolist():
                 self._scales[side, node] = self._scale(sides[side], self.nodes[node])
         self.unit = max(float(sd.max()) for _, sd, _, _ in self._scales.values())
         """The largest sd of any quantity at any time."""

@@ -46,11 +46,11 @@ class Swarm:
         offsets = self.generator.random(len(worn))
         if not worn.any():
             return None
-        copies = np.ones(self.weights.shape, dtype=np.intp)
+        copies = np.ones_like(self.weights, dtype=np.intp)
         copies[worn] = systematic(self.weights[worn], offsets[worn])
         parents = np.repeat(np.arange(copies.size), copies.ravel())
         self.x = np.take(self.x, parents, axis=1)
-        self.weights = np.where(worn[:, None], 1 / copies.shape[1], self.weights)
+        self.weights = np.where(worn[:, None], 1 / self.weights.shape[1], self.weights)
         return parents
 
     def move(self, first: float, last: float, turn: int) -> None:

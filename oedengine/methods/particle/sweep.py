@@ -45,7 +45,7 @@ class Sweep:
         for first in range(0, replicates, self._chunk):
             own, signs = generator.spawn(2)
             samples = slice(first, min(first + self._chunk, replicates))
-            shape = samples.stop - first, self.particles, *self.counts.shape
+            shape = samples.stop - first, self.particles, len(self.counts), self.counts.shape[1]
             adjoint = (Carried(*shape) if self._carries else Backward(*shape, signs)) if self.ask.gain else None
             parts.append(Run(self, readings, samples, own, adjoint).tally())
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -80,7 +80,7 @@ class Sweep:
                 int(_MOST_BYTES / (4 * self.counts.size + 8 * len(self.route.nodes)) / self.particles),
             ),
         )
-        adjoint = Backward(samples, self.particles, *self.counts.shape, generator)
+        adjoint = Backward(samples, self.particles, len(self.counts), self.counts.shape[1], generator)
         return Run(self, self._truths(generator, samples), slice(0, samples), generator, adjoint, last_only=True)
 
 

@@ -59,7 +59,7 @@ def _invertible(slopes: Array) -> bool:
     for axes in ((0, 2), (1, 2)):
         slopes = slopes / np.maximum(np.abs(slopes).max(axis=axes, keepdims=True), 1e-300)
     for _, rows in zip(range(50), combinations(slopes, slopes.shape[1]), strict=False):
-        determinants = np.linalg.det(np.moveaxis(rows, -1, 0))
+        determinants = np.linalg.det(np.moveaxis(np.array(rows), -1, 0))
         if np.abs(determinants).max() > 1e-9 and determinants.min() * determinants.max() >= 0:
             return True
     return False

@@ -84,7 +84,7 @@ class Chain:
         needed[fine.index] = True
         kept, grids, transitions = [0], [self.history.grid], list[sparse.csr_array]()
         for node in range(1, len(fine.nodes)):
-            grid, matrix = self.course.step(grids[-1], *fine.nodes[node - 1 : node + 1].tolist(), node)
+            grid, matrix = self.course.step(grids[-1], float(fine.nodes[node - 1]), float(fine.nodes[node]), node)
             if transitions and not needed[node - 1] and max(matrix.shape) <= _SMALL:
                 product = transitions[-1] @ matrix
                 if product.nnz <= transitions[-1].nnz + matrix.nnz:

@@ -87,19 +87,24 @@ _times_power_of_two = _instruction(_shifted_exponent)
 _doublings = _instruction(_exponent_over)
 
 
+def _compiled(typing: Callable[..., Any]) -> Any:
+    """Callers leave out the first argument, which a type checker cannot know."""
+    return intrinsic(typing)
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     row = context.cast(builder, values[1], signature.args[1], types.intp)
     return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(WIDTH))]), _FLOATS.as_pointer())
 
 
-@intrinsic
+@_compiled
 def load(context: Any, array: Any, row: Any) -> Any:
     """A row of a contiguous float32 array `[row, WIDTH]`."""
     return _LANES(array, row), lambda *call: call[1].load(_address(*call), align=4, typ=_FLOATS)
 
 
-@intrinsic
+@_compiled
 def store(context: Any, array: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, signature, values), align=4)
@@ -107,7 +112,7 @@ def store(context: Any, array: Any, row: Any, value: Any) -> Any:
     return types.void(array, row, _LANES), generate
 
 
-@intrinsic
+@_compiled
 def signed(context: Any, value: Any, word: Any) -> Any:
     """Negated in the lanes whose bit is set in the word."""
 

@@ -88,7 +88,7 @@ class _Refinement:
         """A typical posterior's sd in cells, along the axis and at the reading where it is least."""
         sweep = Sweep(self.method.objective, self.counts, Ask(gain=False))
         chain, law, least = sweep.chain, sweep.trial()[0].laws[1], 0.999
-        for node in np.flatnonzero(np.diff(sweep.firsts)):
+        for node in np.flatnonzero(np.diff(sweep.firsts)).tolist():
             prior = _overlaps(chain, node, chain.grids[node].mass[:, None])
             posterior = _overlaps(chain, node, law[chain.atoms(node)])
             # A prior of samples is spiky by its nature, and finer cells would not change that.

@@ -14,7 +14,7 @@ from oedengine.methods.zakai.lanes import WIDTH
 from oedengine.methods.zakai.terms import NO_SIGNS, Variance, objective_terms, precision_terms
 from oedengine.runtime import Tally
 
-_NO_TABLE = np.empty((0, WIDTH), dtype=np.float32)
+_NO_TABLE: Array = np.empty((0, WIDTH), dtype=np.float32)
 _NO_READINGS = 1e-25
 
 

@@ -26,7 +26,7 @@ class Terms(ABC):
     def __init__(self, chain: Chain, side: int, weights: Array) -> None:
         """`weights[node]` sum to at most 1."""
         self.chain, self.side, self.weights = chain, side, weights.astype(np.float32)
-        self.nodes = np.flatnonzero(self.weights)
+        self.nodes: list[int] = np.flatnonzero(self.weights).tolist()
 
     @abstractmethod
     def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
