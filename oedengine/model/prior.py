@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -131,7 +132,7 @@ def _laws(problem: Problem) -> dict[str, Law | float]:
     laws: dict[str, Law | float] = {}
     for name, value in problem.parameters.items():
         if isinstance(value, Guess):
-            laws[name] = value.guess
+            laws[name] = cast(Law | float, value.guess)
         elif isinstance(value, Law):
             laws[name] = value
     laws |= {name: state.initial for name, state in problem.states.items() if isinstance(state.initial, Law)}

@@ -48,7 +48,7 @@ class Problem(Shape):
     budget: Annotated[
         Annotated[Positive, Tag("<plain>")] | Annotated[Reach, Tag("<keyed>")],
         choose(plain_or_keyed, "must be a number or {reach: value}"),
-    ] = 1
+    ] = 1.0
     """In units of cost."""
     objective: Objective = Objective()
     data: list[Datum] = []

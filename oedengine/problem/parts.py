@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, Field, FiniteFloat, Tag, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, FiniteFloat, Tag, field_validator, model_validator
 
 from oedengine.problem.distributions import Distribution
 from oedengine.problem.shapes import (
@@ -36,7 +36,7 @@ def _plain_or_list(value: Any) -> str:
 class Time(Shape):
     """The horizon, and the candidate times for readings."""
 
-    start: Number = 0
+    start: Number = 0.0
     end: Number
     unit: str | None = None
     """A label for tables and plots, such as "h"."""
@@ -92,7 +92,7 @@ class State(Shape):
         Annotated[Expression, Tag("<plain>")] | Annotated[Distribution, Tag("<keyed>")],
         choose(plain_or_keyed, "must be an expression or a distribution"),
     ]
-    drift: Expression = 0
+    drift: Expression = 0.0
     diffusion: Annotated[
         Annotated[Expression, Tag("<plain>")] | Annotated[dict[str, Expression], Tag("<keyed>")],
         choose(plain_or_keyed, "must be an expression, or a mapping of noise sources to expressions"),
@@ -118,7 +118,7 @@ class Input(Shape):
     state: str
     amount: Expression
     time: Expression
-    duration: Expression = 0
+    duration: Expression = 0.0
     every: Expression | None = None
     repeat: Count | None = None
     """How many there are in all, the first included."""
@@ -150,6 +150,13 @@ class Noise(Shape):
     """Adds (relative_sd · signal)² to the variance."""
     covariance: Matrix | None = None
     """For a sensor that reads a list."""
+
+    @field_validator("sd", "variance", "relative_sd")
+    @classmethod
+    def _refuse_negative(cls, value: float | str | None) -> float | str | None:
+        if isinstance(value, float) and value < 0:
+            raise ValueError(f"must be above 0, not {value:g}")
+        return value
 
     @model_validator(mode="before")
     @classmethod
@@ -187,7 +194,7 @@ class Sensor(Shape):
     matrix: Annotated[Matrix, BeforeValidator(_rows)] | None = None
     """For a `linear` model: rows of H, read together, or one row for each site."""
     noise: Noise
-    cost: Positive = 1
+    cost: Positive = 1.0
     """Of one reading, or of one device if `permanent`."""
     windows: Annotated[list[tuple[Number, Number]], Field(min_length=1)] | None = None
     """[from, to] pairs, ends included, outside which the sensor cannot read."""
@@ -237,7 +244,7 @@ class Objective(Shape):
     """What you want to know; the unknown parameters if left out, or else the states."""
     final: NonNegative | None = None
     """The weight of the end of the horizon: 1, or 0 if `running` is given."""
-    running: NonNegative = 0
+    running: NonNegative = 0.0
     """The weight of the integral over time."""
 
     @model_validator(mode="after")
@@ -270,7 +277,7 @@ class Required(Placed):
 
 
 class PlanSettings(Shape):
-    min_gap: NonNegative = 0
+    min_gap: NonNegative = 0.0
     """The least time between two readings on one channel."""
     replicates: bool | None = None
     """Whether a channel may read several times at once; true unless there is a min_gap."""

@@ -39,7 +39,7 @@ class Weights(Shape):
 
 
 class Reading(Placed):
-    count: NonNegative = 1
+    count: NonNegative = 1.0
 
 
 class Readings(Shape):

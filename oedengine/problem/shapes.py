@@ -11,6 +11,7 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    PlainSerializer,
     PlainValidator,
     ValidationError,
     WithJsonSchema,
@@ -64,7 +65,12 @@ Positive = Annotated[float, Field(gt=0), _NUMBER]
 NonNegative = Annotated[float, Field(ge=0), _NUMBER]
 Count = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_whole)]
 Natural = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_whole)]
-Expression = Annotated[float | str, PlainValidator(_expression), WithJsonSchema({"type": ["number", "string"]})]
+Expression = Annotated[
+    float | str,
+    PlainValidator(_expression),
+    PlainSerializer(lambda value: value),
+    WithJsonSchema({"type": ["number", "string"]}),
+]
 Expressions = Annotated[list[str], Field(min_length=1), BeforeValidator(_listed)]
 Matrix = Annotated[list[Annotated[list[Expression], Field(min_length=1)]], Field(min_length=1)]
 

@@ -67,7 +67,9 @@ def test_exact_cases(name, uniform, best):
 
 
 def test_where_the_weight_goes():
-    assert np.array(solved("brownian-2d").schedule.weights)[0, [0, 60]] == pytest.approx([0.478, 0.382], abs=0.003)
+    # The optimum is flat: the weights settle to three digits only after the value has to seven.
+    exact = oedengine.optimise(example("brownian-2d", solver={"tolerance": 1e-6}))
+    assert np.array(exact.schedule.weights)[0, [0, 60]] == pytest.approx([0.478, 0.382], abs=0.001)
     assert [(burst.sensor, burst.share) for burst in solved("two-sensors").support] == [("fine", 1)]
 
 

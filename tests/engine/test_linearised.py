@@ -326,8 +326,8 @@ def test_a_notice_only_where_the_line_bends(sd, codes):
 
 def test_the_static_case_loads_no_compiler():
     script = (
-        "import sys, oedengine; from tests.engine.gaussian_tools import example\n"
-        "for name in ('compartment', 'two-sensors'): oedengine.evaluate(example(name), 'uniform')\n"
+        "import sys, oedengine; from tests.engine.helpers import example, line\n"
+        "for problem in (example('compartment'), line()): oedengine.evaluate(problem, 'uniform')\n"
         "assert 'numba' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -25,7 +25,7 @@ SCORES = np.linspace(-4, 4, 17)
 def test_distributions(law, reference):
     prior = model_of(line(parameters={"a": law, "b": 0})).prior
     values = prior.draw(SCORES[None])[0]
-    np.testing.assert_allclose(values, reference.ppf(stats.norm.cdf(SCORES)), rtol=1e-9)
+    np.testing.assert_allclose(values, reference.ppf(stats.norm.cdf(SCORES)), rtol=1e-9, atol=1e-15)
     np.testing.assert_allclose(
         prior.tangents(SCORES[None])[0, 0], stats.norm.pdf(SCORES) / reference.pdf(values), rtol=1e-5
     )

@@ -132,7 +132,8 @@ def test_collapsed_ancestry_is_reported():
         time={"end": 10, "points": 41},
         solver={"atoms": 128},
     )
-    assert "collapsed_ancestry" in [notice.code for notice in settled(problem, 30).notices]
+    for factor in (10, 30, 100):
+        assert "collapsed_ancestry" in [notice.code for notice in settled(problem, factor).notices]
 
 
 def test_what_particles_cannot_do_is_refused_with_the_cause():

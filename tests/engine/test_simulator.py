@@ -18,7 +18,7 @@ def logistic(function, runs=512):
 
 def test_a_simulator_gives_the_equations_answer():
     result = oedengine.optimise(logistic(grow).document())
-    equations = oedengine.evaluate(example("logistic"), result.plan)
+    equations = oedengine.evaluate(example("logistic"), {"readings": [{"time": 3.2}]})
     assert (result.warnings, [item.time for item in result.plan.readings]) == ([], [3.2])
     assert_sampled(result.plan, equations.value)
 

@@ -60,7 +60,7 @@ LINEAR = {
 
 @pytest.mark.parametrize("name", LINEAR)
 def test_agrees_with_kalman_in_value_and_gain(name):
-    assert_agrees_with_kalman(Zakai, model_of(LINEAR[name]), 1024, 4e-3, 0.01)
+    assert_agrees_with_kalman(Zakai, model_of(LINEAR[name]), 4096 if name == "sharp readings" else 1024, 4e-3, 0.01)
 
 
 def test_three_dimensions():

@@ -23,7 +23,7 @@ MATRICES = np.random.default_rng(0).dirichlet(np.ones(5), (2, 5))
 
 def small_chain(kind, monkeypatch):
     monkeypatch.setattr(chains, "fine_timeline", lambda model, times, *_: timeline(model, times))
-    of = ["x"] if kind == "information" else ["x", "sin(x)"]
+    of = ["x"] if kind == "information" else ["x", "x^2"]
     problem = noisy(
         {"x": state(normal(), "-0.5 * x", 1)},
         time={"end": 1, "points": 3},

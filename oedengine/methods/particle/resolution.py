@@ -10,6 +10,7 @@ from oedengine.methods.particle.adjoints import Backward
 from oedengine.methods.particle.history import FEW, present
 from oedengine.methods.particle.sweep import Run, Sweep
 from oedengine.methods.steps import TIME_LEVEL, difference, value_scale
+from oedengine.model.compiled import Model
 from oedengine.results import Notice
 
 if TYPE_CHECKING:
@@ -30,12 +31,20 @@ def _trial(method: "Particle", counts: Array) -> Run:
     return Sweep(method.route, method.particles, counts, Ask()).trial(8)
 
 
-def _forgets_too_soon(run: Run) -> bool:
+def _forgets_too_soon(model: Model, run: Run) -> bool:
     """Whether readings still matter to the end at the time back to which its particles have few ancestors."""
     assert isinstance(run.adjoint, Backward)
     ancestors, gain = run.adjoint.lineages(run.swarm.weights), run.adjoint.gain().mean(axis=0).sum(axis=1)
     lost = np.count_nonzero(ancestors < _FEW_ANCESTORS)
-    return bool(lost) and (lost == len(gain) or gain[lost : lost + 3].mean() > 0.2 * gain.max())
+    # An unknown that never moves is never forgotten, and its lost values do not come back.
+    if not lost or lost == len(gain) or _has_constant_unknowns(model):
+        return bool(lost)
+    return bool(gain[lost : lost + 3].mean() > 0.2 * gain.max())
+
+
+def _has_constant_unknowns(model: Model) -> bool:
+    moving = model.diffusion.noisy | np.isin(np.arange(len(model.states)), list(model.drift.entries))
+    return bool(model.parameters) or not moving.all()
 
 
 def _change(method: "Particle", other: "Particle", counts: Array) -> tuple[float, float]:
@@ -64,7 +73,7 @@ def settle(method: "Particle", counts: Array) -> Settled:
     needed = _FEW_PARTICLES + 3 * len(model.goal.names) * (model.goal.kind == "logdet")
     while True:
         run = _trial(method, counts)
-        worn, forgetful = run.effective < needed, _forgets_too_soon(run)
+        worn, forgetful = run.effective < needed, _forgets_too_soon(model, run)
         final = method.particle_level >= last or bool(model.runtime.hurried)
         if not (worn or forgetful or model.runtime.hurried) or (final and not model.runtime.hurried):
             size, beyond_chance = _change(method, _at(method, method.level + (-1 if final else 1)), counts)

@@ -30,6 +30,9 @@ def bins(course: Course, grid: Grid, time: float, late: bool) -> sparse.csr_arra
     of_states = not model.goal.quantities.symbols.isdisjoint(model.states[row] for row in grid.frame.states)
     spacing = 10 / course.cells / (grid.subdivision if of_states else 1.2)
     width = spacing * max(min(len(values), 2), 2.5 if of_states and not model.goal.quantities.affine else 1)
+    if of_states and len(values) == 1 and model.goal.quantities.affine and sum(n > 1 for n in grid.frame.shape) == 2:
+        # Such a bin is a strip across the whole grid, and holds many points however thin it is.
+        width /= 3
     return interpolation @ _by_rank(values, cloud.mass, width)
 
 

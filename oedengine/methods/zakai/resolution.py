@@ -118,6 +118,9 @@ def settle(method: "Zakai", counts: Array) -> Settled:
     search.refine_cells()
     if search.width >= _LOST:
         search.refine_steps()
+        # Each step blurs a little, so many more of them may need finer cells.
+        if search.method.halvings > method.halvings + 1 and not search.doubt:
+            search.refine_cells()
     failure = None
     if search.width < _LOST and not method.model.runtime.hurried:
         failure = "the posterior is narrower than the cells of its grid"
