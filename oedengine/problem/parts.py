@@ -155,7 +155,7 @@ class Noise(Shape):
     @classmethod
     def _refuse_negative(cls, value: float | str | None) -> float | str | None:
         if isinstance(value, float) and value < 0:
-            raise ValueError(f"must be above 0, not {value:g}")
+            raise ValueError(f"is negative ({value:g}); it must be greater than 0")
         return value
 
     @model_validator(mode="before")

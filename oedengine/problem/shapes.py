@@ -71,7 +71,7 @@ Expression = Annotated[
     PlainSerializer(lambda value: value),
     WithJsonSchema({"type": ["number", "string"]}),
 ]
-Expressions = Annotated[list[str], Field(min_length=1), BeforeValidator(_listed)]
+Expressions = Annotated[list[str], Field(min_length=1), BeforeValidator(_listed, str | list[str])]
 Matrix = Annotated[list[Annotated[list[Expression], Field(min_length=1)]], Field(min_length=1)]
 
 

@@ -17,7 +17,7 @@ def logistic(function, runs=512):
 
 
 def test_a_simulator_gives_the_equations_answer():
-    result = oedengine.optimise(logistic(grow).document())
+    result = oedengine.optimise(logistic(grow, 4096).document())
     equations = oedengine.evaluate(example("logistic"), {"readings": [{"time": 3.2}]})
     assert (result.warnings, [item.time for item in result.plan.readings]) == ([], [3.2])
     assert_sampled(result.plan, equations.value)

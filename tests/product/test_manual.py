@@ -17,7 +17,7 @@ from tests.product import manual
 DOCS = manual.ROOT / "docs"
 
 
-@pytest.mark.parametrize("page", filter(manual.runnable, manual.PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*filter(manual.runnable, manual.PAGES)], ids=lambda page: page.stem)
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     needs_service = any(manual.SERVICE in block["text"] for block in manual.runnable(page))

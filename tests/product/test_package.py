@@ -2,6 +2,7 @@
 
 import ast
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -20,6 +21,7 @@ import oedengine
 from oedclient import Client
 from oedengine.problem.files import read_document
 from tests.stack import environment, eventually, family, free_port, signal_all
+from worker.private_redis import find_redis
 
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("oedengine", "oedclient", "service", "worker")
@@ -95,6 +97,7 @@ def test_the_wheel_solves_and_serves(tmp_path):
         "cwd": tmp_path,
         "env": {name: value for name, value in environment().items() if name != "PYTHONPATH"},
     }
+    away["env"]["PATH"] += os.pathsep + str(Path(find_redis()).parent)
     assert run(python, "-c", "import oedengine; print(oedengine.__file__)", **away).startswith(str(home))
 
     result = json.loads(run(oed, "run", "logistic", "--json", "--report", "report.html", **away))

@@ -12,7 +12,6 @@ from oedclient import JobFailed
 from tests.service.problems import (
     assert_undisturbed,
     endless,
-    example,
     lasting,
     numbers,
     tiny,
@@ -24,6 +23,8 @@ from worker.store import QUEUE
 
 LEASE = 2
 SUCCEEDED = 'oed_jobs_finished_total{status="succeeded"}'
+
+MISBEHAVING = str(Path(__file__).parent / "misbehaving")
 
 
 @pytest.fixture(scope="module")
@@ -174,11 +175,12 @@ def test_a_redis_that_hangs_gets_503_and_costs_no_attempt(stack, client):
     assert job.attempts == 1
 
 
-def test_a_job_that_outgrows_its_worker_fails_and_others_go_on(stack, client):
+def test_a_job_that_outgrows_its_worker_fails_and_others_go_on(stack, client, monkeypatch):
     resting = stack.pool_process("worker0").memory_info().rss >> 20
     stack.kill("worker0")
-    stack.start("worker1", max_worker_memory_mib=resting + 150)
-    greedy = client.submit(example("logistic", time={"end": 6, "points": 2000}, solver={"atoms": 40_000}))
+    monkeypatch.setenv("PYTHONPATH", MISBEHAVING, prepend=os.pathsep)
+    stack.start("worker1", max_worker_memory_mib=resting + 300)
+    greedy = client.submit(tiny(name="hoard"))
     other = client.submit(tiny())
     with pytest.raises(JobFailed, match=r"died 3 times.*OED_MAX_WORKER_MEMORY_MIB"):
         greedy.result(timeout=120)
@@ -188,7 +190,7 @@ def test_a_job_that_outgrows_its_worker_fails_and_others_go_on(stack, client):
 
 def test_jobs_that_misbehave_harm_only_themselves(stack, client, monkeypatch):
     stack.kill("worker0")
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent / "misbehaving"), prepend=os.pathsep)
+    monkeypatch.setenv("PYTHONPATH", MISBEHAVING, prepend=os.pathsep)
     stack.start("worker1", max_run_seconds=4, wrap_up_seconds=0.1)
     for name, reason, attempts in [
         ("exhaust", "out of memory", 1),

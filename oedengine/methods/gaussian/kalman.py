@@ -104,4 +104,6 @@ class Kalman(GaussianMethod):
         return _linear().belief(self.model, observations, times)
 
     def sample_paths(self, times: Array, draws: int, generator: np.random.Generator) -> Paths:
+        if not self.model.states:
+            return super().sample_paths(times, draws, generator)
         return _linear().sample_paths(self.model, times, draws, generator)

@@ -11,6 +11,9 @@ def _misbehave(name):
         os.kill(os.getpid(), signal.SIGKILL)
     elif name == "exhaust":
         raise MemoryError
+    elif name == "hoard":
+        _hoard = b"x" * (600 << 20)
+        time.sleep(300)
     elif name == "bug":
         raise ZeroDivisionError
     elif name == "deaf":
