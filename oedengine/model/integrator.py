@@ -16,6 +16,7 @@ from oedengine.model.compiled import Model
 # Values this far below a state's largest are held to an absolute error, not a relative one.
 _FLOOR = 1e-5
 _MOST_CALLS = 400_000
+_WIDEST_BAND, _NUDGE = 400, 1e-6
 
 
 class Integrator:
@@ -31,9 +32,16 @@ class Integrator:
         self, current: Array, rate: Array, first: float | Array, last: float | Array, fractions: Array
     ) -> Array:
         """`[state, column, fraction, draw]` at fractions of the way from first to last, which may differ by draw."""
+        if current.shape[2] == 1:
+            # The bands below need a next draw.
+            return self.integrate(current.repeat(2, axis=2), rate, first, last, fractions)[..., :1]
         self._current, self._rate, self._first, self._length = current.copy(), rate, first, last - first
         self._calls, self._recent = 0, 0.0
         self._shape = (current.shape[2], current.shape[1], self._size)
+        entries = self._size * current.shape[1]
+        # One band more than is needed. SciPy 1.17 judges stiffness by rows that lie this far from the right ones,
+        # so they must be the same states of the next draw, or it keeps returning to its explicit method.
+        self._below = entries if entries <= _WIDEST_BAND and entries * current.size <= 2**23 else self._size
         model = self._model
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", ODEintWarning)
@@ -42,7 +50,7 @@ class Integrator:
                 current[: self._size].T.ravel(),
                 np.append(0.0, fractions),
                 Dfun=self._bands,
-                ml=self._size - 1,
+                ml=self._below,
                 mu=self._size - 1,
                 rtol=self._tolerance,
                 atol=np.broadcast_to(self._absolute.T, self._shape).ravel(),
@@ -104,13 +112,19 @@ class Integrator:
         return slopes.transpose(2, 0, 1)
 
     def _bands(self, stacked: Array, fraction: float) -> Array:
-        """The block-diagonal part of the Jacobian, which is all that Newton's iteration needs."""
-        size = self._size
-        blocks = self._jacobian(*self._load(stacked, fraction))[:, :, :size] * np.reshape(self._length, (-1, 1, 1))
-        bands = np.zeros((2 * size - 1, *self._shape))
-        for column in range(size):
-            bands[size - 1 - column : 2 * size - 1 - column, :, :, column] = blocks[:, :, column].T[:, :, None]
-        return bands.reshape(len(bands), -1)
+        """Each draw's Jacobian, for Newton's iteration: the same block for the states and for each tangent."""
+        size, (t, x) = self._size, self._load(stacked, fraction)
+        slopes = self._jacobian(t, x)[:, :, :size]
+        bands = np.zeros((size + self._below, *self._shape))
+        for state in range(size):
+            bands[size - 1 - state : 2 * size - 1 - state, :, :, state] = slopes[:, :, state].T[:, :, None]
+        for column in range(1, self._below // size):
+            # A tangent's slope also depends on the states. Without this, stiff nonlinear systems crawl.
+            bend = (self._jacobian(t, x + _NUDGE * self._current[:, column])[:, :, :size] - slopes) / _NUDGE
+            for state in range(size):
+                top = (column + 1) * size - 1 - state
+                bands[top : top + size, :, 0, state] = bend[:, :, state].T
+        return (bands * np.reshape(self._length, (-1, 1, 1))).reshape(len(bands), -1)
 
     def _give_up(self) -> NoReturn:
         model, x = self._model, self._current[:, 0]

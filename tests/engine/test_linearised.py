@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 from scipy import optimize
+from scipy.integrate import solve_ivp
 
 import oedengine
 from oedengine import ProblemError
@@ -331,3 +332,31 @@ def test_the_static_case_loads_no_compiler():
         "assert 'numba' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_robertsons_stiff_reaction_has_the_sensitivities_of_radau():
+    """Newton's iteration needs the tangents' coupling here, and LSODA must see that the system is stiff."""
+    rates, times = np.array([0.04, 3e7, 1e4]), [1e-3, 1, 100, 1e4]
+
+    def signals(k1, k2, k3):
+        def drift(_, x):
+            return [k3 * x[1] * x[2] - k1 * x[0], k1 * x[0] - k3 * x[1] * x[2] - k2 * x[1] ** 2, k2 * x[1] ** 2]
+
+        found = solve_ivp(drift, (0, 1e4), [1, 0, 0], "Radau", times, rtol=1e-9, atol=1e-16).y
+        return np.concatenate([found[0] / 0.03, found[1] / 3e-6])
+
+    slopes = np.array([(signals(*rates + step) - signals(*rates - step)) / 2e-4 for step in np.diag(1e-4 * rates)])
+    problem = {
+        "time": {"end": 1e4, "at": times},
+        "parameters": {f"k{index}": {"guess": rate} for index, rate in enumerate(rates, 1)},
+        "states": {
+            "a": {"initial": 1, "drift": "k3 * b * c - k1 * a"},
+            "b": {"initial": 0, "drift": "k1 * a - k3 * b * c - k2 * b^2"},
+            "c": {"initial": 0, "drift": "k2 * b^2"},
+        },
+        "sensors": {"a": {"observes": "a", "noise": {"sd": 0.03}}, "b": {"observes": "b", "noise": {"sd": 3e-6}}},
+        "budget": 8,
+        "objective": {"of": ["log(k1)", "log(k2)", "log(k3)"]},
+    }
+    # The differences divide Radau's error by their step.
+    assert oedengine.evaluate(problem).value == pytest.approx(-np.linalg.slogdet(slopes @ slopes.T)[1], abs=1e-4)
