@@ -99,7 +99,10 @@ class Run:
         message = f"The method {quote(context.method)} cannot resolve this problem, since {failure}."
         if obstacle := method_class("linearised").obstacle(model):
             raise ProblemError.at("solver.method", f'{message} Nor can "linearised", since {obstacle}')
-        model.notice("linearised", f"{message} The model is linearised instead, so the figures are approximate.")
+        message += " The model is linearised instead, so the figures are approximate."
+        if context.method == "zakai" and not method_class("particle").obstacle(model):
+            message += ' The method "particle" needs neither a grid nor a linearisation, and may do better.'
+        model.notice("linearised", message)
         reason = f"{quote(context.method)} could not resolve the problem: {failure}"
         self.result = yield from self._keeping_notices(
             Context(self.request, model, self._journal, "linearised", reason, self._seconds)

@@ -36,7 +36,9 @@ def _onto_simplex(target: Array, metric: Array) -> Array:
     """Without other bounds, one sort finds the level."""
     order = np.argsort(-(target / metric), axis=None)
     level = ((np.cumsum(target.flat[order]) - 1) / np.cumsum(metric.flat[order])).max()
-    weights = np.maximum(target - level * metric, 0)
+    weights = target - level * metric
+    # Rounding in the level must not wake the weights that are 0.
+    weights[weights < 1e-15] = 0
     return weights / weights.sum()
 
 

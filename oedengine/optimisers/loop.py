@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oedengine.expressions.function import Array
+from oedengine.optimisers.newton import polish
 from oedengine.optimisers.state import Descent, Landscape, Point
 from oedengine.optimisers.steps import RULES
 from oedengine.problem.parts import OptimiserName, Solver
@@ -15,6 +16,7 @@ _TRUSTED_SAMPLES = 4096
 _STEPS_A_BATCH = 6
 _ROUNDS_AT_MOST = 3
 _MOST_PRUNED = 0.05
+_MOST_POLISHED = 96
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,16 @@ class Loop:
         state = Descent(point=point, samples=samples)
         self._judge(state)
         return state
+
+    def reopen(self, state: Descent) -> bool:
+        """Go on from a search that converged on a coarser landscape, if its point falls short on this one."""
+        point = self.landscape.score(state.point.weights, state.samples, state.iteration)
+        gap = self.landscape.feasible.gap(point.gain, point.weights)[1]
+        if gap <= self.tolerance or state.iteration >= self.max_iterations or not np.isfinite(point.merit):
+            return False
+        state.point, state.recent, state.finished, state.iteration = point, [], False, state.iteration + 1
+        self._judge(state)
+        return True
 
     def advance(self, state: Descent) -> bool:
         """Make one more iteration, or else mark the state finished and return False."""
@@ -113,10 +125,12 @@ class Loop:
         return "stalled" if gave_up else None
 
     def _tidy(self, state: Descent) -> Point | None:
-        """A better last point, if there is one: the best that was seen, or this one without its fading weights."""
+        """A better last point, if there is one: the best seen, this one polished, or without its fading weights."""
         point, landscape = state.point, self.landscape
         if state.best is not None and state.stop_reason != "converged" and state.best.merit > point.merit:
             return state.best
+        if self.optimiser == "spectral" and landscape.exact and state.stop_reason == "converged":
+            return polish(landscape, point, min(max(state.iteration, 16), _MOST_POLISHED))
         if self.optimiser != "fisher-rao" or landscape.exact or landscape.hurried():
             return None
         weights, feasible = point.weights, landscape.feasible

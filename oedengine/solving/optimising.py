@@ -3,11 +3,21 @@
 import math
 
 from oedengine.journal import Stage
+from oedengine.optimisers.loop import Loop
 from oedengine.plans.planner import Draft
 from oedengine.plans.rules import Rules
 from oedengine.problem.parts import Reach
 from oedengine.problem.schedules import Readings
-from oedengine.results import Certificate, Comparison, Evaluation, Notice, Optimisation, Plan, PlannedReading
+from oedengine.results import (
+    Certificate,
+    Comparison,
+    Evaluation,
+    Notice,
+    Optimisation,
+    Plan,
+    PlannedReading,
+    StopReason,
+)
 from oedengine.solving.context import Context
 from oedengine.solving.designs import Design, design_of
 from oedengine.solving.evidence import blind_sensors, budget_multiple, bursts, diagnose, scored_fields
@@ -73,8 +83,11 @@ def optimise(context: Context) -> Stage[Optimisation]:
         *(answer.draft.notices if answer.draft else []),
         *plan_notices,
     ]
-    notices += [*(comparison.warnings if comparison else []), *_doubts(context, optimum, relative_gap)]
-    stop_reason = context.model.runtime.hurried or optimum.descent.stop_reason
+    reason = optimum.descent.stop_reason or "stalled"
+    if reason == "converged" and optimum.method.exact and relative_gap > 1.01 * optimum.loop.tolerance:
+        # The method that scored it is finer than any that it was searched on.
+        reason = "stalled"
+    notices += [*(comparison.warnings if comparison else []), *_doubts(context, reason, optimum.loop, relative_gap)]
     return Optimisation(
         optimiser=optimum.loop.optimiser,
         uniform=uniform if math.isfinite(uniform) else None,
@@ -83,8 +96,8 @@ def optimise(context: Context) -> Stage[Optimisation]:
         certificate=Certificate.model_validate(
             {"gap": gap, "relative_gap": relative_gap, "global": optimum.method.convex}
         ),
-        converged=optimum.descent.stop_reason == "converged",
-        stop_reason=stop_reason or "stalled",
+        converged=reason == "converged",
+        stop_reason=context.model.runtime.hurried or reason,
         iterations=context.history.count - 1,
         history=context.history.steps,
         plan=plan,
@@ -134,8 +147,7 @@ def _comparison(context: Context, design: Design, budget: float) -> Stage[Compar
     )
 
 
-def _doubts(context: Context, optimum: Optimum, relative_gap: float) -> list[Notice]:
-    reason, loop = optimum.descent.stop_reason, optimum.loop
+def _doubts(context: Context, reason: StopReason, loop: Loop, relative_gap: float) -> list[Notice]:
     if hurried := context.model.runtime.hurried:
         cause = "reached its time limit" if hurried == "time_limit" else "was interrupted"
         return [

@@ -19,12 +19,16 @@ from oedengine.solving.designs import Design
 from oedengine.solving.evidence import blind_sensors, diagnose
 from oedengine.solving.scoring import Stream
 
+_MOST_REOPENINGS = 3
+
 
 class Survey(State):
     """What the uniform schedule shows before any search."""
 
     level: int
+    """What the search runs on. Reopening the search changes it."""
     notices: list[Notice]
+    reopenings: int = 0
 
 
 @dataclass(frozen=True)
@@ -92,20 +96,40 @@ def _first_weights(context: Context, feasible: FeasibleSet) -> Array:
     return 0.9 * descent.point.weights + 0.1 * feasible.uniform
 
 
+def _loop(context: Context, feasible: FeasibleSet, level: int) -> Loop:
+    return Loop(landscape(context.scorer.at_level(level), feasible), context.model.problem.solver)
+
+
+def _reopened(context: Context, feasible: FeasibleSet, seen: Survey, descent: Descent) -> bool:
+    """The optimum may need a finer method than the uniform schedule did, and not be quite optimal for that one."""
+    if not context.scorer.base.exact or descent.stop_reason != "converged" or seen.reopenings >= _MOST_REOPENINGS:
+        return False
+    level = context.scorer.settle(Design.of_weights(feasible, descent.point.weights)).method.level
+    if level == seen.level or context.model.runtime.hurried or not _loop(context, feasible, level).reopen(descent):
+        seen.reopenings = _MOST_REOPENINGS
+        return False
+    seen.level, seen.reopenings = level, seen.reopenings + 1
+    return True
+
+
 def search(context: Context, key: str, budget: float, start: Design | None) -> Stage[Optimum]:
     feasible, sense = FeasibleSet(context.candidates, budget), context.model.goal.sense
     seen = yield from context.stage("surveying", f"{key} survey", Survey, lambda: survey(context, feasible))
-    method = context.scorer.at_level(seen.level)
-    loop = Loop(landscape(method, feasible), context.model.problem.solver)
-    fresh = []
+    loop, unrecorded = _loop(context, feasible, seen.level), False
 
     def begin() -> Descent:
-        fresh.append(True)
+        nonlocal unrecorded
+        unrecorded = True
         return loop.begin(start.on_candidates(feasible) if start else _first_weights(context, feasible))
 
     descent = context.open(f"{key} descent", Descent, begin)
-    while fresh or not descent.finished:
-        if fresh.pop() if fresh else loop.advance(descent):
+    while True:
+        if unrecorded:
             point = descent.point
             yield context.record(sense * point.merit, point.standard_error, descent.relative_gap, point.weights)
-    return Optimum(feasible, method, loop, descent, seen.notices)
+        if not descent.finished:
+            unrecorded = loop.advance(descent)
+        elif unrecorded := _reopened(context, feasible, seen, descent):
+            loop = _loop(context, feasible, seen.level)
+        else:
+            return Optimum(feasible, context.scorer.at_level(seen.level), loop, descent, seen.notices)

@@ -67,9 +67,7 @@ def test_exact_cases(name, uniform, best):
 
 
 def test_where_the_weight_goes():
-    # The optimum is flat: the weights settle to three digits only after the value has to seven.
-    exact = oedengine.optimise(example("brownian-2d", solver={"tolerance": 1e-6}))
-    assert np.array(exact.schedule.weights)[0, [0, 60]] == pytest.approx([0.478, 0.382], abs=0.001)
+    assert np.array(solved("brownian-2d").schedule.weights)[0, [0, 60]] == pytest.approx([0.478, 0.382], abs=0.001)
     assert [(burst.sensor, burst.share) for burst in solved("two-sensors").support] == [("fine", 1)]
 
 
@@ -83,7 +81,9 @@ def test_variants():
 
 def test_compartment_gives_atkinsons_times():
     result = solved("compartment")
-    assert result.value == pytest.approx(-10.676384, abs=result.certificate.gap + 1e-6)
+    # The reference stopped 3e-6 short of the optimum, which the certificate pins down.
+    assert -10.676384 - 1e-5 < result.value <= -10.676384
+    assert result.certificate.gap < 1e-9
     assert result.plan.value == pytest.approx(-10.684529, abs=1e-6)
     assert [reading.time for reading in result.plan.readings] == pytest.approx([0.2288, 1.3886, 18.417], abs=5e-4)
     assert result.precision["a"].before is None

@@ -144,3 +144,23 @@ def test_units_do_not_change_the_answer(kind, method):
         np.testing.assert_allclose(scaled.schedule.weights, plain.schedule.weights, atol=2e-3)
         found, expected = ([reading.time for reading in result.plan.readings] for result in (scaled, plain))
         np.testing.assert_allclose(np.divide(found, time), expected, atol=0.02)
+
+
+def test_converged_means_within_the_tolerance_on_the_method_that_scores():
+    """Along chaotic paths the optimum needs another number of draws than the uniform schedule does."""
+    drifts = {"x": "10 * (y - x)", "y": "x * (28 - z) - y", "z": "x * y - 8 / 3 * z"}
+    result = oedengine.optimise(
+        {
+            "time": {"end": 1, "points": 21},
+            "states": {
+                name: {"initial": normal(25 if name == "z" else 1), "drift": drift, "diffusion": 1}
+                for name, drift in drifts.items()
+            },
+            "sensors": {"c": sensor("x", 2)},
+            "budget": 5,
+            "objective": {"kind": "variance"},
+            "plan": False,
+            "solver": {"method": "linearised"},
+        }
+    )
+    assert result.converged == (result.certificate.relative_gap <= 1e-4) == ("not_converged" not in codes(result))
