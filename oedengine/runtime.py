@@ -2,8 +2,9 @@
 
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +43,8 @@ class Runtime:
         self.threads = threads or available_cores()
         self.deadline: float | None = None
         """On the clock of `time.monotonic`."""
+        self.block_seconds = 0.0
+        """What the last block took, which is the best guess for the next."""
         self._stopped = False
         self._interrupted = False
 
@@ -67,22 +70,26 @@ class Runtime:
 
     def map_blocks(self, batch: Batch) -> Iterator[Tally]:
         """The tallies in block order. The caller may close the iterator early; few are held at once."""
-        started = time.perf_counter()
-        self.check()
-        yield batch.compute(0)
-        if self.threads == 1 or batch.blocks < 3 or time.perf_counter() - started < _WORTH_A_THREAD:
-            for index in range(1, batch.blocks):
-                self.check()
-                yield batch.compute(index)
+        first = 0
+        while first < batch.blocks and (self.threads == 1 or self.block_seconds < _WORTH_A_THREAD or batch.blocks == 1):
+            yield self.compute(batch, first)
+            first += 1
+        if first == batch.blocks:
             return
-        pool = ThreadPoolExecutor(self.threads)
-        ahead = 2 * self.threads
+        pool, waiting = ThreadPoolExecutor(self.threads), deque[Future[Tally]]()
         try:
-            waiting = {index: pool.submit(batch.compute, index) for index in range(1, min(batch.blocks, ahead + 1))}
-            for index in range(1, batch.blocks):
-                self.check()
-                if index + ahead < batch.blocks:
-                    waiting[index + ahead] = pool.submit(batch.compute, index + ahead)
-                yield waiting.pop(index).result()
+            for index in range(first, batch.blocks):
+                waiting.append(pool.submit(self.compute, batch, index))
+                if len(waiting) > 2 * self.threads:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def compute(self, batch: Batch, index: int) -> Tally:
+        self.check()
+        started = time.thread_time()
+        tally = batch.compute(index)
+        self.block_seconds = max(time.thread_time() - started, 1e-6)
+        return tally

@@ -76,20 +76,16 @@ class SharingRuntime(Runtime):
         self._store, self._lease = store, lease
 
     def map_blocks(self, batch: Batch) -> Iterator[Tally]:
-        self.check()
-        started = time.perf_counter()
-        first = batch.compute(0)
-        block_seconds = max(time.perf_counter() - started, 1e-6)
-        yield first
-        rest = range(1, batch.blocks)
-        if len(rest) * block_seconds < self._store.settings.share_seconds * self.threads:
-            if rest:
-                yield from super().map_blocks(Batch(len(rest), lambda i: batch.compute(i + 1), batch.describe))
+        if 0 < batch.blocks * self.block_seconds < self._store.settings.share_seconds * self.threads:
+            yield from super().map_blocks(batch)
             return
+        yield self.compute(batch, 0)
+        rest, block_seconds = range(1, batch.blocks), self.block_seconds
         while rest:
             workers = max(self.spare_workers, 0) + 1
             size = chunk_size(len(rest), block_seconds, workers, self.threads)
-            if workers > 1 and len(rest) > size:
+            long = len(rest) * block_seconds >= self._store.settings.share_seconds * self.threads
+            if workers > 1 and len(rest) > size and long:
                 with suppress(Unavailable):
                     for tally in self._share(batch, rest, size, size / self.threads * block_seconds):
                         rest = rest[1:]

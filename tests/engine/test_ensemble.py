@@ -4,7 +4,9 @@ from scipy import special
 
 import oedengine
 from oedengine.methods.base import Ask
+from oedengine.methods.ensemble.groups import Groups
 from oedengine.methods.ensemble.method import Ensemble
+from oedengine.methods.ensemble.weigher import Weigher
 from oedengine.methods.utilities import Information, LogDeterminant, Variance
 from tests.engine.helpers import assert_sampled, codes, example, line, lognormal, model_of, normal, readings, sensor
 
@@ -166,3 +168,25 @@ def test_simulate_and_filter_agree_with_kalman():
                 assert (np.abs(np.subtract(found.mean[name], exact.mean[name])) < 0.05 * np.array(exact.sd[name])).all()
             else:
                 assert abs(found.mean[name][-1] - found.signal[name][-1]) < 4 * found.sd[name][-1]
+
+
+@pytest.mark.parametrize(("samples", "atoms"), [(1, 256), (37, 301)])
+def test_the_kernel_weighs_as_double_precision_does(samples, atoms):
+    generator = np.random.default_rng(0)
+    log_prior = np.log(generator.dirichlet(np.ones(atoms)))
+    table = np.vstack([generator.normal(size=(5, atoms)), log_prior, np.ones(atoms)])
+    coefficients = np.column_stack([2 * generator.normal(size=(samples, 5)), np.ones((samples, 2))])
+    single, double = (Weigher(table, log_prior, kind) for kind in (np.float32, np.float64))
+    # Logarithms of size 30 are rounded to 2e-6, a few times over.
+    for found, expected in zip(single(coefficients, True), double(coefficients, True), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=2e-5)
+    np.testing.assert_array_equal(single(coefficients, False).divergence, single(coefficients, True).divergence)
+
+
+def test_groups_give_what_the_features_do():
+    generator = np.random.default_rng(1)
+    labels, q = generator.integers(4, size=40), generator.dirichlet(np.ones(40), 3)
+    scores, basis, prior = generator.normal(size=(40, 2)), generator.normal(size=(2, 5)), np.full(4, 0.25)
+    found, utility = Groups(labels, prior, scores, basis).score(7 * q, True), Information(q, labels[None], prior[None])
+    np.testing.assert_allclose(found["value"], utility.value)
+    np.testing.assert_allclose(found["gain"], sum((part @ scores @ basis) ** 2 for part in utility.sources(None)) / 2)

@@ -58,15 +58,16 @@ class Exact(Likelihood):
         active = np.flatnonzero(counts)
         self._time, self._counts, self._running = active % len(times), counts[active], running
         fixed, relative = (part.ravel()[active, None] for part in model.sensors.noise(times))
-        centred = (signals.scores @ signals.basis[:, active]).T
+        # The last column is the mean signal, which serves as the origin and the unit.
+        centred = np.pad(signals.basis[:, active].T @ signals.scores.T, ((0, 0), (0, 1)))
         growing = relative > 0
         with np.errstate(all="ignore"):
             # The signal in units of the fixed sd, or of its typical size if there is none.
-            angle = relative * (centred + signals.mean[active, None])
-            g = np.where(fixed > 0, np.sinh(angle), np.exp(relative * centred)) / relative
-            sd = np.where(growing, np.where(fixed > 0, np.cosh(angle), np.exp(relative * centred)), 1)
-        g, typical = np.where(growing, g, centred), np.median(sd, axis=1, keepdims=True)
-        self._g, self._sd = (g - np.median(g, axis=1, keepdims=True)) / typical, sd / typical
+            rising = np.exp(relative * (centred + (fixed > 0) * signals.mean[active, None]))
+            falling = (fixed > 0) / rising
+            g = np.where(growing, (rising - falling) / relative, centred)
+        sd = np.where(growing, rising + falling, 1)
+        self._g, self._sd = (g[:, :-1] - g[:, -1:]) / sd[:, -1:], sd[:, :-1] / sd[:, -1:]
         precision = self._sd**-2
         constants = -(0.5 * self._g**2 * precision + np.log(self._sd))
         constants = constants if running else (self._counts @ constants)[None]

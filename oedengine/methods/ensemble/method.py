@@ -40,7 +40,7 @@ class Ensemble(SampledMethod):
         # Other utilities than information about everything pass over each posterior several times.
         effort = self._layout.size(level) * (1 if self.convex and not model.goal.running else 4)
         work = 1 << (effort - 1).bit_length()
-        self.block_size = min(max(2**22 // work, 64), 4096)
+        self.block_size = min(max(2**21 // work, 64), 4096)
         self.most_samples = min(max(2**26 // work, 4096), 65_536)
         self.report_samples = min(max(2**28 // work, 8192), 262_144)
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from oedengine.expressions.function import NOTHING, Array
 from oedengine.methods.base import Ask
+from oedengine.methods.ensemble.groups import FEWEST_MEMBERS, Groups
 from oedengine.methods.ensemble.likelihoods import STRATIFIED, Exact, Likelihood, Stabilised
 from oedengine.methods.ensemble.rules import shifted_nets
+from oedengine.methods.ensemble.weigher import Weigher
 from oedengine.runtime import Tally
 
 if TYPE_CHECKING:
@@ -35,8 +37,9 @@ class EnsembleSampler:
         self._type = np.float64 if double or strength > _SINGLE_PRECISION else np.float32
         self._log_weights = np.log(method.atoms.weights)
         rows = [self._likelihood.table, self._log_weights[None], np.ones((1, len(method.atoms)))]
-        self._table: Array = np.concatenate(rows, dtype=self._type)
         self._of_all = model.goal.kind == "information" and method.targets.labels is None
+        offsets = self._log_weights + (method.control if self._of_all else 0)
+        self._weigh = Weigher(np.concatenate(rows), offsets, self._type)
 
     def draw(self, generator: np.random.Generator, replicates: int, group: int) -> tuple[Array, Array, Array]:
         """Each sample's true atom, its term of the objective, and its coefficients against the table."""
@@ -55,16 +58,9 @@ class EnsembleSampler:
         origin = np.vecdot(data, self._likelihood.table[:, truths].T) + self._log_weights[truths]
         return np.column_stack([data, np.ones(len(data)), -origin])
 
-    def logs(self, coefficients: Array) -> Array:
-        """`[sample, atom]`: the posteriors' log-weights, not yet normalised."""
-        logs = coefficients.astype(self._type) @ self._table
-        # Subnormal numbers would slow every later product.
-        bound = 60 if self._type is np.float32 else 600
-        return np.clip(logs, -bound, bound, out=logs)
-
     def posteriors(self, coefficients: Array) -> Array:
-        q = np.exp(self.logs(coefficients))
-        q /= q.sum(axis=1, keepdims=True)
+        q, mass, _ = self._weigh(coefficients, True)
+        q *= (1 / mass).astype(q.dtype)[:, None]
         return q
 
     def __call__(self, generator: np.random.Generator, replicates: int, group: int) -> Tally:
@@ -81,8 +77,14 @@ class EnsembleSampler:
     ) -> Tally:
         method, ask = self._method, self._ask
         frames = method.terms.frame[terms if len(method.targets.values) > 1 else terms[:1]]
-        q = self.posteriors(coefficients) if not self._of_all or ask.variances or ask.published else NOTHING
-        found = self._information(coefficients, group) if self._of_all else self._general(q, frames, generator)
+        general = not self._of_all and self._groups is None
+        q = self.posteriors(coefficients) if general or ask.variances or ask.published else NOTHING
+        if self._of_all:
+            found = self._information(coefficients, group)
+        elif self._groups:
+            found = self._groups.score(self._weigh(coefficients, True).weights, ask.gain)
+        else:
+            found = self._general(q, frames, generator)
         if ask.published:
             found["published"] = self._published(q, frames, truths)
         total, tally = method.terms.weights.sum(), {}
@@ -111,26 +113,31 @@ class EnsembleSampler:
         return method.targets.variances(q, frames)
 
     @cached_property
-    def _readout(self) -> Array:
-        """`[atom, column]`: all that information about every unknown needs the posterior mean of."""
-        columns = [self._signals.scores] if self._ask.gain else []
-        columns += [self._log_weights + self._method.control, self._table[-1]]
-        return np.column_stack(columns).astype(self._type)
+    def _scores(self) -> Array:
+        return self._signals.scores.astype(self._type)
+
+    @cached_property
+    def _groups(self) -> Groups | None:
+        """If the objective is information, and the same atoms share their quantities at all times."""
+        targets = self._method.targets
+        if self._method.model.goal.kind != "information" or targets.labels is None or len(targets.labels) > 1:
+            return None
+        if len(self._log_weights) < FEWEST_MEMBERS * targets.reference.shape[1]:
+            return None
+        return Groups(targets.labels[0], targets.reference[0], self._scores, self._signals.basis)
 
     def _information(self, coefficients: Array, group: int) -> Tally:
         """KL = E_q log(q / prior), less the control variate; and the gain is ½ Var_q h."""
-        logs = self.logs(coefficients)
-        weights = np.exp(logs)
-        sums = (weights @ self._readout).astype(float)
-        mass, means = sums[:, -1], sums[:, :-1] / sums[:, -1:]
-        found = {"value": np.vecdot(weights, logs) / mass - np.log(mass) - means[:, -1]}
+        weights, mass, divergence = self._weigh(coefficients, self._ask.gain)
+        found = {"value": divergence}
         if self._ask.gain:
             (left, right), basis = self._method.squares(self._type), self._signals.basis
             # Where every sample sees the same times, only each replicate's mean posterior is needed.
             size = 1 if self._running else group
             shares = (1 / (size * mass)).astype(self._type).reshape(-1, 1, size)
             second = ((shares @ weights.reshape(len(shares), size, -1))[:, 0] @ left) @ right
-            first = np.square(means[:, : len(basis)] @ basis).reshape(len(shares), size, -1).mean(axis=1)
+            means = weights @ self._scores / mass[:, None]
+            first = np.square(means @ basis).reshape(len(shares), size, -1).mean(axis=1)
             found["gain"] = np.maximum(second - first, 0) / 2
         return found
 
@@ -138,8 +145,7 @@ class EnsembleSampler:
         utility, scale, offset = self._method.targets.utility(q, frames)
         found: Tally = {"value": scale * utility.value + offset}
         if self._ask.gain:
-            scores = self._signals.scores.astype(self._type)
-            covariances = ((source @ scores) @ self._signals.basis for source in utility.sources(generator))
+            covariances = ((source @ self._scores) @ self._signals.basis for source in utility.sources(generator))
             found["gain"] = np.asarray(scale / 2 * sum(map(np.square, covariances)))
         return found
 

@@ -1,7 +1,6 @@
 """Compiled matrix products and exact steps of dX = L X dt + Σ^½ dW."""
 
 import math
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -24,12 +23,6 @@ helper, inlined = njit(**_UNCOUNTED), njit(forceinline=True, **_UNCOUNTED)
 _WORTH_BLAS = 100
 # With |L| h ≤ 1/4, the series' next term is below rounding.
 _TERMS = 15
-
-
-def warm() -> None:
-    """Compile every kernel of the Gaussian methods, or load it from the cache."""
-    for module in ("covariance_sweeps", "root_sweeps"):
-        import_module(f"oedengine.methods.gaussian.{module}")
 
 
 def _on_stack(typing: Any) -> Any:

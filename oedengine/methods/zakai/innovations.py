@@ -13,7 +13,7 @@ from scipy.linalg import hadamard
 
 from oedengine.expressions.function import Array
 from oedengine.methods.ensemble.rules import shifted_nets
-from oedengine.methods.zakai.lanes import WIDTH
+from oedengine.methods.lanes import WIDTH
 
 # Each path is first drawn over this many equal spans, and then filled in.
 _SPANS = 16

@@ -12,7 +12,7 @@ import numpy as np
 from numba import float32, int32, int64, njit, uint32, void
 
 from oedengine.expressions.function import Array
-from oedengine.methods.zakai.lanes import (
+from oedengine.methods.lanes import (
     WIDTH,
     below,
     exp,
@@ -328,8 +328,3 @@ def information(
                 for atom in range(starts[node], starts[node + 1]):
                     store(sources, atom, _collect(features, atom, pointers, targets, shares))
             _centre(law, starts[node], starts[node + 1], sources)
-
-
-def warm() -> None:
-    """Compile, or load from the cache. Importing a module of kernels does that."""
-    import oedengine.methods.zakai.stencils  # noqa: F401

@@ -7,10 +7,10 @@ import numpy as np
 
 from oedengine.expressions.function import Array
 from oedengine.methods.base import Ask
+from oedengine.methods.lanes import WIDTH
 from oedengine.methods.zakai import kernels
 from oedengine.methods.zakai.chain import Chain
 from oedengine.methods.zakai.innovations import Innovations, draw_signs
-from oedengine.methods.zakai.lanes import WIDTH
 from oedengine.methods.zakai.terms import NO_SIGNS, Variance, objective_terms, precision_terms
 from oedengine.runtime import Tally
 

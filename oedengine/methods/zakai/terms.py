@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from oedengine.expressions.function import Array
+from oedengine.methods.lanes import WIDTH
 from oedengine.methods.whitening import whiten
 from oedengine.methods.zakai import kernels
 from oedengine.methods.zakai.bins import bins
 from oedengine.methods.zakai.chain import Chain, Matrix
-from oedengine.methods.zakai.lanes import WIDTH
 
 NO_SIGNS = np.empty(0, dtype=np.uint32)
 # Where interpolation leaves masses that cancel, those this far below the peak are mostly error.

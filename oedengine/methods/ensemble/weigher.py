@@ -1,0 +1,56 @@
+"""From simulated data to the weights of the atoms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from oedengine.expressions.function import NOTHING, Array
+
+# With fewer atoms, loading the compiled kernel takes longer than it saves.
+_WORTH_A_KERNEL = 256
+
+
+class Weighed(NamedTuple):
+    weights: Array
+    """`[sample, atom]`, not normalised; empty unless they were asked for."""
+    mass: Array
+    """`[sample]`: their sum."""
+    divergence: Array
+    """`[sample]`: the posterior mean of its own logarithm less the offsets."""
+
+
+class Weigher:
+    """The log-weights are `coefficients @ table`, whose last two rows hold the prior's log-weights and ones."""
+
+    def __init__(self, table: Array, offsets: Array, kind: type) -> None:
+        self._atoms, self._kind = len(offsets), kind
+        # Subnormal numbers would slow every later product.
+        self._bound = 60 if kind is np.float32 else 600
+        self._compiled = kind is np.float32 and self._atoms >= _WORTH_A_KERNEL
+        if self._compiled:
+            from oedengine.methods.ensemble.kernels import tiled
+
+            # The atoms that fill the last tile have no prior weight.
+            padding = np.r_[np.zeros(len(table) - 2), -1e30, 0][:, None]
+            self._table, self._offsets = tiled(table, padding), tiled(offsets[None], 0)
+        else:
+            self._table, self._offsets = table.astype(kind), offsets.astype(kind)
+
+    def __call__(self, coefficients: Array, keep: bool) -> Weighed:
+        coefficients = np.ascontiguousarray(coefficients, dtype=self._kind)
+        weights, mass, total = self._in_kernel(coefficients, keep) if self._compiled else self._in_numpy(coefficients)
+        return Weighed(weights if keep else NOTHING, mass, total / mass - np.log(mass))
+
+    def _in_numpy(self, coefficients: Array) -> tuple[Array, Array, Array]:
+        logs = coefficients @ self._table
+        weights = np.exp(np.clip(logs, -self._bound, self._bound, out=logs))
+        logs -= self._offsets
+        return weights, np.vecdot(weights, np.ones_like(self._offsets)).astype(float), np.vecdot(weights, logs)
+
+    def _in_kernel(self, coefficients: Array, keep: bool) -> tuple[Array, Array, Array]:
+        from oedengine.methods.ensemble.kernels import weigh
+
+        (tiles, width), samples = self._offsets.shape, len(coefficients)
+        weights, sums = np.empty((keep * samples * tiles, width), dtype=np.float32), np.empty((samples, 2))
+        weigh(coefficients, self._table, self._offsets, self._bound, weights, sums)
+        return weights.reshape(-1, tiles * width)[:, : self._atoms], sums[:, 0], sums[:, 1]
