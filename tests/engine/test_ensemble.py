@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 from scipy import special
+from scipy.stats import qmc
 
 import oedengine
 from oedengine.methods.base import Ask
 from oedengine.methods.ensemble.groups import Groups
 from oedengine.methods.ensemble.method import Ensemble
+from oedengine.methods.ensemble.rules import sobol_net
 from oedengine.methods.ensemble.weigher import Weigher
 from oedengine.methods.utilities import Information, LogDeterminant, Variance
 from tests.engine.helpers import assert_sampled, codes, example, line, lognormal, model_of, normal, readings, sensor
@@ -190,3 +192,8 @@ def test_groups_give_what_the_features_do():
     found, utility = Groups(labels, prior, scores, basis).score(7 * q, True), Information(q, labels[None], prior[None])
     np.testing.assert_allclose(found["value"], utility.value)
     np.testing.assert_allclose(found["gain"], sum((part @ scores @ basis) ** 2 for part in utility.sources(None)) / 2)
+
+
+@pytest.mark.parametrize(("dimension", "size"), [(5, 64), (2, 1), (6, 8)])
+def test_nets_are_sobols(dimension, size):
+    np.testing.assert_array_equal(sobol_net(dimension, size) / 2**52, qmc.Sobol(dimension, scramble=False).random(size))

@@ -10,6 +10,16 @@ from scipy import special
 from oedengine.expressions.function import Array
 
 _RADIUS = 5.5
+# Joe and Kuo's first direction numbers, in 64ths. They spare a small run the second that scipy.stats takes to load.
+_DIRECTIONS = np.array(
+    [
+        [32, 16, 8, 4, 2, 1],
+        [32, 48, 40, 60, 34, 51],
+        [32, 48, 24, 36, 58, 23],
+        [32, 48, 8, 20, 62, 29],
+        [32, 16, 8, 44, 62, 55],
+    ]
+).T
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,10 @@ class Rule:
 @cache
 def sobol_net(dimension: int, size: int) -> Array:
     """The first Sobol points, unscrambled, as 52-bit integers `[point, coordinate]`."""
+    if dimension <= _DIRECTIONS.shape[1] and size <= 2 ** len(_DIRECTIONS):
+        index = np.arange(size)[:, None, None]
+        used = (index ^ index >> 1) >> np.arange(len(_DIRECTIONS))[:, None] & 1
+        return np.bitwise_xor.reduce(used * _DIRECTIONS[:, :dimension], axis=1) << 52 - len(_DIRECTIONS)
     from scipy.stats import qmc
 
     return (qmc.Sobol(dimension, scramble=False).random(size) * 2.0**52).astype(np.int64)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import Array, Function
+from oedengine.expressions.function import NOTHING, Array, Function
 from oedengine.methods.particle.history import draw_present
 from oedengine.methods.steps import fine_timeline
 from oedengine.methods.whitening import whiten
@@ -14,6 +14,7 @@ from oedengine.model.diffusions import advance, pace
 
 # Steps may be this much coarser than a grid's, since the particles' own error is larger.
 _FINENESS = 0.75
+_KEPT_BYTES = 2**24
 
 
 def forgiving(read: Callable[[float, Array], Array], function: Function, time: float, x: Array) -> Array:
@@ -43,6 +44,7 @@ class Route:
         """The weights for each quantity's own variance."""
         if model.goal.final:
             self.precision[:], self.precision[1, -1] = 0, 1
+        self._signals: dict[tuple[str, int], Array] = {}
         self._scales: dict[tuple[int, int], tuple[Array, Array, Array, float]] = {}
         for node, sides in enumerate(self.paths(np.random.default_rng(0), 256 + 4 * len(model.goal.names))):
             for side in np.flatnonzero(self.weights[:, node]).tolist():
@@ -60,6 +62,27 @@ class Route:
                 x = advance(self.stepper, x, self.nodes[node - 1], time, normals, node)
             early, x = x, self.stepper.jump(x, time)
             yield early, x
+
+    def read(self, time: float, early: Array, late: Array) -> Array:
+        """g, each row from its own side of the inputs."""
+        sensors = self.model.sensors
+        g = forgiving(sensors.read, sensors.signal, time, late)
+        if late is not early and sensors.before_inputs.any():
+            g[sensors.before_inputs] = forgiving(sensors.read, sensors.signal, time, early)[sensors.before_inputs]
+        return g
+
+    def true_signals(self, generator: np.random.Generator, size: int) -> Array:
+        """g as `[time, row, path]`, for a fresh generator. A plan's search asks for the same few again and again."""
+        key = (str(generator.bit_generator.state), size)
+        if (signals := self._signals.get(key)) is None:
+            read = [
+                self.read(self.nodes[node], *sides) if node in self.index else NOTHING
+                for node, sides in enumerate(self.paths(generator, size))
+            ]
+            signals = np.array([read[node] for node in self.index])
+            if len(self._signals) * signals.nbytes < _KEPT_BYTES:
+                self._signals[key] = signals
+        return signals
 
     def _scale(self, x: Array, time: float) -> tuple[Array, Array, Array, float]:
         values = self.model.goal.quantities.finite(time, x)

@@ -8,7 +8,7 @@ from oedengine.expressions.function import Array
 from oedengine.methods.base import Ask
 from oedengine.methods.particle.adjoints import SWEEPS, Adjoint, Backward, Carried
 from oedengine.methods.particle.history import draw_present
-from oedengine.methods.particle.route import Route, forgiving
+from oedengine.methods.particle.route import Route
 from oedengine.methods.particle.swarm import Swarm
 from oedengine.methods.particle.utility import Spread
 from oedengine.runtime import Tally
@@ -53,22 +53,10 @@ class Sweep:
     def _truths(self, generator: np.random.Generator, samples: int) -> list[_Reading]:
         """For each of the method's times. The paths and the noise do not depend on the counts."""
         of_paths, of_noise, of_scatter = generator.spawn(3)
-        readings = []
-        for node, sides in enumerate(self.route.paths(of_paths, samples)):
-            for time in np.flatnonzero(self.route.index == node):
-                signal = self.read(self.route.nodes[node], *sides)
-                degrees = np.maximum(self.counts[time, :, None] - 1, 0) * self.exact
-                scatter = 2 * of_scatter.standard_gamma(degrees / 2, signal.shape)
-                readings.append(_Reading(signal, of_noise.standard_normal(signal.shape), scatter))
-        return readings
-
-    def read(self, time: float, early: Array, late: Array) -> Array:
-        """g, each row from its own side of the inputs."""
-        sensors = self.model.sensors
-        g = forgiving(sensors.read, sensors.signal, time, late)
-        if late is not early and sensors.before_inputs.any():
-            g[sensors.before_inputs] = forgiving(sensors.read, sensors.signal, time, early)[sensors.before_inputs]
-        return g
+        signals = self.route.true_signals(of_paths, samples)
+        degrees = np.maximum(self.counts[:, :, None] - 1, 0) * self.exact
+        scatter = 2 * of_scatter.standard_gamma(degrees / 2, signals.shape)
+        return list(map(_Reading, signals, of_noise.standard_normal(signals.shape), scatter))
 
     def trial(self, samples: int) -> "Run":
         """A run on fixed random numbers that keeps the last term's adjoint, to see how well the filters cope."""
@@ -114,7 +102,7 @@ class Run:
             early, swarm.x = swarm.x, route.stepper.jump(swarm.x, time)
             for index in np.flatnonzero(route.index == node):
                 if adjoint or sweep.counts[index].any():
-                    self._read(time, sweep.read(time, early, swarm.x), sweep.counts[index], readings[index])
+                    self._read(time, route.read(time, early, swarm.x), sweep.counts[index], readings[index])
             self._score(1, node)
 
     def _score(self, side: int, node: int) -> None:

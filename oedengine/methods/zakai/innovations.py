@@ -44,9 +44,9 @@ class Innovations:
         reading, span, length = (np.concatenate(column) for column in zip(*pieces, strict=True))
         piece, scale = np.arange(len(length)), np.bincount(reading, length)[reading] ** -0.5
         shape = (len(rows), total_rows * _SPANS)
-        self._by_reading = sparse.csr_array((scale * length**0.5, (reading, piece)), (shape[0], len(piece)))
-        self._by_span = sparse.csr_array((length**0.5, (span, piece)), (shape[1], len(piece)))
-        self._bridge = sparse.csr_array((scale * length * _SPANS, (reading, span)), shape)
+        self._by_reading = sparse.csr_array((scale * length**0.5, (reading, piece)), (shape[0], len(piece)), np.float32)
+        self._by_span = sparse.csr_array((length**0.5, (span, piece)), (shape[1], len(piece)), np.float32)
+        self._bridge = sparse.csr_array((scale * length * _SPANS, (reading, span)), shape, np.float32)
 
     def draw(self, generator: np.random.Generator, replicates: int, group: int) -> Array:
         """`[2 · reading, sample]`: each reading's surprise, and a further normal."""
@@ -60,8 +60,8 @@ class Innovations:
         normals = np.empty((self._readings, 2, samples), dtype=np.float32)
         further, finer = generator.spawn(2)
         normals[:, 1] = further.standard_normal((self._readings, samples), dtype=np.float32)
-        detail = finer.standard_normal((self._by_span.shape[1], samples))
-        normals[:, 0] = self._by_reading @ detail + self._bridge @ (spans - self._by_span @ detail)
+        detail = finer.standard_normal((self._by_span.shape[1], samples), dtype=np.float32)
+        normals[:, 0] = self._by_reading @ detail + self._bridge @ (spans.astype(np.float32) - self._by_span @ detail)
         return normals.reshape(-1, samples)
 
 

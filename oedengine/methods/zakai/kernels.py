@@ -296,7 +296,7 @@ def information(
     sources: Array,
     out: Array,
 ) -> None:
-    """`out[node · 2]`: Σ q log q and Σ q log prior over the bins, which are the atoms if the matrix is empty.
+    """`out[node · 2]`, unless empty: Σ q log q and Σ q log prior over the bins, which without a matrix are the atoms.
 
     Masses below the node's floor, as a share of Σ q², are too uncertain to divide by.
     """
@@ -309,17 +309,17 @@ def information(
             _clear(masses, first, last)
             _spread(law, starts[node], starts[node + 1], pointers, targets, shares, masses)
             _normalise(masses, first, last)
-        own, cross, peak = splat(0.0), splat(0.0), splat(0.0)
-        for place in range(first, last):
-            mass = load(masses, place)
-            own, cross, peak = (
-                own + mass * log(mass + _TINY),
-                cross + mass * log_prior[place],
-                peak + mass * mass,
-            )
-        store(out, 2 * node, own)
-        store(out, 2 * node + 1, cross)
+        if len(out):
+            own, cross = splat(0.0), splat(0.0)
+            for place in range(first, last):
+                mass = load(masses, place)
+                own, cross = own + mass * log(mass + _TINY), cross + mass * log_prior[place]
+            store(out, 2 * node, own)
+            store(out, 2 * node + 1, cross)
         if len(signs):
+            peak = splat(0.0)
+            for place in range(first, last):
+                peak += load(masses, place) * load(masses, place)
             floor, root = peak * floors[node] + _TINY, math.sqrt(weights[node] / 2)
             for place in range(first, last):
                 mass = load(masses, place)

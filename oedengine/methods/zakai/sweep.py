@@ -72,6 +72,9 @@ class Sweep:
             self.order[chain.atoms(node)] = chain.starts[node] + np.argsort(signal, kind="stable")
         self._innovations = Innovations(self.rows, by_node[nodes, self.rows], len(sensors.row_channel))
         self._idle: list[Workspace] = []
+        # Most of the gain's noise comes from its signs. On a line a sweep costs far less than a filter, so it has
+        # several, unless the gain only has to propose a plan's moves.
+        self._sweeps = 3 if chain.course.layout.dimension == 1 and not ask.paired else 1
         self._blend = np.array([1.0, 0.0])
 
     def filter(self, space: Workspace, normals: Array, scatter: Array = _NO_TABLE) -> None:
@@ -142,7 +145,7 @@ class Sweep:
         objective, ask, sensors = self.objective, self.ask, self.chain.model.sensors
         normals, scatter = self._noise(generator, replicates, group)
         signs = [
-            draw_signs(generator, len(normals), terms.features if ask.gain else 0, terms.side, group)
+            draw_signs(generator, len(normals) * self._sweeps, terms.features if ask.gain else 0, terms.side, group)
             for terms in objective.terms
         ]
         try:
@@ -152,7 +155,7 @@ class Sweep:
         batches = []
         for batch in range(len(normals)):
             self.filter(space, normals[batch], scatter[batch])
-            batches.append(self._batch(space, [words[batch] for words in signs]))
+            batches.append(self._batch(space, [words[batch :: len(normals)] for words in signs]))
         self._idle.append(space)
         means = {}
         for name in batches[0]:
@@ -164,9 +167,16 @@ class Sweep:
         return {name: sensors.by_channel(mean, 1) if mean.ndim == 3 else mean for name, mean in means.items()}
 
     def _batch(self, space: Workspace, signs: list[Array]) -> Tally:
-        found = {"value": self._blend @ (self.utility(space, signs) - self.objective.baseline)}
+        """`signs` are `[sweep, feature]` for each side."""
+        first, *others = map(list, zip(*signs, strict=True))
+        found = {"value": self._blend @ (self.utility(space, first) - self.objective.baseline)}
         if self.ask.gain:
-            found["gain"] = np.square(self.covariances(space, space.sources, self.chain.signals))
+            gain = np.square(self.covariances(space, space.sources, self.chain.signals))
+            for sides in others:
+                for terms, *arrays in zip(self.objective.terms, space.laws, sides, space.sources, strict=True):
+                    terms.sign(*arrays)
+                gain += np.square(self.covariances(space, space.sources, self.chain.signals))
+            found["gain"] = gain / self._sweeps
         if self.ask.published:
             found["published"] = self.published(space)
         if self.ask.variances:

@@ -13,6 +13,7 @@ from oedengine.methods.zakai.bins import bins
 from oedengine.methods.zakai.chain import Chain, Matrix
 
 NO_SIGNS = np.empty(0, dtype=np.uint32)
+_NO_VALUES = np.empty((0, WIDTH), dtype=np.float32)
 # Where interpolation leaves masses that cancel, those this far below the peak are mostly error.
 _FLOOR = 3e-4
 
@@ -31,6 +32,10 @@ class Terms(ABC):
     @abstractmethod
     def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
         """`[2, sample]`: the weighted sum of u, and a control variate whose mean is the same for any readings."""
+
+    def sign(self, law: Array, signs: Array, sources: Array) -> None:
+        """Make the sources alone, with other signs."""
+        self.evaluate(law, signs, sources)
 
     @abstractmethod
     def slope(self, node: int, law: Array) -> Array:
@@ -120,9 +125,12 @@ class Information(Terms):
 
     def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
         out = np.zeros((2 * len(self.weights), WIDTH), dtype=np.float32)
+        self.sign(law, signs, sources, out)
+        return (self.weights @ out.reshape(len(self.weights), -1).astype(float)).reshape(2, WIDTH)
+
+    def sign(self, law: Array, signs: Array, sources: Array, out: Array = _NO_VALUES) -> None:
         table = self.starts, *self.matrix.arrays, self.log_prior, self.floors
         kernels.information(self.chain.starts, self.weights, law, *table, signs, sources, out)
-        return (self.weights @ out.reshape(len(self.weights), -1).astype(float)).reshape(2, WIDTH)
 
     def slope(self, node: int, law: Array) -> Array:
         block, log_prior = self.blocks[node], self.log_prior[self.starts[node] : self.starts[node + 1]]
