@@ -7,7 +7,7 @@ help:
 	@echo "make demo      start the service, solve the logistic example, and stop"
 	@echo "make serve     keep the service up; ARGS='--port 9000' passes options"
 	@echo "make test      formatting, lint, types, imports and every test"
-	@echo "make bench     the benchmarks, beside their peers"
+	@echo "make bench     the benchmarks, beside their peers; ARGS='kalman service' picks some"
 	@echo "make docs      the manual, in site/"
 	@echo "make figures   the paper's figures, in figures/"
 
@@ -36,8 +36,8 @@ test: lint
 	$(BIN)/pytest -n 2 $(ARGS)
 
 bench: install
-	@scripts/install-project peers
-	$(BIN)/python -m benchmarks
+	-@scripts/install-project peers
+	$(BIN)/python -m benchmarks $(ARGS)
 
 docs: install
 	$(BIN)/mkdocs build --strict

@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_limits
 
 import oedengine
 from benchmarks.harness import duration, side_by_side, table
-from benchmarks.linear_models import kalman_for, random_linear
+from benchmarks.linear_models import random_linear
+from benchmarks.methods import method_for
 from oedengine.methods.base import Ask
 
 READINGS = 20
@@ -16,7 +17,7 @@ READINGS = 20
 
 def by_trial(problem: dict) -> float:
     """Try every reading, keep the best, and repeat. Each trial runs our own compiled filter."""
-    method, ask = kalman_for(problem), Ask(gain=False)
+    method, ask = method_for(problem), Ask(gain=False)
     counts = np.zeros((len(problem["sensors"]), len(method.times)))
 
     def value_with(place: tuple[int, ...]) -> float:

@@ -1,61 +1,105 @@
-"""How the Kalman method's time and memory grow with the problem."""
+"""How time and memory grow with the problem."""
 
-import resource
 import time
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from collections.abc import Callable, Iterator
+from functools import partial
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 import oedengine
-from benchmarks.harness import duration, side_by_side, table, timed
-from benchmarks.linear_models import kalman_for, random_linear
+from benchmarks.harness import duration, in_own_process, peak_memory, side_by_side, table, timed
+from benchmarks.linear_models import random_linear
+from benchmarks.methods import evenly, method_for
 from oedengine.methods.base import Ask
+from tests.engine.helpers import example
 
-RUNNING = {"objective": {"kind": "variance", "running": 1}}
+SAMPLES = 4096
+GROWING = ("times", "channels", "atoms", "samples")
 
 
-def sweep(states: int, sensors: int, points: int):
-    method = kalman_for(random_linear(states, sensors, points) | RUNNING)
-    counts = np.full((sensors, points), 10 / (sensors * points))
-    return lambda: method.estimate(counts, Ask())
+def linear(states: int, sensors: int, points: int, kind: str = "variance") -> dict:
+    return random_linear(states, sensors, points) | {"objective": {"kind": kind, "running": 1}}
+
+
+def at_ten_sites(name: str, observes: str) -> dict:
+    (sensor,) = example(name)["sensors"].values()
+    return example(
+        name, sensors={"probe": sensor | {"observes": observes, "sites": {"s": [0.1 * i for i in range(10)]}}}
+    )
+
+
+def sweep(problem: dict, samples: int = SAMPLES) -> Callable[[], object]:
+    method = method_for(problem, threads=1)
+    return partial(method.estimate, evenly(method), Ask(samples=samples))
 
 
 def ratios() -> Iterator[list]:
-    for what, small, large in [
-        ("times, 2 states", (2, 1, 10_000), (2, 1, 100_000)),
-        ("times, 20 states", (20, 1, 1_000), (20, 1, 10_000)),
-        ("channels, 2 states", (2, 20, 1_000), (2, 200, 1_000)),
-        ("channels, 20 states", (20, 20, 1_000), (20, 200, 1_000)),
+    blood, well = example("pharmacokinetics"), example("double-well")
+    for name, base, larger in [
+        ("kalman, 2 states", linear(2, 20, 1000), {"times": linear(2, 20, 10_000), "channels": linear(2, 200, 1000)}),
+        (
+            "kalman, 20 states",
+            linear(20, 20, 1000),
+            {"times": linear(20, 20, 10_000), "channels": linear(20, 200, 1000)},
+        ),
+        (
+            "ensemble",
+            blood,
+            {
+                "times": blood | {"time": {"end": 24, "points": 2401}},
+                "channels": at_ten_sites("pharmacokinetics", "(body + s * gut) / V"),
+                "atoms": blood | {"solver": {"atoms": 20_480}},
+            },
+        ),
+        (
+            "zakai",
+            well,
+            {
+                "times": well | {"time": {"end": 4, "points": 401}},
+                "channels": at_ten_sites("double-well", "x + s * x^2"),
+                "atoms": well | {"solver": {"atoms": 400}},
+            },
+        ),
     ]:
-        first, second = side_by_side(sweep(*small), sweep(*large), repeats=7)
-        yield [what, duration(first.warm), duration(second.warm), f"{second.warm / first.warm:.1f}×"]
+        works = {what: sweep(problem) for what, problem in larger.items()}
+        works |= {"samples": sweep(base, 10 * SAMPLES)} if "atoms" in larger else {}
+        first, *others = side_by_side(sweep(base), *works.values())
+        found = {what: f"{timing.warm / first.warm:.1f}×" for what, timing in zip(works, others, strict=True)}
+        yield [name, duration(first.warm), *(found.get(what, "") for what in GROWING)]
 
 
 def large(states: int, sensors: int, points: int, kind: str) -> list:
-    """In a process of its own, so that the peak is this problem's."""
-    problem = random_linear(states, sensors, points) | {"objective": {"kind": kind, "running": 1}}
-    method, counts = kalman_for(problem), np.full((sensors, points), 1 / (sensors * points))
-    once = timed(lambda: method.estimate(counts, Ask()), repeats=1).warm
+    problem = linear(states, sensors, points, kind)
+    once = timed(sweep(problem), repeats=1).warm
     started = time.perf_counter()
     oedengine.evaluate(problem, "uniform")
-    whole, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return [states, sensors, f"{points:,}", kind, duration(once), duration(whole), f"{peak / 1024:.0f} MiB"]
+    return [states, f"{points:,}", kind, duration(once), duration(time.perf_counter() - started), peak_memory()]
 
 
-def sizes() -> Iterator[list]:
-    for size in [(2, 1, 100_000, "variance"), (2, 1, 100_000, "information"), (200, 5, 1_000, "variance")]:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            yield pool.submit(large, *size).result()
+def memory(name: str, samples: int) -> str:
+    sweep(example(name), samples)()
+    return peak_memory()
 
 
 def main() -> None:
     with threadpool_limits(1):
-        table("Kalman value and gradient, with ten times the …", ["", "before", "after", "ratio"], ratios())
-    header = ["states", "sensors", "times", "running", "value and gradient", "all of evaluate", "peak memory"]
-    table("Large linear problems", header, sizes())
+        table("Value and gain on one thread, with ten times the …", ["Method", "Before", *GROWING], ratios())
+    table(
+        "Large linear problems",
+        ["States", "Times", "Running", "Value and gain", "All of `evaluate`", "Peak memory"],
+        (
+            in_own_process(large, *size)
+            for size in [(2, 1, 100_000, "variance"), (2, 1, 100_000, "information"), (200, 5, 1_000, "variance")]
+        ),
+    )
+    table(
+        "Peak memory of one estimate",
+        ["Problem", "4,096 samples", "409,600 samples"],
+        (
+            [f"`{name}`", *(in_own_process(memory, name, samples) for samples in (SAMPLES, 100 * SAMPLES))]
+            for name in ("pharmacokinetics", "double-well")
+        ),
+    )
 
 
 if __name__ == "__main__":

@@ -1,9 +1,16 @@
 """Timing and tables for the benchmarks."""
 
+import resource
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+from typing import TypeVar
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -39,3 +46,16 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def peak_memory() -> str:
+    """Of this process. `ru_maxrss` would also count the parent that it was forked from."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 20} MiB"
+    return f"{int(status.read_text().partition('VmHWM:')[2].split()[0]) >> 10} MiB"
+
+
+def in_own_process(work: Callable[..., Found], *arguments: object) -> Found:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()

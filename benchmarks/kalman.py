@@ -8,7 +8,8 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import duration, side_by_side, table
-from benchmarks.linear_models import kalman_for, random_linear
+from benchmarks.linear_models import random_linear
+from benchmarks.methods import method_for
 from oedengine.methods.base import Ask
 
 STEPS = 1000
@@ -49,7 +50,7 @@ def row(size: int) -> list:
 
     problem = random_linear(size, sensors=1, points=STEPS + 1)
     problem["objective"] = {"kind": "variance", "running": 1}
-    method, peer = kalman_for(problem), jax_sweep(problem)
+    method, peer = method_for(problem), jax_sweep(problem)
     counts, ask = np.full((1, STEPS + 1), 10 / STEPS), Ask()
     on_device = jax.device_put(counts[0, :-1])
     works = (lambda: method.estimate(counts, ask), lambda: jax.block_until_ready(peer(on_device)))

@@ -2,15 +2,6 @@
 
 import numpy as np
 
-from oedengine import Problem
-from oedengine.methods.gaussian.kalman import Kalman
-from oedengine.model.compiled import Model
-
-
-def kalman_for(problem: dict) -> Kalman:
-    model = Model(Problem.model_validate(problem))
-    return Kalman(model, model.grid)
-
 
 def random_linear(states: int, sensors: int, points: int, seed: int = 0) -> dict:
     """Damped, coupled oscillations with noise on every state, and sensors that each read a random mixture."""

@@ -6,14 +6,14 @@ import numpy as np
 
 import oedengine
 from benchmarks.harness import duration, side_by_side, table
-from benchmarks.linear_models import kalman_for
+from benchmarks.methods import method_for
 from oedengine import examples
 from oedengine.methods.base import Ask
 
 
 def greedy_placement(problem: dict) -> tuple[float, list[int]]:
     """Install the device that helps most, until the budget is spent. Each trial runs our own compiled filter."""
-    method, chosen = kalman_for(problem), []
+    method, chosen = method_for(problem), []
     sites = range(len(method.model.sensors.channels))
 
     def value(installed: list[int]) -> float:

@@ -1,28 +1,20 @@
 """The grid filter's value and gradient, beside the same filter in jitted JAX, differentiated automatically."""
 
-import json
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-import oedengine
 from benchmarks.harness import duration, side_by_side, table
+from benchmarks.methods import method_for
 from oedengine.methods.base import Ask
 from oedengine.methods.zakai.chain import Chain
 from oedengine.methods.zakai.method import Zakai
-from oedengine.model.compiled import Model
+from tests.engine.helpers import example
 
 SAMPLES, REPEATS, TARGET = 4096, 12, 5
 # JAX is quickest with its samples in batches of about this size.
 BATCH = 512
-
-
-def double_well(**changes: object) -> Zakai:
-    problem = json.loads(oedengine.examples.path("double-well").read_bytes()) | changes
-    model = Model(oedengine.Problem.model_validate(problem))
-    return Zakai(model, model.grid)
 
 
 def dense(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -77,7 +69,7 @@ def true_signals(method: Zakai, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def against_jax() -> Iterator[list[object]]:
-    method = double_well()
+    method = method_for(example("double-well"))
     counts, theirs = np.full((1, len(method.times)), 1 / len(method.times)), jax_filter(method)
     inputs = [(counts[0].astype(np.float32), *true_signals(method, seed)) for seed in range(REPEATS)]
     exact = method.estimate(counts, Ask(samples=2**19, stream=(REPEATS,))).gain[0]
@@ -101,36 +93,12 @@ def against_jax() -> Iterator[list[object]]:
     ]
 
 
-def growth() -> Iterator[list[object]]:
-    def work(method: Zakai, samples: int) -> Callable[[], object]:
-        counts = np.full((1, len(method.times)), 1 / len(method.times))
-        return partial(method.estimate, counts, Ask(samples=samples))
-
-    channels = {"probe": {"observes": "x + s * x^2", "noise": {"sd": 1}, "sites": {"s": [0.1 * i for i in range(10)]}}}
-    several = double_well(sensors=channels)
-    larger = {
-        "samples": work(double_well(), 10 * SAMPLES),
-        "times": work(double_well(time={"end": 4, "points": 401}), SAMPLES),
-        "cells": work(double_well(solver={"atoms": 400}), SAMPLES),
-        "channels": partial(several.estimate, np.full((10, 41), 1 / 410), Ask(samples=SAMPLES)),
-    }
-    base, *timings = side_by_side(work(double_well(), SAMPLES), *larger.values(), repeats=3)
-    for name, timing in zip(larger, timings, strict=True):
-        yield [name, f"{timing.warm / base.warm:.1f}×"]
-
-
 def main() -> None:
-    try:
-        import jax  # noqa: F401
-    except ImportError:
-        print('JAX is not installed; the extra "peers" has it.')
-    else:
-        table(
-            f"`zakai` value and gradient on `double-well`, {SAMPLES:,} samples",
-            ["", "Value", "Mean gain", "Time", "Error of the gain", "Time to an error of 1%"],
-            against_jax(),
-        )
-    table("`zakai` on `double-well`, ten times as large", ["Ten times the", "Time"], growth())
+    table(
+        f"`zakai` value and gradient on `double-well`, {SAMPLES:,} samples",
+        ["", "Value", "Mean gain", "Time", "Error of the gain", "Time to an error of 1%"],
+        against_jax(),
+    )
 
 
 if __name__ == "__main__":

@@ -78,6 +78,7 @@ class Plan(Record):
     cost: float
     value: float
     standard_error: float
+    discretisation_error: float = 0.0
     precision: dict[str, Precision] = {}
 
 
@@ -186,6 +187,8 @@ class Scored(Outcome):
     value: float
     standard_error: float
     """0 if the value is exact."""
+    discretisation_error: float = 0.0
+    """Roughly what the atoms, the grid or the particles leave wrong in a sampled value. More samples would not help."""
     budget: float
     """What the schedule spends."""
     schedule: Schedule

@@ -57,6 +57,8 @@ class Settled:
     notices: list[Notice] = field(default_factory=list)
     failure: str | None = None
     """Why even this resolution is too far off to use, such as "the posterior is narrower than its grid"."""
+    error: float = 0.0
+    """Roughly what this resolution leaves wrong in the value, as a share of `steps.value_scale`."""
 
 
 @dataclass(frozen=True)

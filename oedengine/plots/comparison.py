@@ -33,10 +33,10 @@ def _facts(result: Scored) -> dict[str, str]:
         "Answer": wording.headline(result),
         "Objective": wording.objective_name(result),
         "Budget": f"{result.budget:.6g}",
-        "Schedule's score": wording.estimate(result.value, result.standard_error),
+        "Schedule's score": wording.score(result),
     }
     if isinstance(result, Optimisation) and result.plan:
-        facts["Plan's score"] = wording.estimate(result.plan.value, result.plan.standard_error)
+        facts["Plan's score"] = wording.score(result.plan)
     for name, sd in list(wording.precision_of(result).items())[:_MOST_QUANTITIES]:
         facts[f"sd of {name} after"] = "unbounded" if sd.after is None else f"{sd.after:.3g}"
     return facts | {"Method": result.method, "Warnings": str(len(result.warnings))}

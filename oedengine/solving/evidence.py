@@ -32,6 +32,7 @@ def scored_fields(
         "objective": model.goal.kind,
         "value": score.value,
         "standard_error": score.standard_error,
+        "discretisation_error": score.discretisation_error,
         "budget": spent,
         "schedule": Schedule(
             times=design.times.tolist(),

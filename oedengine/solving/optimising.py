@@ -131,6 +131,7 @@ def _plan(
         cost=design.cost,
         value=score.value,
         standard_error=score.standard_error,
+        discretisation_error=score.discretisation_error,
         precision=context.scorer.precision(score.level, score.variances),
     )
     return plan, [*score.notices, *notices]

@@ -1,6 +1,7 @@
 """The values that are reported: at the resolution that each design needs, on samples that chose nothing."""
 
 import math
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
@@ -10,6 +11,7 @@ from oedengine.expressions.function import Array
 from oedengine.journal import State, Stored
 from oedengine.methods.base import Ask, Method, Settled
 from oedengine.methods.sampled import SampledMethod, paired_error
+from oedengine.methods.steps import value_scale
 from oedengine.model.compiled import Model
 from oedengine.results import Comparison, Notice, Precision
 from oedengine.solving.designs import Design
@@ -42,6 +44,7 @@ class Score(State):
     variances: Stored
     notices: list[Notice]
     level: int
+    discretisation_error: float = 0.0
 
 
 class Scorer:
@@ -62,10 +65,8 @@ class Scorer:
         if settled.failure and self._may_give_up:
             raise Unusable(settled.failure)
         if settled.failure and not settled.notices:
-            return Settled(
-                settled.method,
-                [Notice(code="unresolved", message=f"This result is unreliable: {settled.failure}.")],
-            )
+            notice = Notice(code="unresolved", message=f"This result is unreliable: {settled.failure}.")
+            return replace(settled, notices=[notice])
         return settled
 
     def _samples(self, method: Method, design: Design) -> int:
@@ -110,6 +111,7 @@ class Scorer:
             variances=spread,
             notices=notices,
             level=method.level,
+            discretisation_error=settled.error and settled.error * value_scale(self.model, value),
         )
 
     def _variances(self, method: Method, counts: Array, whole: bool = False) -> Array:

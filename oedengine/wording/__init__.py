@@ -2,7 +2,7 @@
 
 from oedengine.wording.sentences import findings, headline, provenance
 from oedengine.wording.tables import Table, answer_table, precision_table, score_table
-from oedengine.wording.terms import counted, estimate, listed, objective_name, precision_of, printable
+from oedengine.wording.terms import counted, estimate, listed, objective_name, precision_of, printable, score
 
 __all__ = [
     "Table",
@@ -17,5 +17,6 @@ __all__ = [
     "precision_table",
     "printable",
     "provenance",
+    "score",
     "score_table",
 ]

@@ -16,8 +16,10 @@ from oedengine.wording.terms import (
     estimate,
     is_device,
     listed,
+    score,
     sensor_of,
     setting,
+    uncertainty,
 )
 
 _STOPS = {
@@ -35,8 +37,7 @@ def headline(result: Outcome) -> str:
         return f"This is what can be told from {source}."
     assert isinstance(result, Scored)
     if not isinstance(result, Optimisation):
-        value = estimate(result.value, result.standard_error)
-        return f"This schedule scores {value}, for a cost of {result.budget:.6g}."
+        return f"This schedule scores {score(result)}, for a cost of {result.budget:.6g}."
     clock = Clock(result)
     if result.plan:
         return _plan_headline(result, result.plan, clock)
@@ -101,7 +102,7 @@ def _rounding(result: Optimisation) -> str:
     if not (plan := result.plan):
         return ""
     sense = 1 if result.objective == "information" else -1
-    doubt = max(4 * math.hypot(plan.standard_error, result.standard_error), 1e-3 * abs(plan.value))
+    doubt = max(4 * math.hypot(uncertainty(plan), uncertainty(result)), 1e-3 * abs(plan.value))
     if sense * (plan.value - result.value) > result.certificate.gap + doubt:
         return (
             "The plan beats the schedule. It may leave the candidate times, and max_rate and relative_sd "

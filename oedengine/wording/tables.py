@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from oedengine.results import Burst, Optimisation, Outcome, Plan, Schedule, Scored, Simulation, Tracked
-from oedengine.wording.terms import Clock, estimate, is_device, objective_name, precision_of
+from oedengine.wording.terms import Clock, estimate, is_device, objective_name, precision_of, score, uncertainty
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def precision_table(result: Outcome) -> Table | None:
 def score_table(result: Outcome) -> Table | None:
     if not isinstance(result, Scored):
         return None
-    value = estimate(result.value, result.standard_error)
+    value = score(result)
     rows = [["This schedule", value]]
     note = ""
     if isinstance(result, Optimisation):
@@ -124,7 +124,7 @@ def score_table(result: Outcome) -> Table | None:
             ["Even schedule", "unbounded" if result.uniform is None else _like(result.uniform, result)],
         ]
         if result.plan:
-            rows.insert(0, ["Plan", estimate(result.plan.value, result.plan.standard_error)])
+            rows.insert(0, ["Plan", score(result.plan)])
             note = "A schedule spends fractions of readings on a grid; a plan takes whole ones."
         if result.comparison:
             rows.append(["Your schedule", _like(result.comparison.baseline, result)])
@@ -134,4 +134,4 @@ def score_table(result: Outcome) -> Table | None:
 
 def _like(value: float, result: Scored) -> str:
     """To as many digits as the result's own value."""
-    return estimate(value, result.standard_error).partition(" ±")[0]
+    return estimate(value, uncertainty(result)).partition(" ±")[0]

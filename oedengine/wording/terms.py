@@ -9,6 +9,7 @@ from oedengine.problem.cells import seconds_in
 from oedengine.results import (
     Optimisation,
     Outcome,
+    Plan,
     Precision,
     Scored,
 )
@@ -41,6 +42,14 @@ def estimate(value: float, error: float | None) -> str:
         return f"{value:.6g}"
     places = 1 - math.floor(math.log10(error))
     return f"{value:.{places}f} ± {error:.{places}f}" if 0 <= places <= 8 else f"{value:.5g} ± {error:.2g}"
+
+
+def uncertainty(scored: Scored | Plan) -> float:
+    return math.hypot(scored.standard_error, scored.discretisation_error)
+
+
+def score(scored: Scored | Plan) -> str:
+    return estimate(scored.value, uncertainty(scored))
 
 
 def setting(result: Outcome, *keys: str) -> Any:

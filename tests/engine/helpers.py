@@ -31,6 +31,12 @@ def readings(*times, **more):
     return {"readings": [{"time": time, **more} for time in times]}
 
 
+# Overstall and Woods, acebayes.
+ACEBAYES = readings(
+    0.185, 0.439, 0.692, 0.942, 1.216, 4.513, 4.764, 5.015, 5.890, 12.769, 20.566, 22.067, 23.248, 23.498, 23.949
+)
+
+
 def codes(result):
     return {warning.code for warning in result.warnings}
 

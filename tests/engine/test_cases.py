@@ -6,12 +6,7 @@ import numpy as np
 import pytest
 
 import oedengine
-from tests.engine.helpers import assert_sampled, example, readings, weights_of
-
-# Overstall and Woods, acebayes.
-ACEBAYES = readings(
-    0.185, 0.439, 0.692, 0.942, 1.216, 4.513, 4.764, 5.015, 5.890, 12.769, 20.566, 22.067, 23.248, 23.498, 23.949
-)
+from tests.engine.helpers import ACEBAYES, assert_sampled, example, readings, weights_of
 
 
 @cache

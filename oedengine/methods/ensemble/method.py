@@ -123,19 +123,22 @@ class Ensemble(SampledMethod):
         return max(found.error, self.targets.disagreement() / 2) / _TOLERANCE
 
     def settle(self, counts: Array) -> Settled:
-        method, model = self, self.model
+        method, model, error = self, self.model, 0.0
         while not method.atoms.complete:
             found = measure(method, counts)
             excess = method._excess(found)
+            error = (
+                found.error / max(found.information, 0.2) if model.goal.kind == "information" else excess * _TOLERANCE
+            )
             finer = method.level + min(max(math.ceil(math.log2(max(excess, 1)) / 2), 1), 3)
             if excess <= 1:
                 break
             if self._layout.size(finer) == self._layout.size(method.level) or model.runtime.hurried:
                 hopeless = found.bracket > _HOPELESS and not model.runtime.hurried
                 failure = f"the posterior is too narrow for {len(method.atoms):,} atoms" if hopeless else None
-                return Settled(method, [*method._data_notices(), method._doubt(found)], failure)
+                return Settled(method, [*method._data_notices(), method._doubt(found)], failure, min(error, 1))
             method = method._at_level(finer)
-        return Settled(method, method._data_notices())
+        return Settled(method, method._data_notices(), error=error)
 
     def _data_notices(self) -> list[Notice]:
         return data_notices(self.model, self.model.data, self.atoms, self._layout.discrete)

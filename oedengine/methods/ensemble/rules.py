@@ -68,7 +68,14 @@ def sobol(continuous: Array, size: int, generator: np.random.Generator) -> Rule:
     uniforms = qmc.Sobol(dimension, rng=generator).random_base2(math.ceil(math.log2(size)))[:size]
     scores = special.ndtri(uniforms.T + 2.0**-31)
     points = scores * np.where(continuous, math.sqrt(1 + 2 / dimension), 1)[:, None]
-    return Rule(points, (scores**2 - points**2).sum(axis=0) / 2, np.arange(size) < size // 2)
+    log_weights = (scores**2 - points**2).sum(axis=0) / 2
+    if continuous.all() and size >= 16 * dimension:
+        # Most of the difference between seeds lies in the first two moments, so make those exact.
+        weights = special.softmax(log_weights)
+        points = points - (points @ weights)[:, None]
+        spreads, axes = np.linalg.eigh((points * weights) @ points.T)
+        points = (axes / np.sqrt(spreads)) @ axes.T @ points
+    return Rule(points, log_weights, np.arange(size) < size // 2)
 
 
 def listed(size: int) -> Rule:

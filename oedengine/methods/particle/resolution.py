@@ -88,7 +88,7 @@ def settle(method: "Particle", counts: Array) -> Settled:
         failure = "the value does not settle as particles are added"
     elif not model.runtime.hurried:
         method = _at(method, method.level + TIME_LEVEL * _halvings(method, counts))
-    return Settled(method, _notices(method, run, worn, forgetful, doubt), failure)
+    return Settled(method, _notices(method, run, worn, forgetful, doubt), failure, doubt)
 
 
 def _notices(method: "Particle", run: Run, worn: bool, forgetful: bool, doubt: float) -> list[Notice]:

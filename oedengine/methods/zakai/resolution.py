@@ -35,6 +35,8 @@ class _Refinement:
         self.width = self._width()
         self.doubt = 0.0
         """The largest change that refinement could not remove."""
+        self.left = {"cells": 0.0, "steps": 0.0}
+        """What the last comparison of each kind suggests is still wrong, as a share of the value's scale."""
 
     def _shifted(self, levels: int) -> "Zakai":
         return type(self.method)(self.method.model, self.method.times, self.method.level + levels)
@@ -45,6 +47,9 @@ class _Refinement:
             if method.level not in self._estimates:
                 self._estimates[method.level] = method.estimate(self.counts, self._ask)
         size, error = difference(other.model, self._estimates[self.method.level], self._estimates[other.level])
+        # The error falls steeply with the level, so most of a change from a coarser one was that one's own.
+        share = 0.25 if other.level < self.method.level else 1.3
+        self.left["cells" if other.halvings == self.method.halvings else "steps"] = share * max(size - error, 0)
         return size if size - 2 * error > tolerance else 0.0
 
     @property
@@ -126,7 +131,7 @@ def settle(method: "Zakai", counts: Array) -> Settled:
         failure = "the posterior is narrower than the cells of its grid"
     elif search.doubt > _UNUSABLE:
         failure = "the value does not settle as its grid is refined"
-    return Settled(search.method, _notices(search), failure)
+    return Settled(search.method, _notices(search), failure, sum(search.left.values()))
 
 
 def _notices(search: _Refinement) -> list[Notice]:

@@ -1,0 +1,45 @@
+"""`python -m benchmarks [NAME…]` runs the benchmarks, each in a process of its own, and prints Markdown tables."""
+
+import platform
+import subprocess
+import sys
+from importlib.util import find_spec
+
+from oedengine.runtime import available_cores
+
+# Each with the peer that it needs.
+BENCHMARKS = {
+    "examples": None,
+    "ensemble": "pyro",
+    "kalman": "jax",
+    "zakai": "jax",
+    "compartment": "cvxpy",
+    "greedy": None,
+    "published": None,
+    "growth": None,
+    "sampling": None,
+    "particle": None,
+    "replanning": None,
+    "space": None,
+    "service": None,
+}
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - set(BENCHMARKS):
+        print(f"There is no benchmark {min(unknown)}; choose from {', '.join(BENCHMARKS)}.", file=sys.stderr)
+        return 2
+    print(f"{available_cores()} cores, {platform.machine()}, Python {platform.python_version()}", flush=True)
+    failed = []
+    for name in names or BENCHMARKS:
+        if (peer := BENCHMARKS[name]) and not find_spec(peer):
+            print(f'\n{name} is skipped: it needs {peer}, from the extra "peers".', flush=True)
+        elif subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
+            failed.append(name)
+    if failed:
+        print(f"Failed: {', '.join(failed)}", file=sys.stderr)
+    return int(bool(failed))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
