@@ -4,13 +4,14 @@ from importlib import import_module
 
 # Importing a module of kernels compiles them, or loads them from the cache.
 KERNELS = (
-    "ensemble.kernels",
-    "gaussian.covariance_sweeps",
-    "gaussian.root_sweeps",
-    "zakai.kernels",
-    "zakai.stencils",
+    "expressions.machine",
+    "methods.ensemble.kernels",
+    "methods.gaussian.covariance_sweeps",
+    "methods.gaussian.root_sweeps",
+    "methods.zakai.kernels",
+    "methods.zakai.stencils",
 )
 
 if __name__ == "__main__":
     for name in KERNELS:
-        import_module(f"oedengine.methods.{name}")
+        import_module(f"oedengine.{name}")

@@ -4,7 +4,7 @@ The splitting has weak order two. Arrays are `x[variable, draw]`.
 """
 
 from copy import copy
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
@@ -13,8 +13,13 @@ from oedengine.expressions.function import Array
 from oedengine.model.compiled import Model
 from oedengine.model.dynamics import Edges
 
+if TYPE_CHECKING:
+    from oedengine.expressions.machine import Machine
+
 # A draw for which a step of the drift is too long takes four shorter ones, down to this depth.
 _DEEPEST = 3
+# The midpoint rule serves while the slope changes by less than this share of a state's scale per step.
+_GENTLE = 0.15
 
 
 class Stepper:
@@ -24,6 +29,7 @@ class Stepper:
         """`scale[state]` is how much each state varies, and `positive` marks those that cannot pass 0."""
         self.model, self.scale, self.positive, self._strict = model, scale, positive, strict
         self._size, self._light = len(model.states), False
+        self._machine: Machine | None = None
         self.sources = model.diffusion.factor(model.start, model.begin(_median(model))).shape[1]
         self._additive = model.diffusion.symbols.isdisjoint(model.states)
         self._groups = [np.arange(self.sources)] if self._additive else _commuting_sources(model)
@@ -32,8 +38,10 @@ class Stepper:
 
     def lighter(self) -> "Stepper":
         """One that follows the drift by the midpoint rule where that is safe, at half the cost."""
+        from oedengine.expressions.machine import Machine
+
         light = copy(self)
-        light._light = True
+        light._light, light._machine = True, Machine.of(self.model.drift)
         return light
 
     def step(self, x: Array, first: float, last: float, normals: Array, turn: int = 0) -> Array:
@@ -123,13 +131,17 @@ class Stepper:
     ) -> Array:
         # The ends are taken from just inside, since the drift may jump there.
         half, inset = length / 2, 1e-6 * length
+        if self._machine and rate is None and not depth:
+            moved, bends = self._machine.midpoint(x, float(t + inset), float(t + half), float(length))
+            if (bends * length < _GENTLE * self.scale).all():
+                return self._kept_positive(moved)
         one = self._slope(t + inset, x, rate, depth)
         two = self._slope(t + half, self._moved(x, half * one), rate, depth)
         if self._light and not depth:
             bend = (
                 np.abs(two - one) * length if np.ndim(length) else np.abs(two - one).max(axis=1, keepdims=True) * length
             )
-            if (bend < 0.15 * self.scale[:, None]).all():
+            if (bend < _GENTLE * self.scale[:, None]).all():
                 return self._kept_positive(self._moved(x, length * two))
         three = self._slope(t + half, self._moved(x, half * two), rate, depth)
         four = self._slope(t + length - inset, self._moved(x, length * three), rate, depth)
@@ -155,7 +167,7 @@ class Stepper:
         root, diffusion = float(np.sqrt(length)), self.model.diffusion
         if diffusion.symbols <= {"t"}:
             factor = (root * diffusion.factor(t, x[:, 0].ravel()[: len(x)])).astype(normals.dtype)
-            return self._moved(x, np.tensordot(factor, normals, 1))
+            return self._moved(x, factor @ normals if normals.ndim == 2 else np.tensordot(factor, normals, 1))
         normals, here = normals[sources], root * self._loadings(t, x, sources)
         if self._additive:
             return self._moved(x, (here * normals).sum(axis=1))

@@ -65,7 +65,16 @@ ScheduleLike = BaseModel | Mapping[str, Any] | str | PathLike[str]
 
 _ADAPTER: TypeAdapter[ScheduleInput] = TypeAdapter(ScheduleInput)
 # What a result's schedule and plan hold beside their input, so that both can be passed back.
-_REPORTED = {"gain", "cost", "value", "standard_error", "discretisation_error", "precision", "budget_multiple", "window"}
+_REPORTED = {
+    "gain",
+    "cost",
+    "value",
+    "standard_error",
+    "discretisation_error",
+    "precision",
+    "budget_multiple",
+    "window",
+}
 
 
 def _without_reported(value: Any) -> Any:

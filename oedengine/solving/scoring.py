@@ -75,7 +75,9 @@ class Scorer:
             return 1
         if self.model.runtime.hurried:
             return min(_PILOT, method.report_samples)
-        size, wanted = min(_PILOT, method.report_samples // 4), self.model.problem.solver.precision
+        wanted = self.model.problem.solver.precision
+        # A small pilot draws its samples in smaller quasi-random groups, and so overstates the need.
+        size = min(4 * _PILOT if wanted else _PILOT, method.report_samples // 4)
         pilot = method.estimate(
             design.counts, Ask(gain=False, samples=size, stream=(Stream.PILOT,), whole=design.whole)
         )

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from oedengine import ProblemError
+from oedengine.expressions.machine import Machine
 from oedengine.model.diffusions import pace, sample_paths
 from tests.engine.helpers import model_of, normal
 from tests.engine.noisy import noisy, state
@@ -73,3 +74,26 @@ def test_only_states_that_cannot_cross_zero_are_kept_above_it():
 def test_failures_are_diagnosed_in_the_users_names(moving, words):
     with pytest.raises(ProblemError, match=words):
         paths_of({"x": moving}, parameters={"k": normal(1, 0.1)})
+
+
+@pytest.mark.parametrize(
+    "drift",
+    ["y", "2", "k * y^3 - x^2 / (1 + y^4) + abs(x)^1.5", "sin(t * x) * cos(y) + tanh(k) - sqrt(exp(x)) + log(1 + y^2)"],
+)
+def test_the_interpreters_midpoint_step_is_numpys(drift):
+    states = {"x": state(0, drift, 1), "y": state(0, "x", 1), "z": state(0, 0, 1)}
+    model = model_of(noisy(states, of=["x"], parameters={"k": normal()}))
+    x = np.random.default_rng(0).normal(size=(4, 300))
+    early = model.drift(0.2, x)
+    late = model.drift(0.25, x + 0.05 * np.vstack([early, 0 * x[3:]]))
+    moved, bends = Machine.of(model.drift).midpoint(x, 0.2, 0.25, 0.1)
+    np.testing.assert_allclose(moved, x + 0.1 * np.vstack([late, 0 * x[3:]]), rtol=1e-12)
+    np.testing.assert_allclose(bends, np.abs(late - early).max(axis=1), rtol=1e-10)
+
+
+def test_the_interpreter_leaves_failures_and_other_operations_to_numpy():
+    def machine(drift):
+        return Machine.of(model_of(noisy({"x": state(1, drift, 1)})).drift)
+
+    assert machine("max(x, 0)") is None
+    assert machine("log(x)").midpoint(np.array([[-1.0, *np.ones(300)]]), 0, 0.1, 0.2)[1] == np.inf

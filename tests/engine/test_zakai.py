@@ -268,3 +268,10 @@ def test_checking_a_problem_loads_no_kernels():
         "oedengine.check(oedengine.examples.path('double-well')); sys.exit('numba' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_what_the_grid_leaves_wrong_is_reported_beside_the_tiny_standard_error():
+    found = oedengine.evaluate(example("ornstein-uhlenbeck", solver={"method": "zakai"}))
+    missed = abs(found.value - oedengine.evaluate(example("ornstein-uhlenbeck")).value)
+    assert 10 * found.standard_error < missed
+    assert missed / 2 < found.discretisation_error < 2 * missed

@@ -44,8 +44,12 @@ def sobol_net(dimension: int, size: int) -> Array:
 
 
 def shifted_nets(generator: np.random.Generator, dimension: int, replicates: int, size: int) -> Array:
-    """Uniforms `[replicates · size, coordinate]`: one net, under an independent digital shift for each replicate."""
+    """Uniforms `[replicates · size, coordinate]`: one net, under an independent digital shift for each replicate.
+
+    Each point also has its own place within its cell. With one place for all, their errors there would add up.
+    """
     shifts = generator.integers(2**52, size=(replicates, 1, dimension))
+    shifts = shifts ^ generator.integers(2**52 // size, size=(replicates, size, dimension))
     return ((sobol_net(dimension, size) ^ shifts).reshape(-1, dimension) + 0.5) / 2.0**52
 
 
