@@ -68,10 +68,13 @@ class Planner:
 
     @cached_property
     def _judge(self) -> Judge:
-        rules, method = self.rules, self.method.for_search()
+        rules, hurried = self.rules, self.rules.model.runtime.hurried
+        # With no time left, set up nothing new. A resumed search must find its readings on the same lattice.
+        rough = self.journal.open("rough lattice", bool, lambda: bool(hurried))
+        method = self.method if rough else self.method.for_search()
 
         def on_lattice() -> Method:
-            times = rules.lattice(method)
+            times = rules.lattice(method, rough)
             return method if np.array_equal(times, method.times) else method.at(times)
 
         moved = rules.model.keep(("lattice", method.name, method.level), on_lattice)

@@ -111,7 +111,7 @@ class Rules:
         required = [time for _, time, _ in candidates.required_readings]
         return merge_times(np.empty(0), np.concatenate([required, ends, *self.devices.values()]), self.model.slack)
 
-    def lattice(self, method: Method) -> Array:
+    def lattice(self, method: Method, rough: bool) -> Array:
         """The candidates, divided until the gaps fit them. Sampled methods search no finer, so theirs is finer yet."""
         candidates, slack = self.candidates, self.model.slack
         moving = [channel for channel in range(len(self.gaps)) if channel not in self.devices]
@@ -119,9 +119,11 @@ class Rules:
             return merge_times(self.anchors, candidates.times, slack)
         size, gaps = len(self.model.grid) - 1, np.unique(self.gaps[moving][self.gaps[moving] > 0])
         # Each further time costs a filter with process noise a step of its own.
-        wanted, most = (1, _MOST_TIMES) if method.exact else (80, 320) if self.model.noisy else (480, _MOST_TIMES)
+        wanted, most = (
+            (1, _MOST_TIMES) if method.exact or rough else (80, 320) if self.model.noisy else (480, _MOST_TIMES)
+        )
         least = -(-wanted // size)
-        for parts in range(least, max(least, min(most // size, 8 * least)) + 1):
+        for parts in range(least, max(least, min(most // size, (1 if rough else 8) * least)) + 1):
             steps = gaps * parts / self.step
             if (np.ceil(steps - 1e-9) <= 1.01 * steps).all():
                 break

@@ -1,5 +1,7 @@
 """The gain, which shows whether a schedule is optimal."""
 
+from itertools import accumulate
+
 from oedengine.plots.schedules import busiest, spanning
 from oedengine.plots.style import BLUE, COLOURS, GREY, INK, PALE, Panel, Trace, axis, label, line
 from oedengine.results import Optimisation, Schedule, Scored
@@ -62,8 +64,10 @@ def _level(schedule: Schedule, across: list[float]) -> Trace:
 
 def _used(schedule: Schedule) -> list[Trace]:
     cells = _cells(schedule)
-    floor = 0.05 * max((weight for _, weight, _ in cells), default=0)
-    used = [(time, value) for time, weight, value in cells if weight > floor]
+    # The lightest cells, up to a hundredth of the budget, are left out. A wide, low burst may hold far more.
+    ascending = sorted(weight for _, weight, _ in cells)
+    floor = next((weight for weight, total in zip(ascending, accumulate(ascending), strict=True) if total > 0.01), 0)
+    used = [(time, value) for time, weight, value in cells if weight >= floor]
     dots = {"type": "scatter", "mode": "markers", "name": "Used", "marker": {"color": INK, "size": 5}}
     return [dots | {"x": [x for x, _ in used], "y": [y for _, y in used]}] if len(used) <= _MOST_DOTS else []
 

@@ -112,4 +112,4 @@ def bin_labels(values: Array, cells: int) -> tuple[Array, bool]:
             labels = np.unique(labels * bins + rank * bins // size, return_inverse=True)[1]
         if labels.max() < cells or bins <= 2:
             return labels, bins == size
-        bins = max(2, min(cells, int(bins / 1.25)))
+        bins = max(2, min(cells, int(bins / max(1.25, (labels.max() / cells) ** (1 / len(ranks))))))

@@ -94,7 +94,10 @@ class Targets:
         if not self._focus.binned:
             return None
         cells = len(atoms) if atoms.complete else round(len(atoms) ** (1 / 2 if self.values.shape[1] == 1 else 2 / 3))
-        binned = [bin_labels(frame * (sd > 0)[:, None], cells) for frame, sd in zip(self.values, self.sd, strict=True)]
+        binned = []
+        for frame, sd in zip(self.values, self.sd, strict=True):
+            self._model.runtime.check()
+            binned.append(bin_labels(frame * (sd > 0)[:, None], cells))
         self.exact_labels = all(exact for _, exact in binned)
         return np.array([labels for labels, _ in binned])
 
