@@ -13,7 +13,7 @@ from tests.stack import fresh_stack
 from worker.records import Submission
 from worker.sharing import chunk_size, pack_tallies, unpack_tallies
 
-PROBLEM = heavy(iterations=10, samples=131072)
+PROBLEM = heavy(iterations=6, samples=2**19)
 
 
 class Stopwatch(Runtime):
@@ -86,6 +86,7 @@ def main() -> None:
         ],
     )
 
+    list(Run(Request.from_document(heavy(iterations=1))).steps())  # Loads the libraries, as a warm worker has.
     watch, started = Stopwatch(), time.perf_counter()
     list(Run(Request.from_document(PROBLEM), watch).steps())
     whole, blocks = time.perf_counter() - started, [seconds for batch in watch.batches for seconds in batch]

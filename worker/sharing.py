@@ -28,6 +28,7 @@ log = logging.getLogger("oed.worker")
 # Long enough to dwarf a write to Redis, short enough that a waiting job soon gets the helper.
 _CHUNK_SECONDS = 0.05
 _CHUNKS_PER_WORKER = 6
+_HAND_OVER_SECONDS = 1e-3
 
 
 def pack_tallies(chunk: int, tallies: list[Tally]) -> bytes:
@@ -52,8 +53,10 @@ def unpack_tallies(packed: bytes) -> tuple[int, list[Tally]]:
 
 
 def chunk_size(blocks: int, block_seconds: float, workers: int, threads: int = 1) -> int:
-    rounds = min(_CHUNK_SECONDS / block_seconds, blocks / (threads * workers * _CHUNKS_PER_WORKER))
-    return threads * max(1, int(rounds))
+    """Small chunks even out the workers' loads, but all pass through one worker, which many would keep waiting."""
+    share = blocks / (threads * workers)
+    least = min(workers * _HAND_OVER_SECONDS / block_seconds, math.ceil(share))
+    return threads * max(1, int(min(_CHUNK_SECONDS / block_seconds, max(share / _CHUNKS_PER_WORKER, least))))
 
 
 def _compute(runtime: Runtime, compute: Callable[[int], Tally], blocks: range) -> list[Tally]:
