@@ -17,7 +17,7 @@ from oedengine.optimisers.loop import Loop
 from oedengine.solving.searching import landscape
 from tests.engine.helpers import example, weights_of
 
-SEEDS, STEPS, MOST_ITERATIONS = range(3), (0.03, 0.1, 0.3, 1, 3, 10), 600
+SEEDS, STEPS, MOST_ITERATIONS = range(3), (0.1, 0.3, 1, 3, 10, 30, 100), 600
 JUDGED = Ask(gain=False, samples=8192, stream=(99,))
 
 

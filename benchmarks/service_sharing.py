@@ -71,9 +71,10 @@ def main() -> None:
         one.client() as alone,
         two.client() as helped,
     ):
-        single, double = side_by_side(
+        single, double, pair = side_by_side(
             lambda: results.append(numbers(alone.submit(PROBLEM).result())),
             lambda: results.append(numbers(helped.submit(PROBLEM).result())),
+            lambda: [job.result() for job in [helped.submit(PROBLEM), helped.submit(PROBLEM)]],
             repeats=2,
         )
     same = all(result == results[0] for result in results)
@@ -83,6 +84,12 @@ def main() -> None:
         [
             (1, duration(single.warm), 1, ""),
             (2, duration(double.warm), f"{single.warm / double.warm:.2f}", same),
+            (
+                "2, with a job each: the machine's own limit",
+                duration(pair.warm),
+                f"{2 * single.warm / pair.warm:.2f}",
+                "",
+            ),
         ],
     )
 

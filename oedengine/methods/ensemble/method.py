@@ -104,7 +104,7 @@ class Ensemble(SampledMethod):
 
     @property
     def search_samples(self) -> int:
-        return min(max(self.most_samples // 8, 1024), 4096)
+        return min(max(self.most_samples // 16, 1024), 4096)
 
     def for_search(self) -> "Ensemble":
         """Half the atoms, which `settle` has already shown to be a fair rule on their own."""
