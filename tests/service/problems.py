@@ -28,7 +28,7 @@ def endless(**solver):
     return lasting(10**6, **solver)
 
 
-def heavy(iterations=6, samples=16384):
+def heavy(iterations=6, samples=131072):
     """Few iterations, each of many blocks."""
     solver = {"samples": samples, "atoms": 2048, "max_iterations": iterations, "tolerance": 0}
     return example("pharmacokinetics", plan=False, solver=solver)

@@ -27,9 +27,14 @@ def test_the_numbers_depend_neither_on_the_workers_nor_on_a_helpers_death(stack)
     running.start("wide", threads=2)
     running.wait_until_ready()
     with running.client() as client:
+        # A new worker takes seconds to load its libraries, in which a job could end without it.
+        first = client.submit(heavy(samples=2**26))
+        eventually(lambda: running.metrics()[CHUNKS] > 20)
+        first.cancel()
+        warmed = running.metrics()[CHUNKS]
         assert_undisturbed(client.submit(heavy()), heavy())
         helped = running.metrics()[CHUNKS]
-        assert helped > 0
+        assert helped > warmed
 
         job = client.submit(heavy())
         eventually(lambda: running.metrics()[CHUNKS] > helped)
