@@ -2,13 +2,12 @@
 
 from oedengine.wording.sentences import findings, headline, provenance
 from oedengine.wording.tables import Table, answer_table, precision_table, score_table
-from oedengine.wording.terms import counted, estimate, listed, objective_name, precision_of, printable, score
+from oedengine.wording.terms import counted, listed, objective_name, precision_of, printable, score
 
 __all__ = [
     "Table",
     "answer_table",
     "counted",
-    "estimate",
     "findings",
     "headline",
     "listed",

@@ -1,8 +1,5 @@
 """What the tests of the Gaussian methods share, with a plain Riccati solver to check them against."""
 
-import json
-from importlib.resources import files
-
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -13,10 +10,6 @@ from oedengine.model.compiled import Model
 
 def normal(mean=0.0, sd=1.0):
     return {"distribution": "normal", "mean": mean, "sd": sd}
-
-
-def example(name, **changes):
-    return json.loads(files("oedengine.examples").joinpath(f"{name}.json").read_text()) | changes
 
 
 def build(kind, problem, times=None):

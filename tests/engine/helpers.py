@@ -7,7 +7,7 @@ from oedengine.model.compiled import Model
 from oedengine.runtime import Runtime
 
 
-def example(name, **changes):
+def example(name, /, **changes):
     return json.loads(oedengine.examples.path(name).read_text(encoding="utf-8")) | changes
 
 

@@ -16,13 +16,13 @@ from oedengine.runtime import Stopped
 from tests.engine.gaussian_tools import (
     assert_gain_is_the_slope,
     build,
-    example,
     normal,
     reading,
     riccati,
     some_counts,
     value,
 )
+from tests.engine.helpers import example
 
 KINDS = ["variance", "logdet", "information"]
 PAIR_NOISE = [[0.3, 0.1], [0.1, 0.2]]

@@ -15,13 +15,13 @@ from oedengine.methods.gaussian.linearised import Linearised
 from tests.engine.gaussian_tools import (
     assert_gain_is_the_slope,
     build,
-    example,
     normal,
     reading,
     riccati,
     some_counts,
     value,
 )
+from tests.engine.helpers import example
 from tests.engine.test_kalman import KINDS, spring
 
 ATKINSON = [0.2288, 1.3886, 18.417]

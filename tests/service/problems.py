@@ -3,15 +3,11 @@
 import json
 from functools import cache
 
-from oedengine import examples
 from oedengine.problem.request import Request
 from oedengine.run import Run
 from oedengine.runtime import Runtime
+from tests.engine.helpers import example
 from tests.stack import eventually
-
-
-def example(name, /, **keys):
-    return json.loads(examples.path(name).read_bytes()) | keys
 
 
 def tiny(**keys):
