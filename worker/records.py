@@ -1,9 +1,11 @@
 """What goes into the job store, and what comes out."""
 
 import json
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import accumulate
 from typing import Any, NamedTuple, Self
 
 from pydantic_core import to_json
@@ -39,6 +41,10 @@ class JobRecord:
     value: float | None
     error: str | None
     interrupted: bool
+    engine: str | None
+    """The version of the engine that described the job, and wrote its checkpoint."""
+    restarts: int
+    """How often another version has had to start it again."""
 
     @classmethod
     def from_hash(cls, flat: list[bytes]) -> Self:
@@ -61,7 +67,18 @@ class JobRecord:
             value=json.loads(stored.get("value", "null")),
             error=stored.get("error"),
             interrupted="interrupted" in stored,
+            engine=stored.get("engine"),
+            restarts=int(stored.get("restarts", 0)),
         )
+
+
+def compress(document: bytes, level: int = 6) -> bytes:
+    return min(document, zlib.compress(document, level), key=len)
+
+
+def decompress(stored: bytes) -> bytes:
+    """A zlib stream starts with "x", and JSON never does."""
+    return zlib.decompress(stored) if stored.startswith(b"x") else stored
 
 
 def as_dict(flat: list[bytes]) -> dict[str, str]:
@@ -114,21 +131,26 @@ class Census(NamedTuple):
 
 
 def pack_iterates(iterates: Sequence[Iterate], most_bytes: float) -> bytes:
-    """A batch for store.lua. The stride doubles whenever a job's weights would pass `most_bytes`."""
+    """A batch for store.lua: a line of JSON, then the weights.
+
+    The stride doubles whenever a job's weights would pass `most_bytes`.
+    """
     batch: dict[str, Any] = {"first": 0, "steps": []}
+    weights: list[bytes] = []
     if iterates:
         last = iterates[-1]
         size = _BYTES_PER_WEIGHT * sum(len(row) for row in last.weights or [[0.0]])
         room = max(1, most_bytes // size - 1)
         stride = 1 << int(last.iteration // room).bit_length()
+        weights = [
+            compress(to_json(iterate.weights), level=1) if iterate is last or iterate.iteration % stride == 0 else b""
+            for iterate in iterates
+        ]
         batch = {
             "first": iterates[0].iteration,
             "steps": [iterate.model_dump_json(exclude={"weights"}) for iterate in iterates],
-            "weights": [
-                (iterate is last or iterate.iteration % stride == 0) and to_json(iterate.weights).decode()
-                for iterate in iterates
-            ],
+            "offsets": [0, *accumulate(map(len, weights))],
             "stride": stride,
             "value": json.dumps(last.value),
         }
-    return to_json(batch)
+    return b"".join([to_json(batch), b"\n", *weights])

@@ -20,6 +20,7 @@ from oedengine.problem.request import Request
 from oedengine.run import BlockServer
 from oedengine.runtime import Batch, Runtime, Stopped, Tally
 from worker.activity import NO_LEASE, Activity
+from worker.engine import ENGINE
 from worker.records import Assignment, Beat, Lease
 from worker.store import Store, Unavailable
 
@@ -100,7 +101,8 @@ class SharingRuntime(Runtime):
 
     def _share(self, batch: Batch, blocks: range, size: int, chunk_seconds: float) -> Iterator[Tally]:
         chunks = math.ceil(len(blocks) / size)
-        terms = {"batch": batch.describe(), "start": blocks.start, "stop": blocks.stop, "size": size}
+        # Under the engine's name, where a helper of another version finds nothing to compute.
+        terms = {ENGINE: batch.describe(), "start": blocks.start, "stop": blocks.stop, "size": size}
         self._store.offer(self._lease, json.dumps(terms))
         done: dict[int, list[Tally]] = {}
         try:
@@ -177,8 +179,10 @@ class Helper(Activity):
             self._server = BlockServer(request, self.runtime)
         if assignment.terms is not None:
             self._offer, self._terms = assignment.offer, json.loads(assignment.terms)
+        if ENGINE not in self._terms:
+            raise LookupError("its worker runs another version of the engine")
         assert self._server is not None
-        compute = partial(self._server.compute, self._terms["batch"])
+        compute = partial(self._server.compute, self._terms[ENGINE])
         blocks = _blocks_of(self._terms, assignment.chunk)
         # The first block of a new offer builds what the others use, so it runs before any threads do.
         tallies = [] if assignment.terms is None else [compute(blocks[0])]

@@ -9,10 +9,11 @@ from typing import Any
 
 from oedengine.errors import ProblemError
 from oedengine.problem.request import Request
-from oedengine.results import Iterate
-from oedengine.run import Run
+from oedengine.results import Iterate, Notice
+from oedengine.run import Run, describe
 from oedengine.runtime import Stopped
 from worker.activity import Activity
+from worker.engine import ENGINE
 from worker.records import Beat, Claim, pack_iterates
 from worker.settings import MIB
 from worker.sharing import SharingRuntime
@@ -24,6 +25,10 @@ _SAVE_SECONDS = 0.1
 # Saving and setting up again should each cost a small part of the time spent on the job itself.
 _WORK_PER_SAVE = 20
 _WORK_PER_SET_UP = 4
+_STARTED_AGAIN = Notice(
+    code="started_again",
+    message="Another version of oedengine left this job half done, so it was started again from the beginning.",
+)
 
 
 class Slice(Activity):
@@ -37,7 +42,10 @@ class Slice(Activity):
         self._save_at = self._began + _SAVE_SECONDS
         self._last_beat: Beat | None = None
         self._others_wait = self._urgent = False
-        if claim.job.interrupted or (claim.job.iteration or 0) >= self._settings.max_iterations:
+        self._foreign = claim.job.engine != ENGINE
+        self._restarts = claim.job.restarts + (self._foreign and claim.checkpoint is not None)
+        reached = 0 if self._foreign else claim.job.iteration or 0
+        if claim.job.interrupted or reached >= self._settings.max_iterations:
             self.runtime.interrupt()
 
     def hear(self, beat: Beat) -> None:
@@ -81,7 +89,9 @@ class Slice(Activity):
     def _solve(self) -> str:
         claim = self._claim
         request = Request.from_document(json.loads(claim.request), self._settings.limits)
-        checkpoint = json.loads(claim.checkpoint) if claim.checkpoint else None
+        if self._foreign:
+            self._write(self._store.adopt, describe(request, self._settings.limits).model_dump_json())
+        checkpoint = json.loads(claim.checkpoint) if claim.checkpoint and not self._foreign else None
         log.debug("job %s starts after iteration %s", claim.job.id, claim.job.iteration)
         run = Run(request, self.runtime, checkpoint, time_limit=self._settings.max_run_seconds)
         ready, warm = self._began, None
@@ -105,12 +115,17 @@ class Slice(Activity):
                 self._write(self._store.release)
                 return "stepped back"
         result = run.result
+        if self._restarts:
+            result = result.model_copy(update={"warnings": [*result.warnings, _STARTED_AGAIN]})
         value = getattr(result, "value", None)
         self._write(self._store.succeed, self._take_iterates(), result.model_dump_json(), value)
         return "succeeded"
 
     def _must_make_way(self, set_up: float, worked: float) -> bool:
         if not self._others_wait or worked < self._settings.slice_seconds or self.runtime.hurried:
+            return False
+        # Workers of two versions would otherwise undo each other's slices for ever.
+        if self._restarts > 1:
             return False
         return self._urgent or worked >= _WORK_PER_SET_UP * set_up
 

@@ -4,7 +4,7 @@
 --   oed:job:ID               hash: the job's record
 --   oed:job:ID:iterates      stream: entry N-1 is iterate N without its weights
 --   oed:job:ID:weights       hash: iteration -> weights, thinned
---   oed:job:ID:PART          JSON: request, description, checkpoint, result
+--   oed:job:ID:PART          JSON: request, description, checkpoint, result; it and weights may be compressed
 --   oed:job:ID:offer, :tallies   the Monte Carlo blocks on offer, and those that came back
 --   oed:owner:OWNER:…        one key's jobs, its unfinished ones, its idempotency keys and its turn
 
@@ -18,7 +18,7 @@ local OFFERS = 'oed:offers'      -- the jobs with blocks on offer
 local STATE = 'oed:state'        -- clocks and counters
 local MESSAGES = 'oed:messages'  -- Celery's queue
 
-local FORMAT = 1
+local FORMAT = 2  -- format 1 had no compression
 local MOST_DEATHS = 3
 -- Places in the queue: 0 after a death, then turns for new jobs, then STEPPED_BACK plus the time.
 local STEPPED_BACK = 1e13
@@ -115,7 +115,7 @@ local reads, writes = {}, {}
 
 ---------------------------------------------------------------- for the API
 
-function writes.submit(id, owner, key, fingerprint, most, name, task, request, description)
+function writes.submit(id, owner, key, fingerprint, most, engine, name, task, request, description)
   local earlier = key ~= '' and call('HGET', owned(owner, 'idempotency'), key) or owns(owner, id) and id
   if earlier then
     if call('HGET', job(earlier), 'fingerprint') ~= fingerprint then return {'key reused'} end
@@ -126,7 +126,7 @@ function writes.submit(id, owner, key, fingerprint, most, name, task, request, d
 
   local serial = call('HINCRBY', STATE, 'submitted', 1)
   call('HSET', job(id), 'format', FORMAT, 'id', id, 'owner', owner, 'serial', serial, 'name', name,
-    'task', task, 'created_at', now, 'attempts', 0, 'new_attempt', 1, 'fingerprint', fingerprint)
+    'task', task, 'created_at', now, 'attempts', 0, 'new_attempt', 1, 'fingerprint', fingerprint, 'engine', engine)
   call('MSET', job(id, 'request'), request, job(id, 'description'), description)
   call('ZADD', owned(owner, 'jobs'), serial, id)
   call('SADD', owned(owner, 'unfinished'), id)
@@ -152,8 +152,7 @@ function reads.iterates(owner, id, first, most)
   if not owns(owner, id) then return false end
   local iterates = {}
   for index, entry in ipairs(call('XRANGE', job(id, 'iterates'), first, '+', 'COUNT', most)) do
-    local weights = call('HGET', job(id, 'weights'), string.match(entry[1], '%d+')) or 'null'
-    iterates[index] = string.sub(entry[2][2], 1, -2) .. ',"weights":' .. weights .. '}'
+    iterates[index] = {entry[2][2], call('HGET', job(id, 'weights'), string.match(entry[1], '%d+')) or 'null'}
   end
   return {call('HGETALL', job(id)), iterates}
 end
@@ -226,6 +225,18 @@ function writes.claim(worker, token, lease, patience)
     spare_workers()}
 end
 
+-- Takes over a job from another version of the engine, whose work so far is of no use to this one.
+function writes.adopt(id, token, engine, description)
+  if not holds(id, token) then return 0 end
+  if call('DEL', job(id, 'checkpoint')) == 1 then call('HINCRBY', job(id), 'restarts', 1) end
+  call('DEL', job(id, 'iterates'), job(id, 'weights'))
+  call('HDEL', job(id), 'iteration', 'value', 'stride', 'deaths')
+  call('HSET', job(id), 'format', FORMAT, 'engine', engine)
+  call('SET', job(id, 'description'), description)
+  announce(id)
+  return 1
+end
+
 function writes.beat(worker, lease, id, token)
   renew(WORKERS, worker, lease)
   local held = holds(id, token)
@@ -236,14 +247,17 @@ function writes.beat(worker, lease, id, token)
 end
 
 -- Only the weights of every `stride`-th iterate are kept, and the latest.
-local function append(id, batch)
+local function append(id, packed)
+  local header = string.find(packed, '\n', 1, true)
+  local batch = cjson.decode(string.sub(packed, 1, header))
   local stored = tonumber(call('HGET', job(id), 'iteration')) or -1
   local last = batch.first + #batch.steps - 1
   if #batch.steps == 0 or last <= stored then return end
   for iteration = math.max(batch.first, stored + 1), last do
     local index = iteration - batch.first + 1
     call('XADD', job(id, 'iterates'), iteration .. '-1', 'step', batch.steps[index])
-    if batch.weights[index] then call('HSET', job(id, 'weights'), iteration, batch.weights[index]) end
+    local weights = string.sub(packed, header + batch.offsets[index] + 1, header + batch.offsets[index + 1])
+    if weights ~= '' then call('HSET', job(id, 'weights'), iteration, weights) end
   end
   local stale = batch.stride == number(job(id), 'stride') and {stored} or call('HKEYS', job(id, 'weights'))
   for _, iteration in ipairs(stale) do
@@ -256,7 +270,7 @@ end
 
 function writes.save(id, token, batch, checkpoint)
   if not holds(id, token) then return 0 end
-  append(id, cjson.decode(batch))
+  append(id, batch)
   call('SET', job(id, 'checkpoint'), checkpoint)
   call('HDEL', job(id), 'deaths')
   announce(id)
@@ -265,7 +279,7 @@ end
 
 function writes.succeed(id, token, batch, result, value)
   if not holds(id, token) then return 0 end
-  append(id, cjson.decode(batch))
+  append(id, batch)
   call('SET', job(id, 'result'), result)
   call('HSET', job(id), 'value', value)
   conclude(id, 'succeeded')

@@ -15,7 +15,8 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from oedengine.errors import ProblemError
-from worker.records import Assignment, Beat, Census, Claim, JobRecord, Lease, Submission, as_dict
+from worker.engine import ENGINE
+from worker.records import Assignment, Beat, Census, Claim, JobRecord, Lease, Submission, as_dict, compress, decompress
 from worker.settings import Settings
 
 QUEUE = "oed:messages"
@@ -119,10 +120,11 @@ class Store:
             idempotency_key or "",
             hashlib.sha256(submission.request).hexdigest(),
             self.settings.max_queued_jobs,
+            ENGINE,
             json.dumps(submission.name),
             submission.task,
-            submission.request,
-            submission.description,
+            compress(submission.request),
+            compress(submission.description),
         )
         if not stored:
             raise {b"key reused": KeyReused, b"too many": TooManyJobs, b"full": StoreFull}[outcome]
@@ -131,12 +133,13 @@ class Store:
     def read(self, owner: str, job_id: str, *parts: Part) -> tuple[JobRecord, list[bytes]]:
         """A job, and some of its JSON documents. One that it does not have yet is empty."""
         record, *documents = self._ask("read", owner, job_id, *parts)
-        return JobRecord.from_hash(record), [document or b"" for document in documents]
+        return JobRecord.from_hash(record), [decompress(document or b"") for document in documents]
 
     def iterates(self, owner: str, job_id: str, after: int) -> tuple[JobRecord, list[bytes]]:
         """A job, and one page of its iterates as JSON."""
         record, iterates = self._ask("iterates", owner, job_id, after + 1, _PAGE)
-        return JobRecord.from_hash(record), iterates
+        page = [b'%s,"weights":%s}' % (step[:-1], decompress(weights)) for step, weights in iterates]
+        return JobRecord.from_hash(record), page
 
     def jobs(self, owner: str, below: int | None, most: int) -> list[JobRecord]:
         """The newest jobs whose `serial` is below the given one."""
@@ -165,17 +168,20 @@ class Store:
         if (answer := self._call("claim", worker, token, self._lease_ms, patience)) is None:
             return None
         job = JobRecord.from_hash(answer[0])
-        return Claim(Lease(job.id, token), job, *answer[1:])
+        return Claim(Lease(job.id, token), job, decompress(answer[1]), *answer[2:])
 
     def beat(self, worker: str, lease: Lease) -> Beat:
         return Beat(*self._call("beat", worker, self._lease_ms, *lease))
 
     def save(self, lease: Lease, iterates: bytes, checkpoint: str) -> bool:
-        """This and the next three write nothing, and return False, if the lease has been lost."""
+        """This and the next four write nothing, and return False, if the lease has been lost."""
         return bool(self._call("save", *lease, iterates, checkpoint))
 
+    def adopt(self, lease: Lease, description: str) -> bool:
+        return bool(self._call("adopt", *lease, ENGINE, compress(description.encode())))
+
     def succeed(self, lease: Lease, iterates: bytes, result: str, value: float | None) -> bool:
-        return bool(self._call("succeed", *lease, iterates, result, json.dumps(value)))
+        return bool(self._call("succeed", *lease, iterates, compress(result.encode()), json.dumps(value)))
 
     def fail(self, lease: Lease, reason: str) -> bool:
         return bool(self._call("fail", *lease, reason.encode(errors="replace")))
@@ -196,8 +202,10 @@ class Store:
         self._call("withdraw", *lease)
 
     def assist(self, job_id: str, offer: bytes, tallies: bytes, declined: str) -> Assignment | None:
-        answer = self._call("assist", job_id, offer, tallies, declined)
-        return answer and Assignment(answer[0].decode(), *answer[1:])
+        if (answer := self._call("assist", job_id, offer, tallies, declined)) is None:
+            return None
+        offered, offer, chunk, terms, request = answer
+        return Assignment(offered.decode(), offer, chunk, terms, request and decompress(request))
 
     # For supervisors
 

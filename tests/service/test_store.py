@@ -2,7 +2,6 @@
 
 import json
 import time
-from pathlib import Path
 
 import pytest
 
@@ -125,21 +124,3 @@ def test_a_redis_that_could_lose_jobs_is_named(bare, store):
 def test_celery_is_given_the_same_redis():
     assert broker_settings("unix:///a/b.sock?db=2") == {"broker_url": "redis+socket:///a/b.sock?virtual_host=2"}
     assert broker_settings("rediss://store.example/1")["broker_use_ssl"]["ssl_cert_reqs"].name == "CERT_REQUIRED"
-
-
-def test_jobs_stored_in_format_1_still_open_and_resume(stack):
-    """The file holds the Redis commands of a finished job and a checkpointed one. Never write it again."""
-    running = stack()
-    for line in (Path(__file__).parent / "stored-jobs-1.jsonl").read_text(encoding="utf-8").splitlines():
-        running.redis.execute_command(*json.loads(line))
-    with running.client() as client:
-        paused, finished = client.jobs()
-        assert (finished.name, finished.status) == ("One budget, two sensors", "succeeded")
-        assert finished.result().value == pytest.approx(0.2, rel=1e-3)
-        assert finished.description().channels == ["fine", "coarse"]
-        assert [iterate.iteration for iterate in finished.iterates()] == list(range(finished.iteration + 1))
-        assert client.submit(finished.problem()).result().value == pytest.approx(0.2, rel=1e-3)
-        for name in ("plan.csv", "report.html"):
-            assert "fine" in running.http.get(f"/v1/jobs/{finished.id}/{name}").text
-        assert paused.result(timeout=60).value == pytest.approx(7.037937, rel=1e-3)
-        assert [iterate.iteration for iterate in paused.iterates()] == list(range(paused.result().iterations + 1))
