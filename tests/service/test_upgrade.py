@@ -1,4 +1,4 @@
-"""What another version stored must open whole. Release 0.1.0 wrote the files in stored-0.1.0; never write them again."""
+"""What another version stored must open whole. Release 0.1.0 wrote stored-0.1.0; never write those files again."""
 
 import json
 from pathlib import Path
