@@ -1,12 +1,13 @@
 BIN := .venv/bin
 
-.PHONY: help install demo serve test lint bench docs figures
+.PHONY: help install demo serve test lint audit bench docs figures
 
 help:
 	@echo "make install   .venv with oedengine in it, and Redis if there is none"
 	@echo "make demo      start the service, solve the logistic example, and stop"
 	@echo "make serve     keep the service up; ARGS='--port 9000' passes options"
 	@echo "make test      formatting, lint, types, imports and every test"
+	@echo "make audit     random problems against oracles; ARGS='--seed 7 --count 200 --families plan'"
 	@echo "make bench     the benchmarks, beside their peers; ARGS='kalman service' picks some"
 	@echo "make docs      the manual, in site/"
 	@echo "make figures   the paper's figures, in figures/"
@@ -34,6 +35,9 @@ lint: install
 test: lint
 	@scripts/install-program chromium
 	$(BIN)/pytest -n 2 $(ARGS)
+
+audit: install
+	$(BIN)/python -m audit $(ARGS)
 
 bench: install
 	-@scripts/install-project peers

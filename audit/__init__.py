@@ -1,0 +1,1 @@
+"""Seeded random problems, scored by oracles that share no code with the engine."""

@@ -1,0 +1,24 @@
+"""The kinds of problem. To add one, write a `Family` and give it a line here."""
+
+from audit.families import bayesian, classical, invariants, noisy
+from audit.trials import Family
+
+# name → the family, and its share of every hundred problems.
+FAMILIES: dict[str, tuple[Family, int]] = {
+    "value": (bayesian.value, 22),
+    "subset": (bayesian.subset, 4),
+    "running": (bayesian.running, 4),
+    "posterior": (bayesian.posterior, 6),
+    "plan": (bayesian.plan, 5),
+    "local-value": (classical.value, 10),
+    "local-plan": (classical.plan, 16),
+    "linear-value": (noisy.linear_value, 8),
+    "linear-filter": (noisy.linear_filter, 3),
+    "linear-plan": (noisy.linear_plan, 5),
+    "diffusion": (noisy.diffusion, 3),
+    "units": (invariants.units, 3),
+    "shift": (invariants.shift, 3),
+    "order": (invariants.order, 2),
+    "one-more": (invariants.one_more, 3),
+    "random-plans": (invariants.random_plans, 3),
+}

@@ -1,0 +1,162 @@
+"""Guesses at the parameters of a model in closed form, scored by Fisher matrices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from audit import models
+from audit.models import Model, as_readings, between, calculate, pick, short, some
+from audit.oracles import Truth, Unfit
+from audit.oracles.fisher import Criterion, best_plan, sensitivities
+from audit.trials import EFFICIENT, EXACT, Trial, plan_times, scale
+
+# The oracle's plans keep as far from a kink as an error of this much in one guess would move it.
+GUESS_ERROR = 0.1
+# A plan must keep this share of its efficiency when a guess is out by this little.
+SLIGHT_ERROR, KEPT = 0.005, 0.8
+# A window promises a loss below 1% of the budget. Its ends are found only so exactly.
+WINDOW_EFFICIENCY = 0.988
+# Beyond this condition number, central differences no longer give four digits.
+WORST_CONDITION = 1e4
+
+
+@dataclass(frozen=True)
+class Study:
+    model: Model
+    guesses: list[str]
+    sd: float
+    kind: str
+    of: list[str]
+
+    def problem(self) -> dict[str, Any]:
+        guesses = {name: {"guess": self.model.values[name]} for name in self.guesses}
+        return self.model.problem(guesses, {"sd": self.sd}) | {"objective": {"kind": self.kind, "of": self.of}}
+
+    def rows(self, times: Any) -> np.ndarray:
+        return sensitivities(lambda values: self.model.signal(values, times), self.model.values, self.guesses) / self.sd
+
+    def criterion(self) -> Criterion:
+        def quantities(values: Any) -> np.ndarray:
+            return np.array([calculate(name, values) for name in self.of])
+
+        return Criterion(self.kind, sensitivities(quantities, self.model.values, self.guesses))
+
+    def value(self, times: Any) -> float:
+        return self.criterion().value(self.rows(times))
+
+    def out_by(self, name: str, error: float) -> "Study":
+        values = self.model.values | {name: self.model.values[name] * (1 + error)}
+        return replace(self, model=replace(self.model, values=values))
+
+    def near_kinks(self, times: np.ndarray, error: float) -> np.ndarray:
+        near = np.zeros(len(times), bool)
+        for kink in self.model.kinks:
+            moved = [self.out_by(name, side).model.values for name in self.guesses for side in (-error, error)]
+            places = [calculate(kink, values) for values in moved]
+            near |= (times > min(places)) & (times < max(places))
+        return near
+
+    def judge(self, trial: Trial, scored: Any, times: Sequence[float]) -> None:
+        covariance = self.criterion().covariance(self.rows(times))
+        value = float(self.criterion().score(covariance))
+        trial.require(np.isfinite(value), f"readings at {times} determine the quantities")
+        if np.isfinite(value):
+            trial.value("the value", scored, Truth(value), scale(self.kind, value, len(self.of)))
+            trial.precisions(scored, "after", zip(self.of, map(Truth, np.sqrt(np.diag(covariance))), strict=True))
+            trial.allow_swamped(self.kind, np.diag(covariance))
+
+
+def draw_study(rng: Generator) -> Study:
+    model = models.draw_model(rng)
+    guesses = some(rng, model.free, pick(rng, [1, 2, 3, 4, 4]))
+    sd = short(np.abs(model.signal(model.values, model.fine_times(20))).max() * between(rng, 0.002, 0.1))
+    kind = pick(rng, ["logdet", "variance"])
+    of = guesses if rng.random() < 0.6 else some(rng, guesses, pick(rng, [1, 2]))
+    if kind == "variance":
+        of = [f"{of[0]} / {of[1]}"] if len(of) > 1 and rng.random() < 0.25 else [f"log({name})" for name in of]
+    return Study(model, guesses, sd, kind, of)
+
+
+def _well_posed(study: Study, times: Any) -> None:
+    rows = study.rows(times)
+    sizes = np.linalg.svd(rows, compute_uv=False)
+    largest = np.abs(study.rows(study.model.fine_times(20))).max()
+    if len(sizes) < rows.shape[1] or not sizes[-1] * WORST_CONDITION > largest:
+        raise Unfit
+
+
+def value(rng: Generator, trial: Trial) -> None:
+    """The value and the precisions of a few readings."""
+    study = draw_study(rng)
+    times = study.model.times(rng, len(study.guesses) + pick(rng, [0, 1, 2, 6]))
+    _well_posed(study, times)
+    if study.near_kinks(np.array(times), 1e-4).any():
+        raise Unfit
+    study.judge(trial, trial.run("evaluate", study.problem(), as_readings(times)), times)
+
+
+def plan(rng: Generator, trial: Trial) -> None:
+    """The best plan, sometimes under limits; and its windows, its bursts, its certificate and its robustness."""
+    study = draw_study(rng)
+    model, criterion = study.model, study.criterion()
+    count = len(study.guesses) + pick(rng, [0, 0, 1, 2, 5])
+    problem = study.problem() | {"budget": count}
+    times, windows, gap, fixed = model.fine_times(160), [[0, model.end]], 0.0, []
+    limit = pick(rng, ["none", "none", "none", "windows", "min_gap", "required"])
+    if limit == "windows":
+        shut = short(min(pick(rng, model.scales), model.end / 2) * between(rng, 0.4, 1))
+        problem["sensors"]["y"]["windows"] = windows = [[0, shut], [short(1.8 * shut), model.end]]
+    elif limit == "min_gap":
+        gap = short(min(*model.scales, model.end / count) * between(rng, 0.05, 0.5))
+        problem["plan"] = {"min_gap": gap}
+    elif limit == "required" and count > len(study.guesses):
+        problem["plan"], fixed = {"required": [{"time": model.end}]}, [-1]
+
+    def is_open(time: float) -> bool:
+        return any(low - 1e-9 * high <= time <= high * (1 + 1e-9) for low, high in windows)
+
+    times = np.array([time for time in times[~study.near_kinks(times, GUESS_ERROR)] if is_open(time)])
+    _well_posed(study, times)
+    best = np.sort(times[best_plan(criterion, times, study.rows(times), count, fixed, gap, rng)])
+    rival = study.value(best)
+    if not np.isfinite(rival) or (np.diff(best) < gap).any():
+        raise Unfit
+
+    result = trial.run("optimise", problem)
+    found = plan_times(result.plan)
+    study.judge(trial, result.plan, found)
+    efficiency = criterion.efficiency(study.value(found), rival)
+    trial.require(efficiency >= EFFICIENT, f"the plan at {np.array(found)} is {efficiency:.1%} as efficient as {best}")
+    keeps = len(found) <= count and all(map(is_open, found)) and (np.diff(found) >= gap * (1 - 1e-6)).all()
+    trial.require(keeps and (not fixed or found[-1] == model.end), "the plan keeps its limits")
+    trial.require(all(is_open(burst.time) for burst in result.support), "each burst is at a time when the sensor reads")
+    if result.certificate.global_:
+        bound = result.value - result.certificate.gap
+        claim = f"the certificate rules out a value below {bound:.6g}, and {best} scores {rival:.6g}"
+        trial.require(criterion.efficiency(bound, rival) >= 1 - 10 * EXACT, claim)
+    _judge_windows(trial, study, result.plan)
+    _judge_robustness(trial, study, result, found)
+
+
+def _judge_windows(trial: Trial, study: Study, found: Any) -> None:
+    counts = [reading.count for reading in found.readings]
+    times = np.array([reading.time for reading in found.readings])
+    criterion, value = study.criterion(), study.value(np.repeat(times, counts))
+    for i, reading in enumerate(found.readings):
+        plans = (np.where(np.arange(len(times)) == i, time, times) for time in np.linspace(*reading.window, 23))
+        worst = max(criterion.value(study.rows(np.repeat(moved, counts))) for moved in plans)
+        kept = criterion.efficiency(worst, value)
+        trial.require(kept >= WINDOW_EFFICIENCY, f"the window {reading.window} keeps {kept:.1%} of the efficiency")
+
+
+def _judge_robustness(trial: Trial, study: Study, result: Any, times: Sequence[float]) -> None:
+    def kept(name: str, errors: Any) -> float:
+        worst = max(study.out_by(name, error).value(times) for error in errors)
+        return study.criterion().efficiency(worst, study.value(times))
+
+    for name in study.guesses:
+        share = kept(name, [-SLIGHT_ERROR, SLIGHT_ERROR])
+        trial.require(share >= KEPT, f"the plan keeps {share:.0%} of its efficiency if {name} is slightly out")
