@@ -4,7 +4,7 @@ import numpy as np
 
 from oedengine import Problem
 from oedengine.methods.base import Method
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 from oedengine.runtime import Runtime
 from oedengine.solving.choice import choose_method, method_class
 

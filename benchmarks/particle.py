@@ -10,7 +10,7 @@ from benchmarks.harness import duration, table, timed
 from oedengine.methods.base import Ask
 from oedengine.methods.gaussian.kalman import Kalman
 from oedengine.methods.particle.method import Particle
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 
 def independent_scores(times: np.ndarray, counts: np.ndarray, runs: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 import oedengine
 from benchmarks.harness import duration, table
 from benchmarks.methods import method_for
+from oedengine.designs.candidates import Candidates
+from oedengine.designs.feasible import FeasibleSet
 from oedengine.methods.base import Ask
-from oedengine.optimisers.candidates import Candidates
-from oedengine.optimisers.feasible import FeasibleSet
 from oedengine.optimisers.loop import Loop
 from oedengine.solving.searching import landscape
 from tests.engine.helpers import example, weights_of

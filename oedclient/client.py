@@ -16,8 +16,9 @@ from oedclient.connection import Connection
 from oedclient.errors import Conflict, JobCancelled, JobFailed, JobTimeout, NotFound
 from oedclient.models import JobInfo, JobPage
 from oedengine.errors import ProblemError
+from oedengine.files.documents import as_schedule
 from oedengine.problem.format import Problem, ProblemLike
-from oedengine.problem.schedules import ScheduleLike, as_schedule
+from oedengine.problem.schedules import ScheduleLike
 from oedengine.results import Description, Iterate, Result, parse_result
 
 _FRESH_SECONDS = 0.2
@@ -27,7 +28,7 @@ _LONGEST_WAIT = 20
 def _body(problem: ProblemLike, task: str | None = None, **schedules: ScheduleLike | None) -> dict[str, Any]:
     """The service checks the problem, since its limits may differ from the defaults."""
     if isinstance(problem, str | PathLike):
-        from oedengine.problem.files import read_document
+        from oedengine.files.documents import read_document
 
         problem = read_document(problem)
     if not isinstance(problem, Problem | Mapping):
@@ -196,7 +197,7 @@ class Job:
         It waits for this job's result. The budget is this job's less the readings' cost, unless it is given.
         """
         if isinstance(data, str | PathLike):
-            from oedengine.problem.files import read_data
+            from oedengine.files.documents import read_data
 
             data = read_data(data, self.description().time_unit)
         self.result()

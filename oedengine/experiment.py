@@ -169,7 +169,7 @@ class Experiment:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        from oedengine.problem.files import read_document
+        from oedengine.files.documents import read_document
 
         stored = read_document(path)
         if stored.get("format") != _FORMAT or stored.get("version") != 1:

@@ -164,18 +164,18 @@ class Outcome(Record):
 
     def plot(self) -> "Figure":
         """The report's figures, as one Plotly figure."""
-        from oedengine.plots import plot
+        from oedengine.reports.plots import plot
 
         return plot(self)
 
     def report(self) -> str:
         """A self-contained HTML page."""
-        from oedengine.plots import report
+        from oedengine.reports.plots import report
 
         return report(self)
 
     def __repr__(self) -> str:
-        from oedengine.summary import summarise
+        from oedengine.reports.summary import summarise
 
         return summarise(self)
 

@@ -11,13 +11,14 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that its threads are limited too)
 from threadpoolctl import ThreadpoolController
 
+from oedengine.designs.candidates import check_simulated
+from oedengine.designs.design import design_of
+from oedengine.designs.feasible import FeasibleSet
 from oedengine.errors import ProblemError, quote
 from oedengine.journal import Journal, Progress, Stage
 from oedengine.methods.base import Ask
 from oedengine.methods.sampled import SampledMethod
-from oedengine.model.compiled import Model
-from oedengine.optimisers.candidates import check_simulated
-from oedengine.optimisers.feasible import FeasibleSet
+from oedengine.model.system import Model
 from oedengine.plans.rules import Rules
 from oedengine.problem.limits import Limits
 from oedengine.problem.request import Request
@@ -26,7 +27,6 @@ from oedengine.runtime import Batch, Runtime, Tally
 from oedengine.solving import optimising, tracking
 from oedengine.solving.choice import choose_method, method_class
 from oedengine.solving.context import Context
-from oedengine.solving.designs import design_of
 from oedengine.solving.scoring import Unusable
 
 __all__ = ["BlockServer", "Progress", "Run", "describe"]

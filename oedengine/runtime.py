@@ -6,9 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
-
-from oedengine.results import StopReason
+from typing import Any, Literal
 
 Tally = dict[str, Any]
 """What one block returns: name → NumPy array of floats."""
@@ -62,8 +60,8 @@ class Runtime:
             raise Stopped
 
     @property
-    def hurried(self) -> StopReason | None:
-        """Why the work must wrap up now, if it must. Loops that only improve an answer then end."""
+    def out_of_time(self) -> Literal["interrupted", "time_limit"] | None:
+        """Why the work must finish now, if it must. Loops that only improve an answer then end."""
         if self._interrupted:
             return "interrupted"
         return "time_limit" if self.deadline is not None and time.monotonic() >= self.deadline else None

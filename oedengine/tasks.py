@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from oedengine.files.documents import as_schedule
 from oedengine.journal import Stage
 from oedengine.problem.format import Problem, ProblemLike, as_problem
 from oedengine.problem.request import Request
-from oedengine.problem.schedules import ScheduleInput, ScheduleLike, as_schedule
+from oedengine.problem.schedules import ScheduleInput, ScheduleLike
 from oedengine.results import (
     Comparison,
     Description,

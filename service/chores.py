@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import PydanticSerializationError, to_json
 
 from oedengine.errors import ProblemError
-from oedengine.problem.files import decode_text, parse_document
+from oedengine.files.documents import decode_text, parse_document
 from oedengine.problem.request import Request
 from oedengine.problem.shapes import faults_of
 from oedengine.results import parse_result
@@ -76,7 +76,7 @@ def parse(_: Settings, body: bytes) -> bytes:
 
 
 def plan_csv(_: Settings, result: bytes) -> str:
-    from oedengine.export import result_csv
+    from oedengine.reports.spreadsheet import result_csv
 
     return result_csv(parse_result(result))
 

@@ -10,11 +10,11 @@ from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import FileResponse, HTMLResponse, PlainTextResponse
 
 from oedengine import examples
-from oedengine.plots.page import ASSETS, plotly_script
-from oedengine.plots.style import TEMPLATE
-from oedengine.problem.files import read_document
+from oedengine.files.documents import read_document
+from oedengine.files.yaml12 import write_yaml
 from oedengine.problem.schema import json_schema
-from oedengine.problem.yaml12 import write_yaml
+from oedengine.reports.plots.page import ASSETS, plotly_script
+from oedengine.reports.plots.style import TEMPLATE
 from service.backend import backend_of
 from service.errors import Refusal
 from service.guards import read_body

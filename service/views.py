@@ -4,10 +4,10 @@ import base64
 import json
 
 from oedengine.errors import ProblemError
-from oedengine.plots.comparison import side_by_side
-from oedengine.plots.page import article
-from oedengine.problem.files import decode_text, parse_document
-from oedengine.problem.yaml12 import write_yaml
+from oedengine.files.documents import decode_text, parse_document
+from oedengine.files.yaml12 import write_yaml
+from oedengine.reports.plots.comparison import side_by_side
+from oedengine.reports.plots.page import article
 from oedengine.results import Scored, parse_result
 from worker.settings import Settings
 

@@ -122,7 +122,7 @@ class Slice(Activity):
         return "succeeded"
 
     def _must_make_way(self, set_up: float, worked: float) -> bool:
-        if not self._others_wait or worked < self._settings.slice_seconds or self.runtime.hurried:
+        if not self._others_wait or worked < self._settings.slice_seconds or self.runtime.out_of_time:
             return False
         # Workers of two versions would otherwise undo each other's slices for ever.
         if self._restarts > 1:

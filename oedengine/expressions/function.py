@@ -6,14 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError
 from oedengine.expressions.derivatives import STEPS, gradients, is_affine
 from oedengine.expressions.graph import ZERO, Node, apply, explain, implementation, walk
-
-Array = NDArray[Any]
-NOTHING = np.empty(0)
 
 
 class Function:

@@ -7,10 +7,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
+from oedengine.arrays import Array
 from oedengine.model.paths import Paths, prior_paths
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.problem.parts import MethodName
 from oedengine.results import Marginal, Notice
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.results import Marginal, Notice
 
 _POINTS = 201

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask, Estimate, Method
 from oedengine.runtime import Batch, Tally
 
@@ -82,7 +82,7 @@ class SampledMethod(Method):
         with closing(tallies):
             for tally in tallies:
                 total.add(tally)
-                if runtime.hurried and total.count >= _LEAST_REPLICATES and total.sums["samples"] >= 256:
+                if runtime.out_of_time and total.count >= _LEAST_REPLICATES and total.sums["samples"] >= 256:
                     break
         return total.estimate()
 

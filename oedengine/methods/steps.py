@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array, merge_times
 from oedengine.methods.base import Estimate
 from oedengine.methods.sampled import paired_error
-from oedengine.methods.timeline import Timeline, merge_times, timeline
-from oedengine.model.compiled import Model
+from oedengine.methods.timeline import Timeline, timeline
 from oedengine.model.diffusions import pace
+from oedengine.model.system import Model
 
 TIME_LEVEL = 100
 """A level counts refinements of the atoms in ones, and halvings of the steps in hundreds."""

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
+from oedengine.arrays import Array
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 
 
 def surprise(model: Model, observation: Observation, x: Array, mass: Array) -> float:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
+from oedengine.arrays import Array, merge_times
+from oedengine.model.system import Model
 
 
 @dataclass(frozen=True)
@@ -18,14 +18,6 @@ class Timeline:
     """`[node]`: the weight of the utility before the node's inputs and readings."""
     after: Array
     """`[node]`: the weight of the utility after them, `final` included."""
-
-
-def merge_times(times: Array, extra: Array, slack: float) -> Array:
-    """The times, exactly as they are, and those of `extra` that are not within `slack` of another."""
-    extra = np.unique(extra)
-    extra = extra[np.diff(extra, prepend=-np.inf) > slack]
-    taken = np.searchsorted(times, extra + slack, side="right") > np.searchsorted(times, extra - slack)
-    return np.sort(np.concatenate([times, extra[~taken]]))
 
 
 def timeline(model: Model, times: Array, extra: Array | None = None) -> Timeline:

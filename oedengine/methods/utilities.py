@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 
 # More features than this are combined by random signs into this many.
 _SWEEPS = 3

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 
 def whiten(model: Model, covariance: Array, time: float) -> tuple[Array, float]:

@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
 from oedengine.model.paths import Paths
 from oedengine.model.stepper import Stepper, positive_states
+from oedengine.model.system import Model
 
 # How far one step may end from two half steps, in sds of the state. Moments are then right to about 0.3%.
 _TOLERANCE = 0.015

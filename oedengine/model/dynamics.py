@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import NOTHING, Array, Function
+from oedengine.arrays import NOTHING, Array
+from oedengine.expressions.function import Function
 from oedengine.expressions.graph import ZERO, Node, dot
 from oedengine.model.matrices import square_root
 from oedengine.problem.format import Problem

@@ -9,9 +9,9 @@ from typing import NoReturn
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 # Values this far below a state's largest are held to an absolute error, not a relative one.
 _FLOOR = 1e-5

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import Array
 
 
 def square_root(covariance: Array, path: str, definite: bool = False) -> Array:

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
+from oedengine.arrays import Array
 from oedengine.model.dynamics import Edges
 from oedengine.model.prior import pick
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 
 
 @dataclass(frozen=True)

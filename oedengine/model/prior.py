@@ -7,8 +7,8 @@ from typing import cast
 import numpy as np
 from scipy import special
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import Array
 from oedengine.model.matrices import square_root
 from oedengine.problem.distributions import Beta, Gamma, Law, Lognormal, Normal, Samples, Uniform
 from oedengine.problem.format import Problem

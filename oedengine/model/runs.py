@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import Array
 from oedengine.problem.distributions import Samples
 from oedengine.problem.parts import Simulations
 from oedengine.results import Notice

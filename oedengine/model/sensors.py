@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import NOTHING, Array, Function
+from oedengine.expressions.function import Function
 from oedengine.expressions.graph import ONE, Node, substitute
 from oedengine.model.dynamics import matrix_of_time, matrix_row
 from oedengine.model.matrices import square_root

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
 from oedengine.model.dynamics import Edges
+from oedengine.model.system import Model
 
 if TYPE_CHECKING:
     from oedengine.expressions.machine import Machine

@@ -6,8 +6,8 @@ BFGS on the weights that are not at a bound takes four to ten times fewer iterat
 
 import numpy as np
 
-from oedengine.expressions.function import Array
-from oedengine.optimisers.feasible import FeasibleSet
+from oedengine.arrays import Array
+from oedengine.designs.feasible import FeasibleSet
 
 
 class Face:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.optimisers.newton import polish
 from oedengine.optimisers.state import Descent, Landscape, Point
 from oedengine.optimisers.steps import RULES
@@ -64,7 +64,7 @@ class Loop:
 
     def advance(self, state: Descent) -> bool:
         """Make one more iteration, or else mark the state finished and return False."""
-        state.stop_reason = state.stop_reason or self.landscape.hurried()
+        state.stop_reason = state.stop_reason or self.landscape.out_of_time()
         point = None if state.stop_reason else self._step(state)
         if point is not None:
             state.previous, state.point = state.point, point
@@ -131,7 +131,7 @@ class Loop:
             return state.best
         if self.optimiser == "spectral" and landscape.exact and state.stop_reason == "converged":
             return polish(landscape, point, min(max(state.iteration, 16), _MOST_POLISHED))
-        if self.optimiser != "fisher-rao" or landscape.exact or landscape.hurried():
+        if self.optimiser != "fisher-rao" or landscape.exact or landscape.out_of_time():
             return None
         weights, feasible = point.weights, landscape.feasible
         hopeful = feasible.rescale(

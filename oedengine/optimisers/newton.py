@@ -6,7 +6,7 @@ the rest, so that equivalent problems give the same schedule.
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.optimisers.state import Landscape, Point
 
 _NUDGE = 1e-6
@@ -48,7 +48,7 @@ def polish(landscape: Landscape, start: Point, effort: int) -> Point | None:
         if least < 1e-10 or len(index) < 2 or len(columns.keys() | index.tolist()) > effort:
             break
         for place in sorted(set(index.tolist()) - columns.keys()):
-            if landscape.hurried():
+            if landscape.out_of_time():
                 return best
             nudged = point.weights.copy()
             nudged.flat[place] += _NUDGE

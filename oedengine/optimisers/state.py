@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
+from oedengine.designs.feasible import FeasibleSet
 from oedengine.journal import State, Stored
-from oedengine.optimisers.feasible import FeasibleSet
 from oedengine.results import StopReason
 
 
@@ -63,4 +63,4 @@ class Landscape:
     """From the weights, a number of samples, and a number that picks the random ones."""
     exact: bool
     most_samples: int
-    hurried: Callable[[], StopReason | None]
+    out_of_time: Callable[[], StopReason | None]

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
+from oedengine.designs.feasible import FeasibleSet
 from oedengine.optimisers.curvature import Face, quasi_newton
-from oedengine.optimisers.feasible import FeasibleSet
 from oedengine.optimisers.state import Descent, Point
 
 Score = Callable[[Array], Point]

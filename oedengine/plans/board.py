@@ -5,8 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from oedengine.expressions.function import Array
-from oedengine.optimisers.candidates import nearest
+from oedengine.arrays import Array, nearest
 from oedengine.plans.rules import Rules, Taken
 
 Slot = tuple[int, int]

@@ -7,7 +7,7 @@ from typing import SupportsInt
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask, Estimate, Method
 from oedengine.methods.sampled import paired_error
 from oedengine.plans.board import Board, Placement, Slot, added
@@ -60,7 +60,7 @@ class Judge:
 
     def best(self, plan: Placement, trials: Iterator[Placement]) -> Placement:
         for trial in trials:
-            if self.method.model.runtime.hurried:
+            if self.method.model.runtime.out_of_time:
                 break
             plan = trial if trial != plan and self.beats(trial, plan) else plan
         return plan
@@ -75,7 +75,7 @@ def refill(judge: Judge, plan: Placement, enough: int = 24) -> Placement:
     board = judge.board
     while (free := board.free(plan)).any():
         worth = judge.gain(plan) / board.costs[:, None]
-        enough = 1 if judge.method.model.runtime.hurried and math.isfinite(judge.merit(plan)) else enough
+        enough = 1 if judge.method.model.runtime.out_of_time and math.isfinite(judge.merit(plan)) else enough
         share = max(1, int(board.spare(plan) / board.costs[free.any(axis=1)].min() / enough))
         while share > 0 and free.any():
             slot = _slot(board, np.argmax(np.where(free, worth, -1)))
@@ -103,7 +103,7 @@ def shift(judge: Judge, plan: Placement, slot: Slot) -> Placement:
         return plan
     for way in (1, -1):
         best, stride = plan, 1
-        while not judge.method.model.runtime.hurried:
+        while not judge.method.model.runtime.out_of_time:
             trial = board.shifted(plan, slot, start + way * stride)
             if trial is None or not (judge.method.exact or stride > 1 or _uphill(judge, plan, trial)):
                 break
@@ -167,7 +167,7 @@ def merge(judge: Judge, plan: Placement) -> Placement:
             or board.times[later] - board.times[index] > 2.001 * board.rules.step
         ):
             continue
-        if board.rules.gaps[channel] or board.rules.candidates.listed or judge.method.model.runtime.hurried:
+        if board.rules.gaps[channel] or board.rules.candidates.listed or judge.method.model.runtime.out_of_time:
             continue
         first, second = plan[channel, index], plan[channel, later]
         middle = round((index * first + later * second) / (first + second))

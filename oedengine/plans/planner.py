@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from oedengine.arrays import Array, merge_times
 from oedengine.errors import quote
-from oedengine.expressions.function import Array
 from oedengine.journal import Journal, Progress, Stage, State
 from oedengine.methods.base import Method
-from oedengine.methods.timeline import merge_times
 from oedengine.plans import moves
 from oedengine.plans.board import Board, Placement, added
 from oedengine.plans.moves import Judge
@@ -68,9 +67,9 @@ class Planner:
 
     @cached_property
     def _judge(self) -> Judge:
-        rules, hurried = self.rules, self.rules.model.runtime.hurried
+        rules, out_of_time = self.rules, self.rules.model.runtime.out_of_time
         # With no time left, set up nothing new. A resumed search must find its readings on the same lattice.
-        rough = self.journal.open("rough lattice", bool, lambda: bool(hurried))
+        rough = self.journal.open("rough lattice", bool, lambda: bool(out_of_time))
         method = self.method if rough else self.method.for_search()
 
         def on_lattice() -> Method:
@@ -101,7 +100,7 @@ class Planner:
     def _exhaustive(self) -> Draft:
         judge = self._judge
         limit = self._effort // (1 if self.rules.candidates.listed else 10)
-        plans = None if self.rules.model.runtime.hurried else judge.board.all_plans(limit)
+        plans = None if self.rules.model.runtime.out_of_time else judge.board.all_plans(limit)
         return self._drafted(judge, judge.best(plans[0], iter(plans))) if plans else Draft(readings=[], merit=-math.inf)
 
     def _starts(self, counts: Array) -> Iterator[Placement]:
@@ -125,8 +124,8 @@ class Planner:
             if climb.merit > best.merit or not best.readings:
                 best = Draft(readings=climb.readings, merit=climb.merit)
             spent += climb.asked
-            hurried = self.rules.model.runtime.hurried
-            if math.isfinite(best.merit) and (hurried or 2 * spent > self._effort or not self.method.exact):
+            out_of_time = self.rules.model.runtime.out_of_time
+            if math.isfinite(best.merit) and (out_of_time or 2 * spent > self._effort or not self.method.exact):
                 break
         return best
 
@@ -135,12 +134,14 @@ class Planner:
         climb = self.journal.open(f"{self.key} {name}", _Climb, lambda: _Climb(readings=readings))
         while not climb.finished:
             plan, asked = judge.board.place(climb.readings), judge.asked
-            better = plan if self.rules.model.runtime.hurried else self._move(judge, plan, climb.turn, exchanges)
+            better = plan if self.rules.model.runtime.out_of_time else self._move(judge, plan, climb.turn, exchanges)
             climb.readings, climb.merit = judge.board.readings(better), judge.merit(better)
             climb.turn, climb.idle = climb.turn + 1, climb.idle + 1 if better == plan else 0
             # A trial takes two requests, its own and that of the plan it is set against.
             climb.asked += (judge.asked - asked) // 2
-            climb.finished = climb.idle > len(better) or climb.asked > effort or bool(self.rules.model.runtime.hurried)
+            climb.finished = (
+                climb.idle > len(better) or climb.asked > effort or bool(self.rules.model.runtime.out_of_time)
+            )
             yield Progress("planning")
         return climb
 
@@ -160,7 +161,7 @@ class Planner:
         """Search ever finer lattices around the readings."""
         model, readings, spacing, spent = self.rules.model, best.readings, self.rules.step / 4, 0
         for zoom in range(_MOST_ZOOMS if {channel for channel, _, _ in readings} - set(self.rules.devices) else 0):
-            if model.runtime.hurried or spent > self._effort:
+            if model.runtime.out_of_time or spent > self._effort:
                 break
             judge = self._judge_on(self.rules.around(readings, spacing * np.arange(-4, 5)))
             plan = judge.board.place(readings)
@@ -226,7 +227,7 @@ class Planner:
         moving = sum(channel not in rules.devices for channel, _, _ in draft.readings)
         quick, leeway = 8 * moving > self._effort, None
         for channel, time, _ in draft.readings[len(found) :]:
-            if channel in rules.devices or runtime.hurried:
+            if channel in rules.devices or runtime.out_of_time:
                 found.append((time, time))
                 continue
             leeway = leeway or Leeway(self._window_judge(draft), draft.readings)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from oedengine.expressions.function import Array
-from oedengine.optimisers.candidates import nearest
+from oedengine.arrays import Array, nearest
 from oedengine.plans.board import Board, Placement
 
 

@@ -5,11 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from oedengine.arrays import Array, merge_times
+from oedengine.designs.candidates import Candidates
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import Array
 from oedengine.methods.base import Method
-from oedengine.methods.timeline import merge_times
-from oedengine.optimisers.candidates import Candidates
 from oedengine.problem.parts import PlanSettings
 
 Taken = tuple[int, float, float]

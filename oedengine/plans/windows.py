@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask
 from oedengine.plans.board import Slot, added
 from oedengine.plans.moves import Judge

@@ -15,9 +15,9 @@ from plotly.colors import sample_colorscale
 
 import oedengine
 from oedengine import Iterate, Simulation, examples
-from oedengine.plots import page, paths
-from oedengine.plots.style import BLUE, COLOURS, GREY, ORANGE, Panel, Trace, axis, line
-from oedengine.problem.files import read_document
+from oedengine.files.documents import read_document
+from oedengine.reports.plots import page, paths
+from oedengine.reports.plots.style import BLUE, COLOURS, GREY, ORANGE, Panel, Trace, axis, line
 
 _SEED = 1
 _PAPERS_RUN = {

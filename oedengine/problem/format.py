@@ -103,7 +103,7 @@ class Problem(Shape):
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read a JSON, YAML or TOML file."""
-        from oedengine.problem.files import read_document
+        from oedengine.files.documents import read_document
 
         return cls.model_validate(read_document(path))
 
@@ -123,7 +123,7 @@ class Problem(Shape):
         gets each parameter by name, and the array of times if it takes `t` or `times`; or, if it takes no
         such names, a dict of parameters and then the times. It returns a dict of outputs, one value a time.
         """
-        from oedengine.simulator import with_simulations
+        from oedengine.model.simulator import with_simulations
 
         return cls.model_validate(with_simulations(function, {**(problem or {}), **keys}, runs))
 

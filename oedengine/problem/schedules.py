@@ -94,12 +94,3 @@ def parse_schedule(value: Any, path: str = "schedule") -> ScheduleInput:
         return _ADAPTER.validate_python(value.casefold() if isinstance(value, str) else _without_reported(value))
     except ValidationError as error:
         raise ProblemError(faults_of(error, path)) from None
-
-
-def as_schedule(schedule: ScheduleLike, path: str = "schedule", time_unit: str | None = None) -> ScheduleInput:
-    """A schedule from any of its forms, a result's `schedule` or `plan`, or a file."""
-    if isinstance(schedule, PathLike) or (isinstance(schedule, str) and "." in schedule):
-        from oedengine.problem.files import read_schedule
-
-        return parse_schedule(read_schedule(schedule, time_unit), path)
-    return parse_schedule(schedule, path)

@@ -4,7 +4,7 @@ from importlib import import_module
 
 from oedengine.errors import ProblemError, quote
 from oedengine.methods.base import Method
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 from oedengine.problem.parts import MethodName
 
 # In the order in which `auto` tries them.

@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import Any
 
 from oedengine import __version__
+from oedengine.designs.candidates import Candidates
+from oedengine.designs.design import Design, design_of
 from oedengine.journal import Found, Journal, Progress, Stage, State
 from oedengine.methods.base import Method
-from oedengine.model.compiled import Model
-from oedengine.optimisers.candidates import Candidates
+from oedengine.model.system import Model
 from oedengine.plans.planner import Planner
 from oedengine.plans.rules import Rules
 from oedengine.problem.parts import MethodName
@@ -18,7 +19,6 @@ from oedengine.problem.request import Request
 from oedengine.problem.schedules import ScheduleInput
 from oedengine.results import Iterate, Notice, Step
 from oedengine.solving.choice import method_class
-from oedengine.solving.designs import Design, design_of
 from oedengine.solving.scoring import Scorer, Stream, distinct
 
 _MOST_HISTORY = 500

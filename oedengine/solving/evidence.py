@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from oedengine.arrays import Array
+from oedengine.designs.candidates import Candidates
+from oedengine.designs.design import Design
+from oedengine.designs.feasible import FeasibleSet
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import Array
 from oedengine.methods.base import Ask, Method
 from oedengine.methods.sampled import generator_for
-from oedengine.model.compiled import Model
-from oedengine.optimisers.candidates import Candidates
-from oedengine.optimisers.feasible import FeasibleSet
+from oedengine.model.system import Model
 from oedengine.results import Band, Burst, Notice, Schedule
 from oedengine.solving.choice import method_class
 from oedengine.solving.context import Context
-from oedengine.solving.designs import Design
 from oedengine.solving.scoring import Score, Stream
 
 _BAND_DRAWS, _BAND_TIMES, _MOST_BANDS = 200, 241, 12
@@ -89,7 +89,7 @@ def _swamped(model: Model, variances: Array) -> list[Notice]:
 def diagnose(method: Method, design: Design) -> list[Notice]:
     """What the sensors cannot tell. The linearised model speaks for an ensemble, which has no notion of direction."""
     model, notices = method.model, method.diagnose(design.counts)
-    if method.name == "ensemble" and len(model.parameters) > 1 and not model.runs and not model.runtime.hurried:
+    if method.name == "ensemble" and len(model.parameters) > 1 and not model.runs and not model.runtime.out_of_time:
         try:
             notices += method_class("linearised")(model, design.times).diagnose(design.counts)
         except ProblemError:
@@ -150,7 +150,7 @@ def budget_multiple(method: Method, feasible: FeasibleSet, weights: Array) -> fl
         found = method.estimate(counts, ask)
         short, slope = model.goal.sense * (target - found.value), float(np.vdot(found.gain, counts))
         step = short / slope if slope > 0 else math.copysign(math.inf, short)
-        if abs(step) < (1e-6 if method.exact else 0.02) or high - low < 1e-6 or model.runtime.hurried:
+        if abs(step) < (1e-6 if method.exact else 0.02) or high - low < 1e-6 or model.runtime.out_of_time:
             return math.exp(at + step) if abs(step) < 1 and at + step <= most + 1e-6 else None
         if short > 0 and at >= most:
             return None

@@ -2,6 +2,7 @@
 
 import math
 
+from oedengine.designs.design import Design, design_of
 from oedengine.journal import Stage
 from oedengine.optimisers.loop import Loop
 from oedengine.plans.planner import Draft
@@ -19,7 +20,6 @@ from oedengine.results import (
     StopReason,
 )
 from oedengine.solving.context import Context
-from oedengine.solving.designs import Design, design_of
 from oedengine.solving.evidence import blind_sensors, budget_multiple, bursts, diagnose, scored_fields
 from oedengine.solving.reach import Answer, least_budget
 from oedengine.solving.scoring import Score
@@ -97,7 +97,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
             {"gap": gap, "relative_gap": relative_gap, "global": optimum.method.convex}
         ),
         converged=reason == "converged",
-        stop_reason=context.model.runtime.hurried or reason,
+        stop_reason=context.model.runtime.out_of_time or reason,
         iterations=context.history.count - 1,
         history=context.history.steps,
         plan=plan,
@@ -149,11 +149,11 @@ def _comparison(context: Context, design: Design, budget: float) -> Stage[Compar
 
 
 def _doubts(context: Context, reason: StopReason, loop: Loop, relative_gap: float) -> list[Notice]:
-    if hurried := context.model.runtime.hurried:
-        cause = "reached its time limit" if hurried == "time_limit" else "was interrupted"
+    if out_of_time := context.model.runtime.out_of_time:
+        cause = "reached its time limit" if out_of_time == "time_limit" else "was interrupted"
         return [
             Notice(
-                code=hurried,
+                code=out_of_time,
                 message=f"The run {cause}. This is the best found so far, scored more roughly than usual.",
             )
         ]

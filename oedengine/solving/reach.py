@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oedengine.designs.design import Design
 from oedengine.journal import Stage
 from oedengine.plans.planner import Draft
 from oedengine.plans.rules import Rules
 from oedengine.results import Notice
 from oedengine.solving.context import Context
-from oedengine.solving.designs import Design
 from oedengine.solving.scoring import Score
 from oedengine.solving.searching import Optimum, search
 
@@ -63,7 +63,7 @@ def _schedule_reaching(context: Context, target: float, start: Design | None) ->
         best, low = (trial, low) if trial.short <= 0 else (best, budget)
         step = trial.short / trial.slope if trial.slope > 0 else math.copysign(math.inf, trial.short)
         levelled = last is not None and trial.slope < min(0.5 * last.slope, 1e-4 * trial.short)
-        if context.model.runtime.hurried or (best is None and (budget >= most or levelled)):
+        if context.model.runtime.out_of_time or (best is None and (budget >= most or levelled)):
             break
         if best and (best.budget <= max(least, low * (1 + close)) or (best is trial and step > -close)):
             break
@@ -115,7 +115,7 @@ def _plan_reaching(context: Context, target: float, found: _Trial, rules: Rules)
         full = budget > 2 * (design.cost if draft.readings else math.inf) + costs[-1] or budget > 1e3 * max(
             found.budget, costs[-1]
         )
-        if high - low <= 1 or context.model.runtime.hurried or (best is None and full):
+        if high - low <= 1 or context.model.runtime.out_of_time or (best is None and full):
             return best or (design.cost or budget, draft, False)
         units = low + stride if best is None else max(int(high) - stride, (low + int(high)) // 2)
         stride *= 2
@@ -133,7 +133,7 @@ def least_budget(context: Context, target: float, start: Design | None, rules: R
     if reached:
         return Answer(optimum, draft, True, [])
     budget = optimum.feasible.budget
-    if context.model.runtime.hurried:
+    if context.model.runtime.out_of_time:
         message = (
             f"The run ended before it found a budget that reaches {target:g}. It got to {value:.6g} with {budget:.6g}."
         )

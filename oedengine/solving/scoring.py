@@ -6,15 +6,15 @@ from enum import IntEnum
 
 import numpy as np
 
+from oedengine.arrays import Array
+from oedengine.designs.design import Design
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import Array
 from oedengine.journal import State, Stored
 from oedengine.methods.base import Ask, Method, Settled
 from oedengine.methods.sampled import SampledMethod, paired_error
 from oedengine.methods.steps import value_scale
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 from oedengine.results import Comparison, Notice, Precision
-from oedengine.solving.designs import Design
 
 _PILOT = 1024
 _MOST_SAMPLES = 2**28
@@ -73,7 +73,7 @@ class Scorer:
         """Enough for the precision that was asked for, or else for a thousandth of the value."""
         if not isinstance(method, SampledMethod):
             return 1
-        if self.model.runtime.hurried:
+        if self.model.runtime.out_of_time:
             return min(_PILOT, method.report_samples)
         wanted = self.model.problem.solver.precision
         # A small pilot draws its samples in smaller quasi-random groups, and so overstates the need.
@@ -117,7 +117,7 @@ class Scorer:
         )
 
     def _variances(self, method: Method, counts: Array, whole: bool = False) -> Array:
-        few = self.model.runtime.hurried or not (counts.any() or self.model.goal.running)
+        few = self.model.runtime.out_of_time or not (counts.any() or self.model.goal.running)
         samples = min(256 if few else 4096, getattr(method, "most_samples", 1))
         return method.estimate(counts, Ask(False, True, samples, (Stream.REPORT,), whole)).variances
 

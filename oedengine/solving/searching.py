@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oedengine.arrays import NOTHING, Array
+from oedengine.designs.design import Design
+from oedengine.designs.feasible import FeasibleSet
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import NOTHING, Array
 from oedengine.journal import Stage, State
 from oedengine.methods.base import Ask, Method
-from oedengine.optimisers.feasible import FeasibleSet
 from oedengine.optimisers.loop import Loop
 from oedengine.optimisers.state import Descent, Landscape, Point
 from oedengine.results import Notice
 from oedengine.solving.choice import method_class
 from oedengine.solving.context import Context
-from oedengine.solving.designs import Design
 from oedengine.solving.evidence import blind_sensors, diagnose
 from oedengine.solving.scoring import Stream
 
@@ -63,7 +63,9 @@ def landscape(method: Method, feasible: FeasibleSet) -> Landscape:
             direction=None if found.published is None else feasible.per_weight(found.published),
         )
 
-    return Landscape(feasible, score, method.exact, getattr(method, "most_samples", 1), lambda: model.runtime.hurried)
+    return Landscape(
+        feasible, score, method.exact, getattr(method, "most_samples", 1), lambda: model.runtime.out_of_time
+    )
 
 
 def survey(context: Context, feasible: FeasibleSet) -> Survey:
@@ -105,7 +107,7 @@ def _reopened(context: Context, feasible: FeasibleSet, seen: Survey, descent: De
     if not context.scorer.base.exact or descent.stop_reason != "converged" or seen.reopenings >= _MOST_REOPENINGS:
         return False
     level = context.scorer.settle(Design.of_weights(feasible, descent.point.weights)).method.level
-    if level == seen.level or context.model.runtime.hurried or not _loop(context, feasible, level).reopen(descent):
+    if level == seen.level or context.model.runtime.out_of_time or not _loop(context, feasible, level).reopen(descent):
         seen.reopenings = _MOST_REOPENINGS
         return False
     seen.level, seen.reopenings = level, seen.reopenings + 1

@@ -5,18 +5,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array, merge_times
+from oedengine.designs.design import Design
 from oedengine.journal import Progress, Stage
 from oedengine.methods.base import Belief, Method
 from oedengine.methods.sampled import generator_for
-from oedengine.methods.timeline import merge_times
-from oedengine.model.compiled import Model
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.results import Filtering, Notice, Simulation
 from oedengine.solving.choice import method_class
 from oedengine.solving.context import Context
-from oedengine.solving.designs import Design
 from oedengine.solving.scoring import Stream
 
 _TRIAL_PATHS = 2000

@@ -146,7 +146,7 @@ def examples(
     if name is not None:
         text = oedengine.examples.path(name).read_text(encoding="utf-8")
         if yaml:
-            from oedengine.problem.yaml12 import write_yaml
+            from oedengine.files.yaml12 import write_yaml
 
             text = write_yaml(json.loads(text))
         print(text.rstrip("\n"))

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 from oedengine import examples
 from oedengine.errors import ProblemError, quote, suggest
-from oedengine.problem.files import parse_document, read_data, read_document, read_schedule
+from oedengine.files.documents import parse_document, read_data, read_document, read_schedule
 from oedengine.problem.limits import Limits
 from oedengine.problem.request import Request
 from oedengine.problem.shapes import entry
+from oedengine.reports.summary import summarise, summarise_description
 from oedengine.results import Result
 from oedengine.runtime import Runtime
-from oedengine.summary import summarise, summarise_description
 from service.cli.terminal import progress_bar
 
 if TYPE_CHECKING:
@@ -161,7 +161,7 @@ class Output:
             print(result.model_dump_json() if self.as_json else summarise(result), flush=True)
         finally:
             if self.csv:
-                from oedengine.export import result_csv
+                from oedengine.reports.spreadsheet import result_csv
 
                 self.csv.write_text(result_csv(result), encoding="utf-8", newline="")
             if self.report:

@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 from oedengine import Problem
 from oedengine.methods.base import Ask
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 
 def normal(mean=0.0, sd=1.0):

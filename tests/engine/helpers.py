@@ -3,7 +3,7 @@ import json
 import numpy as np
 
 import oedengine
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 from oedengine.runtime import Runtime
 
 

@@ -11,7 +11,7 @@ from oedengine.methods.base import Ask
 from oedengine.methods.gaussian import sweeper
 from oedengine.methods.gaussian.kalman import Kalman
 from oedengine.methods.gaussian.linearised import Linearised
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 from oedengine.runtime import Stopped
 from tests.engine.gaussian_tools import (
     assert_gain_is_the_slope,

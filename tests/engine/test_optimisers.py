@@ -3,8 +3,8 @@ import pytest
 from scipy import optimize
 
 import oedengine
-from oedengine.optimisers.candidates import Candidates
-from oedengine.optimisers.feasible import FeasibleSet
+from oedengine.designs.candidates import Candidates
+from oedengine.designs.feasible import FeasibleSet
 from tests.engine.helpers import codes, example, line, model_of, normal, readings, sensor, weights_of
 
 

@@ -9,7 +9,7 @@ from oedengine.methods.particle import sweep
 from oedengine.methods.particle.method import Particle
 from oedengine.methods.particle.swarm import systematic
 from oedengine.methods.zakai.method import Zakai
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 from oedengine.runtime import Runtime
 from tests.engine.helpers import codes, example, model_of, normal, sensor, weights_of
 from tests.engine.noisy import (

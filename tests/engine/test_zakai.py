@@ -8,7 +8,7 @@ import oedengine
 from oedengine import ProblemError
 from oedengine.methods.base import Ask
 from oedengine.methods.zakai.method import Zakai
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 from oedengine.runtime import Runtime
 from tests.engine.helpers import assert_sampled, codes, example, lognormal, model_of, normal, sensor, weights_of
 from tests.engine.noisy import (

@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from oedengine import examples
-from oedengine.problem.files import parse_document, read_document, read_schedule
+from oedengine.files.documents import parse_document, read_document, read_schedule
 from oedengine.problem.schema import json_schema
 from tests.product.chromium import PHONE, drawn, fits
 

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from oedengine import Problem, ProblemError, examples
-from oedengine.problem.files import decode_text, parse_document, read_document
-from oedengine.problem.yaml12 import write_yaml
+from oedengine.files.documents import decode_text, parse_document, read_document
+from oedengine.files.yaml12 import write_yaml
 
 CLEAN = {
     "name": "Café study",
@@ -194,7 +194,7 @@ VALUES = st.recursive(
 @settings(max_examples=200, derandomize=True, deadline=None)
 @given(VALUES)
 def test_written_yaml_reads_back(value):
-    from oedengine.problem.yaml12 import parse_yaml
+    from oedengine.files.yaml12 import parse_yaml
 
     assert parse_yaml(write_yaml({"key": value}), "p.yaml") == {"key": value}
 

@@ -10,7 +10,7 @@ import pytest
 
 import oedengine
 from oedengine import examples
-from oedengine.problem.files import read_document
+from oedengine.files.documents import read_document
 from oedengine.problem.schema import json_schema
 from tests.product import manual
 

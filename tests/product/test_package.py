@@ -19,7 +19,7 @@ import psutil
 
 import oedengine
 from oedclient import Client
-from oedengine.problem.files import read_document
+from oedengine.files.documents import read_document
 from tests.stack import environment, eventually, family, free_port, signal_all
 from worker.private_redis import find_redis
 

@@ -14,12 +14,12 @@ from playwright.sync_api import expect
 import oedengine
 from oedengine import examples
 from oedengine.export import result_csv
+from oedengine.files.documents import read_document
 from oedengine.plots import paper
-from oedengine.plots.panels import panels_of
-from oedengine.plots.schedules import bars
-from oedengine.problem.files import read_document
-from oedengine.summary import summarise_description
-from oedengine.wording.terms import Clock, estimate
+from oedengine.reports.plots.panels import panels_of
+from oedengine.reports.plots.schedules import bars
+from oedengine.reports.summary import summarise_description
+from oedengine.reports.wording.terms import Clock, estimate
 from tests.product.chromium import PHONE, drawn, fits
 
 UNKNOWN = {"distribution": "normal", "mean": 0, "sd": 1}

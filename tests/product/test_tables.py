@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from openpyxl import Workbook
 
 from oedengine import ProblemError
-from oedengine.problem.cells import guard, unguard
-from oedengine.problem.files import read_data, read_schedule
+from oedengine.files.cells import guard, unguard
+from oedengine.files.documents import read_data, read_schedule
 
 READINGS = [
     {"time": -0.5, "sensor": "sérum", "count": 1},

@@ -14,8 +14,8 @@ from oedengine import ProblemError, examples
 from oedengine.expressions.function import Function
 from oedengine.expressions.graph import symbol
 from oedengine.expressions.parser import parse
-from oedengine.problem.files import parse_document
-from oedengine.problem.yaml12 import write_yaml
+from oedengine.files.documents import parse_document
+from oedengine.files.yaml12 import write_yaml
 from service import chores
 from tests.service.problems import example
 from worker.settings import Settings

@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 from oedclient import Client
-from oedengine.problem.files import read_document
+from oedengine.files.documents import read_document
 from oedengine.runtime import available_cores
 from tests.service.problems import assert_undisturbed, endless, lasting, tiny, under_way
 from tests.stack import OED, environment, eventually, family, free_port, has_ended, signal_all

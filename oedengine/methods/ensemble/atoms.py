@@ -7,13 +7,13 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.ensemble import rules
 from oedengine.methods.ensemble.focus import Focus, discrete_sizes
 from oedengine.methods.ensemble.posterior import FURTHEST, Frame, fit_frame, log_likelihood, normalised
 from oedengine.methods.sampled import generator_for
-from oedengine.model.compiled import Model
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 
 MOST_ATOMS = 2**16
 

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.beliefs import marginal, moments, unexplained_data
 from oedengine.methods.ensemble.atoms import Atoms, Layout
 from oedengine.methods.ensemble.focus import Focus
 from oedengine.methods.ensemble.posterior import effective_size, misfit, normalised
-from oedengine.model.compiled import Model
 from oedengine.model.paths import prior_paths
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.results import Notice
 
 _ATOMS = 4096

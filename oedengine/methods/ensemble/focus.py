@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.sampled import generator_for
-from oedengine.model.compiled import Model
 from oedengine.model.paths import prior_paths
+from oedengine.model.system import Model
 from oedengine.problem.distributions import Samples
 
 

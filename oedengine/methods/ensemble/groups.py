@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.runtime import Tally
 
 FEWEST_MEMBERS = 16

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numba import float32, float64, njit, void
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.lanes import WIDTH, exp, load, maximum, minimum, splat, store
 
 _TABLE = float32[:, ::1]

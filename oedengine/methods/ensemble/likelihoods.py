@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.ensemble.signals import Signals
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 STRATIFIED = 3
 """How many of the noise's leading components come from evenly spread uniforms."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask, Belief, Settled
 from oedengine.methods.ensemble.atoms import MOST_ATOMS, Atoms, Layout
 from oedengine.methods.ensemble.filtering import data_notices, follow
@@ -17,8 +17,8 @@ from oedengine.methods.ensemble.sampler import EnsembleSampler
 from oedengine.methods.ensemble.signals import Signals
 from oedengine.methods.ensemble.targets import Targets, Terms, quantities_move
 from oedengine.methods.sampled import SampledMethod, Sampler
-from oedengine.model.compiled import Model
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.results import Notice
 
 # The relative error that the atoms may leave in a value.
@@ -133,8 +133,8 @@ class Ensemble(SampledMethod):
             finer = method.level + min(max(math.ceil(math.log2(max(excess, 1)) / 2), 1), 3)
             if excess <= 1:
                 break
-            if self._layout.size(finer) == self._layout.size(method.level) or model.runtime.hurried:
-                hopeless = found.bracket > _HOPELESS and not model.runtime.hurried
+            if self._layout.size(finer) == self._layout.size(method.level) or model.runtime.out_of_time:
+                hopeless = found.bracket > _HOPELESS and not model.runtime.out_of_time
                 failure = f"the posterior is too narrow for {len(method.atoms):,} atoms" if hopeless else None
                 return Settled(method, [*method._data_notices(), method._doubt(found)], failure, min(error, 1))
             method = method._at_level(finer)

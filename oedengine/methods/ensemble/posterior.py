@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.ensemble.rules import sobol
 from oedengine.methods.sampled import generator_for
-from oedengine.model.compiled import Model
 from oedengine.model.paths import prior_paths
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 
 CHUNK = 2048
 """Draws solved together: enough to hide Python's overhead, few enough for the cache."""
@@ -89,6 +89,6 @@ def fit_frame(model: Model, observations: Sequence[Observation], rotation: Array
         spread = np.transpose(np.linalg.qr(((points[free] - centre[free, None]) * np.sqrt(weights)).T, mode="r"))
         root[np.ix_(free, free)] = _WIDENING * spread
         frame = Frame(centre, root)
-        if previous == 1 or (power < 1 and power < 1.05 * previous) or model.runtime.hurried:
+        if previous == 1 or (power < 1 and power < 1.05 * previous) or model.runtime.out_of_time:
             break
     return frame

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask
 from oedengine.methods.ensemble.sampler import EnsembleSampler
 from oedengine.methods.sampled import generator_for

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 
 _RADIUS = 5.5
 # Joe and Kuo's first direction numbers, in 64ths. They spare a small run the second that scipy.stats takes to load.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from oedengine.expressions.function import NOTHING, Array
+from oedengine.arrays import NOTHING, Array
 from oedengine.methods.base import Ask
 from oedengine.methods.ensemble.groups import FEWEST_MEMBERS, Groups
 from oedengine.methods.ensemble.likelihoods import STRATIFIED, Exact, Likelihood, Stabilised

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.ensemble.atoms import Atoms
 from oedengine.methods.ensemble.posterior import CHUNK
 from oedengine.methods.sampled import generator_for
-from oedengine.model.compiled import Model
 from oedengine.model.paths import prior_paths
+from oedengine.model.system import Model
 
 _SKETCH = 24
 

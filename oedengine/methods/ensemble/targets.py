@@ -4,16 +4,16 @@ from functools import cached_property
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import Array
 from oedengine.methods.beliefs import moments
 from oedengine.methods.ensemble.atoms import Atoms
 from oedengine.methods.ensemble.focus import Focus, bin_labels
 from oedengine.methods.ensemble.posterior import CHUNK
 from oedengine.methods.timeline import timeline
 from oedengine.methods.utilities import Information, LogDeterminant, Utility, Variance
-from oedengine.model.compiled import Model
 from oedengine.model.paths import prior_paths
+from oedengine.model.system import Model
 
 # Steps of the integral over time, where the quantities move.
 _STEPS = 256

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oedengine.expressions.function import NOTHING, Array
+from oedengine.arrays import NOTHING, Array
 
 # With fewer atoms, loading the compiled kernel takes longer than it saves.
 _WORTH_A_KERNEL = 256

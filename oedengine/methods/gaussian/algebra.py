@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 
 # Directions whose spread is a smaller share than this of their terms' are rounding errors.
 NEGLIGIBLE = 1e-8

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oedengine.arrays import NOTHING, Array, merge_times
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import NOTHING, Array
 from oedengine.methods.gaussian.algebra import square, triangular
 from oedengine.methods.gaussian.beliefs import bounded
 from oedengine.methods.gaussian.chain import Chain, Layout
@@ -19,8 +19,7 @@ from oedengine.methods.gaussian.refusals import running_about_guess, sees_everyt
 from oedengine.methods.gaussian.slopes import Entries, quantity_slopes, sensor_slopes
 from oedengine.methods.gaussian.track import Track
 from oedengine.methods.gaussian.unknowns import normal_points
-from oedengine.methods.timeline import merge_times
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 
 class Average:

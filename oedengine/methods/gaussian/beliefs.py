@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy import special
 
+from oedengine.arrays import Array
 from oedengine.errors import quote
-from oedengine.expressions.function import Array
 from oedengine.methods.gaussian.algebra import square
 from oedengine.methods.gaussian.slopes import Entries
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 from oedengine.results import Marginal, Notice
 
 SCORES = np.linspace(-4.5, 4.5, 101)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import NOTHING, Array
 from oedengine.methods.gaussian.algebra import on_range, ranks, roots
 from oedengine.methods.gaussian.covariance_sweeps import Arrays
 from oedengine.methods.gaussian.flow import NO_MATRICES, Flow, Steps, by_length, integrate
 from oedengine.methods.gaussian.nodes import Nodes
 from oedengine.methods.gaussian.refusals import doubt_range, known_combination
 from oedengine.methods.gaussian.sweeper import Sweeper
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 
 @dataclass(frozen=True)

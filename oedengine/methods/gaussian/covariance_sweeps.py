@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import carray, njit, types
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.gaussian.kernels import (
     INDICES,
     MATRIX,

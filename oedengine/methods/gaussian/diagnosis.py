@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import Array
 from oedengine.methods.gaussian.algebra import norms, positive, triangular
 from oedengine.methods.gaussian.refusals import resolution
 from oedengine.methods.gaussian.slopes import Entries, quantity_slopes, sensor_slopes
-from oedengine.model.compiled import Model
 from oedengine.model.paths import solve
+from oedengine.model.system import Model
 from oedengine.results import Notice
 
 # With more unknowns than this, initial states are taken as known: a large field is never seen in full.

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.gaussian.algebra import norms, triangular
 from oedengine.methods.gaussian.fitting import Fit
 from oedengine.methods.gaussian.kalman import nonlinearity
 from oedengine.methods.gaussian.slopes import Entries, quantity_slopes, sensor_slopes, whitened
 from oedengine.methods.gaussian.track import POINTS, Track
 from oedengine.methods.gaussian.unknowns import normal_points
-from oedengine.model.compiled import Model
 from oedengine.model.paths import solve
+from oedengine.model.system import Model
 from oedengine.problem.distributions import Law, Normal, Samples
 
 GROWTH = 4

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from oedengine.arrays import Array, merge_times
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
 from oedengine.methods.gaussian.algebra import norms, square
@@ -17,9 +17,8 @@ from oedengine.methods.gaussian.linear import opening
 from oedengine.methods.gaussian.slopes import Entries
 from oedengine.methods.gaussian.track import Track
 from oedengine.methods.gaussian.unknowns import Unknowns
-from oedengine.methods.timeline import merge_times
-from oedengine.model.compiled import Model
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 
 
 class ExtendedFilter:

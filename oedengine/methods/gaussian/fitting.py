@@ -5,17 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
 from oedengine.methods.gaussian.algebra import norms, positive, triangular
 from oedengine.methods.gaussian.refusals import resolution
 from oedengine.methods.gaussian.slopes import Entries
 from oedengine.methods.gaussian.unknowns import Unknowns, normal_points
-from oedengine.model.compiled import Model
 from oedengine.model.paths import solve
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.results import Notice
 
 _ANCHORS = 32

@@ -6,12 +6,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import NOTHING, Array
 from oedengine.methods.gaussian.algebra import positive, roots
 from oedengine.methods.gaussian.kernels import append_steps, exact_steps
 from oedengine.methods.gaussian.track import Track
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 NO_MATRICES = np.empty((0, 0, 0))
 _GAUSS = 0.5 + np.array([-1, 1]) * 3**0.5 / 6

@@ -5,17 +5,17 @@ from types import ModuleType
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import quote
-from oedengine.expressions.function import Array
 from oedengine.methods.base import Ask, Belief, Estimate, Settled
 from oedengine.methods.gaussian.diagnosis import diagnose
 from oedengine.methods.gaussian.refusals import refuse_unbounded
 from oedengine.methods.gaussian.scoring import GaussianMethod, Scorer
 from oedengine.methods.gaussian.slopes import quantity_slopes, sensor_slopes
 from oedengine.methods.gaussian.static import Static
-from oedengine.model.compiled import Model
 from oedengine.model.paths import Paths, solve
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.problem.distributions import Normal
 from oedengine.results import Notice
 

@@ -8,7 +8,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 
 VECTOR, MATRIX, STACK = (types.Array(types.float64, axes, "C") for axes in (1, 2, 3))
 INDICES = types.Array(types.int64, 1, "C")

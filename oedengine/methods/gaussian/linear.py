@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array, merge_times
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
 from oedengine.methods.gaussian.algebra import norms, on_range, ranks, square
@@ -14,10 +14,9 @@ from oedengine.methods.gaussian.flow import Flow, Steps
 from oedengine.methods.gaussian.nodes import place_nodes
 from oedengine.methods.gaussian.refusals import sees_everything
 from oedengine.methods.gaussian.slopes import Entries
-from oedengine.methods.timeline import merge_times
-from oedengine.model.compiled import Model
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.results import Notice
 
 

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import Array
 from oedengine.methods.base import Ask, Belief, Settled
 from oedengine.methods.gaussian import draws, fitting
 from oedengine.methods.gaussian.diagnosis import diagnose
@@ -16,9 +16,9 @@ from oedengine.methods.gaussian.kalman import nonlinearity
 from oedengine.methods.gaussian.refusals import refuse_unbounded
 from oedengine.methods.gaussian.scoring import GaussianMethod, Scorer
 from oedengine.methods.gaussian.static import Static
-from oedengine.model.compiled import Model
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.results import Notice
 
 
@@ -61,7 +61,7 @@ class Linearised(GaussianMethod):
             return self, []
         # With a prior the linearisation is itself an approximation; with guesses the average is the criterion.
         wanted = 1e-3 if model.prior.flat.any() and not model.noisy else 1e-2
-        while not model.runtime.hurried:
+        while not model.runtime.out_of_time:
             if not draws.room_for(model, method.growth + 1):
                 if method is self and self.growth:
                     change = self.change(self.grown(-1), counts)

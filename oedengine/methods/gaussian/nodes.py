@@ -5,9 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from oedengine.expressions.function import Array
-from oedengine.methods.timeline import merge_times
-from oedengine.model.compiled import Model
+from oedengine.arrays import Array, merge_times
+from oedengine.model.system import Model
 
 FINEST = 5
 """The last level of the quadrature."""

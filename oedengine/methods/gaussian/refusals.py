@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import Array
 from oedengine.methods.gaussian.algebra import NEGLIGIBLE, norms, on_range, positive, ranks
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 
 def resolution(model: Model) -> float:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numba import njit
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.gaussian.covariance_sweeps import BACKWARD, FORWARD, Arrays, Span
 from oedengine.methods.gaussian.kernels import OPTIONS, helper, multiply
 

@@ -7,7 +7,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from oedengine.expressions.function import NOTHING, Array
+from oedengine.arrays import NOTHING, Array
 from oedengine.methods.base import Ask, Estimate, Method
 from oedengine.methods.gaussian.nodes import FINEST
 from oedengine.results import Notice
@@ -73,7 +73,7 @@ class GaussianMethod(Method):
 
     def refine_in_time(self, counts: Array) -> tuple[Self, list[Notice]]:
         method, change = self, 0.0
-        while method.quadrature is not None and method.quadrature < FINEST and not self.model.runtime.hurried:
+        while method.quadrature is not None and method.quadrature < FINEST and not self.model.runtime.out_of_time:
             if (change := method.change(method.finer(), counts)) < 2e-4:
                 break
             method = method.finer()

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
+from oedengine.arrays import Array
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 
 
 def _carried(slopes: Array, paths: Paths) -> Array:

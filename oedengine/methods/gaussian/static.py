@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from oedengine.expressions.function import NOTHING, Array
+from oedengine.arrays import NOTHING, Array
 from oedengine.methods.gaussian.algebra import norms, on_range, positive, ranks, transposed, triangular
 from oedengine.methods.gaussian.refusals import doubt_range, known_combination, resolution, sees_everything
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 # The normal equations serve until collinearity inflates a variance this much, which leaves ten digits.
 _MOST_INFLATION = 1e6

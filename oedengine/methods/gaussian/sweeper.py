@@ -5,7 +5,7 @@ from importlib import import_module
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.gaussian.covariance_sweeps import Arrays, Span
 from oedengine.methods.gaussian.flow import NO_MATRICES
 from oedengine.runtime import Runtime

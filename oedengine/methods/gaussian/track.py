@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from oedengine.expressions.function import Array
-from oedengine.methods.timeline import merge_times
-from oedengine.model.compiled import Model
+from oedengine.arrays import Array, merge_times
 from oedengine.model.paths import Paths, solve
+from oedengine.model.system import Model
 
 POINTS = 10
 _UNIT = (1 - np.cos(np.linspace(0, np.pi, POINTS))) / 2

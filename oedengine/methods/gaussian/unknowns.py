@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy import special
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.gaussian.algebra import norms, positive
 from oedengine.methods.gaussian.beliefs import SCORES
-from oedengine.model.compiled import Model
 from oedengine.model.prior import quantile, slope
+from oedengine.model.system import Model
 from oedengine.problem.distributions import Law, Samples
 from oedengine.results import Marginal
 

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 
 SWEEPS = 8
 """How many adjoints `Backward` carries side by side."""

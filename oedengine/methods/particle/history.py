@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.beliefs import marginal, moments, unexplained_data
 from oedengine.methods.particle.swarm import Swarm, paired_normals
 from oedengine.methods.sampled import generator_for
 from oedengine.methods.steps import steps_through
 from oedengine.methods.surprise import by_node, surprise
-from oedengine.model.compiled import Model
 from oedengine.model.diffusions import pace
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.results import Notice
 
 _STREAM = 7907

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask, Belief, Settled
 from oedengine.methods.particle.history import belief
 from oedengine.methods.particle.resolution import settle
@@ -13,8 +13,8 @@ from oedengine.methods.particle.route import Route
 from oedengine.methods.particle.sweep import Sweep
 from oedengine.methods.sampled import SampledMethod, Sampler
 from oedengine.methods.steps import split_level
-from oedengine.model.compiled import Model
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 
 # How many steps of one variable of one particle an iteration may take.
 _ITERATION_WORK = 1.5e7

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask, Settled
 from oedengine.methods.particle.adjoints import Backward
 from oedengine.methods.particle.history import FEW, present
 from oedengine.methods.particle.sweep import Run, Sweep
 from oedengine.methods.steps import TIME_LEVEL, difference, value_scale
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 from oedengine.results import Notice
 
 if TYPE_CHECKING:
@@ -74,8 +74,8 @@ def settle(method: "Particle", counts: Array) -> Settled:
     while True:
         run = _trial(method, counts)
         worn, forgetful = run.effective < needed, _forgets_too_soon(model, run)
-        final = method.particle_level >= last or bool(model.runtime.hurried)
-        if not (worn or forgetful or model.runtime.hurried) or (final and not model.runtime.hurried):
+        final = method.particle_level >= last or bool(model.runtime.out_of_time)
+        if not (worn or forgetful or model.runtime.out_of_time) or (final and not model.runtime.out_of_time):
             size, beyond_chance = _change(method, _at(method, method.level + (-1 if final else 1)), counts)
             doubt = size if beyond_chance > _TOLERANCE else 0.0
         if final or not (worn or forgetful or doubt):
@@ -86,7 +86,7 @@ def settle(method: "Particle", counts: Array) -> Settled:
         failure = "the readings leave nearly all the weight on a few particles"
     elif doubt > _UNUSABLE:
         failure = "the value does not settle as particles are added"
-    elif not model.runtime.hurried:
+    elif not model.runtime.out_of_time:
         method = _at(method, method.level + TIME_LEVEL * _halvings(method, counts))
     return Settled(method, _notices(method, run, worn, forgetful, doubt), failure, doubt)
 

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import NOTHING, Array, Function
+from oedengine.expressions.function import Function
 from oedengine.methods.particle.history import draw_present
 from oedengine.methods.steps import fine_timeline
 from oedengine.methods.whitening import whiten
-from oedengine.model.compiled import Model
 from oedengine.model.diffusions import advance, pace
+from oedengine.model.system import Model
 
 # Steps may be this much coarser than a grid's, since the particles' own error is larger.
 _FINENESS = 0.75

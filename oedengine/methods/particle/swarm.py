@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.model.diffusions import advance
 from oedengine.model.stepper import Stepper
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask
 from oedengine.methods.particle.adjoints import SWEEPS, Adjoint, Backward, Carried
 from oedengine.methods.particle.history import draw_present

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 
 
 class Spread:

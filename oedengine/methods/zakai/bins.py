@@ -5,10 +5,10 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse, special
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.zakai.course import Course
 from oedengine.methods.zakai.grids import Grid
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 _WIDEST_SCORE = 4.2
 

@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError
-from oedengine.expressions.function import Array
 from oedengine.methods.steps import fine_timeline, split_level
 from oedengine.methods.timeline import Timeline
 from oedengine.methods.zakai.course import Course
 from oedengine.methods.zakai.grids import Grid
 from oedengine.methods.zakai.history import History, follow
 from oedengine.methods.zakai.layout import Layout
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 _MOST_BYTES = 3e9
 # Transitions between grids this small are multiplied out, if nothing happens at the node between them.

@@ -11,12 +11,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse, special
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.zakai.grids import Cloud, Frame, Grid, Moments
 from oedengine.methods.zakai.layout import Layout
-from oedengine.model.compiled import Model
 from oedengine.model.diffusions import pace
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.problem.distributions import Samples
 
 _MOST_POINTS = 1_000_000

@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.zakai.stencils import deposit
 
 # Tails are sought this many sds from the mean, on this many bins.

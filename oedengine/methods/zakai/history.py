@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.beliefs import marginal, moments, unexplained_data
 from oedengine.methods.steps import steps_through
 from oedengine.methods.surprise import by_node, surprise
 from oedengine.methods.zakai.course import Course
 from oedengine.methods.zakai.grids import Grid
-from oedengine.model.compiled import Model
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 from oedengine.results import Notice
 
 # How often the lattice of the parameters may close in on their posterior.

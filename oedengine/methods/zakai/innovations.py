@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse, special
 from scipy.linalg import hadamard
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.ensemble.rules import shifted_nets
 from oedengine.methods.lanes import WIDTH
 

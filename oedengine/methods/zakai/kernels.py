@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba import float32, int32, int64, njit, uint32, void
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.lanes import (
     WIDTH,
     below,

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
+from oedengine.arrays import Array
+from oedengine.model.system import Model
 from oedengine.problem.distributions import Law
 
 # By dimension: the cells along an axis at level 0, their growth with each level, and the last level.

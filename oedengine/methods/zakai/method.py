@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask, Belief, Settled
 from oedengine.methods.sampled import SampledMethod, Sampler
 from oedengine.methods.steps import split_level
 from oedengine.methods.zakai.layout import Layout
-from oedengine.model.compiled import Model
 from oedengine.model.sensors import Observation
+from oedengine.model.system import Model
 
 if TYPE_CHECKING:
     from oedengine.methods.zakai.sweep import Objective

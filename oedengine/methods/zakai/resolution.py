@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask, Estimate, Settled
 from oedengine.methods.steps import TIME_LEVEL, difference
 from oedengine.methods.zakai.chain import Chain, TooLarge
@@ -60,7 +60,7 @@ class _Refinement:
     def refine_cells(self) -> None:
         """Until the posterior spans enough of them, and the level below or above gives the same value."""
         tolerance, runtime = _CELL_TOLERANCE[self.layout.dimension], self.method.model.runtime
-        while not runtime.hurried:
+        while not runtime.out_of_time:
             last = self.method.cell_level >= self.layout.last_level or not self._has_room
             if last or self.width >= _NARROW:
                 change = self._change(self._shifted(-1), tolerance * (3 if last else 1))
@@ -78,7 +78,7 @@ class _Refinement:
         if self.layout.dimension == 3 and not model.goal.running:
             return
         # The first check is made whatever it costs in time, since nothing else vouches for the steps.
-        while not model.runtime.hurried and self.method.halvings < _MOST_HALVINGS:
+        while not model.runtime.out_of_time and self.method.halvings < _MOST_HALVINGS:
             if (self.method.halvings and not self._has_room) or self.method.objective.chain.bytes > 2 * _MOST_BYTES:
                 break
             finer = self._shifted(TIME_LEVEL)
@@ -127,7 +127,7 @@ def settle(method: "Zakai", counts: Array) -> Settled:
         if search.method.halvings > method.halvings + 1 and not search.doubt:
             search.refine_cells()
     failure = None
-    if search.width < _LOST and not method.model.runtime.hurried:
+    if search.width < _LOST and not method.model.runtime.out_of_time:
         failure = "the posterior is narrower than the cells of its grid"
     elif search.doubt > _UNUSABLE:
         failure = "the value does not settle as its grid is refined"

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numba import float64, int64, njit, types
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 
 
 @njit(forceinline=True, error_model="numpy")

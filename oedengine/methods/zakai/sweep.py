@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.base import Ask
 from oedengine.methods.lanes import WIDTH
 from oedengine.methods.zakai import kernels

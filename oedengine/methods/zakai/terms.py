@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import sparse
 
-from oedengine.expressions.function import Array
+from oedengine.arrays import Array
 from oedengine.methods.lanes import WIDTH
 from oedengine.methods.whitening import whiten
 from oedengine.methods.zakai import kernels

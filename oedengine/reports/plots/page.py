@@ -6,11 +6,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from oedengine import wording
-from oedengine.plots.panels import panels_of
-from oedengine.plots.style import Panel
+from oedengine.reports import wording
+from oedengine.reports.plots.panels import panels_of
+from oedengine.reports.plots.style import Panel
+from oedengine.reports.wording import Table, printable
 from oedengine.results import Optimisation, Outcome, Scored
-from oedengine.wording import Table, printable
 
 ASSETS = Path(__file__).parent
 _MOST_ROWS_IN_VIEW = 25
@@ -119,7 +119,7 @@ def _warnings(result: Outcome) -> str:
 
 
 def _repeat(result: Outcome) -> str:
-    from oedengine.problem.yaml12 import write_yaml
+    from oedengine.files.yaml12 import write_yaml
 
     task = getattr(result, "task", "optimise")
     command = f"oed run problem.yaml --seed {result.seed}" + ("" if task == "optimise" else f" --task {task}")

@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import Any
 
-from oedengine.plots.schedules import planned, pooled, spanning
-from oedengine.plots.style import BLUE, GREY, ORANGE, Panel, Trace, axis, faded, label
+from oedengine.reports.plots.schedules import planned, pooled, spanning
+from oedengine.reports.plots.style import BLUE, GREY, ORANGE, Panel, Trace, axis, faded, label
 from oedengine.results import Scored
 
 _MOST_SENSORS = 3

@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from oedengine.errors import ProblemError, quote
-from oedengine.problem.text import fault
+from oedengine.files.text import fault
 
 DEEPEST = 40
 _MOST_REPEATED = 1_000_000

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from itertools import pairwise
 from typing import Any
 
-from oedengine.plots.style import (
+from oedengine.reports.plots.style import (
     BLUE,
     GREY,
     INK,

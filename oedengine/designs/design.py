@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from oedengine.arrays import NOTHING, Array, merge_times, nearest
+from oedengine.designs.candidates import Candidates, check_simulated
+from oedengine.designs.feasible import FeasibleSet
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import NOTHING, Array, Function
-from oedengine.methods.timeline import merge_times
-from oedengine.model.compiled import Model
-from oedengine.optimisers.candidates import Candidates, check_simulated, nearest
-from oedengine.optimisers.feasible import FeasibleSet
+from oedengine.expressions.function import Function
+from oedengine.model.system import Model
 from oedengine.problem.checks import outside_horizon
 from oedengine.problem.names import Scope
 from oedengine.problem.parts import Placed

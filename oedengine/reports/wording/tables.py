@@ -3,8 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass
 
+from oedengine.reports.wording.terms import Clock, estimate, is_device, objective_name, precision_of, score, uncertainty
 from oedengine.results import Burst, Optimisation, Outcome, Plan, Schedule, Scored, Simulation, Tracked
-from oedengine.wording.terms import Clock, estimate, is_device, objective_name, precision_of, score, uncertainty
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A filter's estimates over time, the data behind them, and the densities at the end."""
 
-from oedengine.plots.style import BLUE, COLOURS, GREY, ORANGE, Panel, axis, band, line, time_axis
+from oedengine.reports.plots.style import BLUE, COLOURS, GREY, ORANGE, Panel, axis, band, line, time_axis
 from oedengine.results import Simulation, Tracked
 
 _MOST_VARIABLES = 8

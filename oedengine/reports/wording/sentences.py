@@ -2,15 +2,7 @@
 
 import math
 
-from oedengine.results import (
-    Optimisation,
-    Outcome,
-    Plan,
-    Scored,
-    Simulation,
-    Tracked,
-)
-from oedengine.wording.terms import (
+from oedengine.reports.wording.terms import (
     Clock,
     counted,
     estimate,
@@ -20,6 +12,14 @@ from oedengine.wording.terms import (
     sensor_of,
     setting,
     uncertainty,
+)
+from oedengine.results import (
+    Optimisation,
+    Outcome,
+    Plan,
+    Scored,
+    Simulation,
+    Tracked,
 )
 
 _STOPS = {

@@ -4,10 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from oedengine.arrays import Array, merge_times, nearest
 from oedengine.errors import NothingToPlan, ProblemError
-from oedengine.expressions.function import Array
-from oedengine.methods.timeline import merge_times
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 
 
 def trapezoid_widths(times: Array, horizon: float) -> Array:
@@ -15,10 +14,6 @@ def trapezoid_widths(times: Array, horizon: float) -> Array:
         return np.array([horizon])
     halves = np.diff(times) / 2
     return np.append(halves, 0) + np.append(0, halves)
-
-
-def nearest(times: Array, wanted: Array | float) -> Array:
-    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
 
 
 class Candidates:

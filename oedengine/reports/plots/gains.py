@@ -2,10 +2,10 @@
 
 from itertools import accumulate
 
-from oedengine.plots.schedules import busiest, spanning
-from oedengine.plots.style import BLUE, COLOURS, GREY, INK, PALE, Panel, Trace, axis, label, line
+from oedengine.reports.plots.schedules import busiest, spanning
+from oedengine.reports.plots.style import BLUE, COLOURS, GREY, INK, PALE, Panel, Trace, axis, label, line
+from oedengine.reports.wording.terms import is_device, sensor_setting, setting
 from oedengine.results import Optimisation, Schedule, Scored
-from oedengine.wording.terms import is_device, sensor_setting, setting
 
 _MOST_DOTS = 80
 _RULE = (

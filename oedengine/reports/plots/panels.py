@@ -2,10 +2,10 @@
 
 import math
 
-from oedengine.plots import gains, paths, schedules, space
-from oedengine.plots.style import BLUE, GREY, ORANGE, PALE, Panel, axis, band, label, line
+from oedengine.reports.plots import gains, paths, schedules, space
+from oedengine.reports.plots.style import BLUE, GREY, ORANGE, PALE, Panel, axis, band, label, line
+from oedengine.reports.wording import objective_name, precision_of
 from oedengine.results import Optimisation, Outcome, Scored, Tracked
-from oedengine.wording import objective_name, precision_of
 
 _MOST_CHANNELS = 4
 _MOST_QUANTITIES = 16

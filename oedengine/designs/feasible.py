@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from oedengine.arrays import Array
+from oedengine.designs.candidates import Candidates
 from oedengine.errors import NothingToPlan, ProblemError
-from oedengine.expressions.function import Array
-from oedengine.optimisers.candidates import Candidates
 
 
 def fill(target: Array, metric: Array, lower: Array, upper: Array, total: float) -> Array:

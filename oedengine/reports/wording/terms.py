@@ -5,7 +5,7 @@ import re
 from itertools import pairwise
 from typing import Any
 
-from oedengine.problem.cells import seconds_in
+from oedengine.files.cells import seconds_in
 from oedengine.results import (
     Optimisation,
     Outcome,

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import Array
-from oedengine.model.compiled import Model
+from oedengine.model.system import Model
 from oedengine.problem.format import Problem
 
 _TIME_NAMES = ("t", "times", "time")

@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.expressions.function import Array, Function
+from oedengine.expressions.function import Function
 from oedengine.expressions.graph import symbol
 from oedengine.model.dynamics import Diffusion, Inputs, compile_drift
 from oedengine.model.prior import Prior

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from oedengine.errors import ProblemError, quote
-from oedengine.problem.cells import Numbers, is_number, seconds_in, unguard
-from oedengine.problem.text import decode_text, fault
+from oedengine.files.cells import Numbers, is_number, seconds_in, unguard
+from oedengine.files.text import decode_text, fault
 
 Row = tuple[int, list[Any]]
 """A line's number and its cells. An empty cell is ""."""

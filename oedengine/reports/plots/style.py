@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from oedengine.wording import printable
+from oedengine.reports.wording import printable
 
 Trace = dict[str, Any]
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from oedengine.errors import quote, suggest
-from oedengine.problem.cells import is_number, unguard
-from oedengine.problem.sheets import Column, Row, Table, find_table
-from oedengine.problem.text import fault
+from oedengine.files.cells import is_number, unguard
+from oedengine.files.sheets import Column, Row, Table, find_table
+from oedengine.files.text import fault
 
 _NOT_TAKEN = ("", "na", "n/a", "-")
 

@@ -1,10 +1,10 @@
 """Two results side by side."""
 
-from oedengine import wording
-from oedengine.plots import page, schedules
-from oedengine.plots.style import BLUE, ORANGE, Panel, axis
+from oedengine.reports import wording
+from oedengine.reports.plots import page, schedules
+from oedengine.reports.plots.style import BLUE, ORANGE, Panel, axis
+from oedengine.reports.wording import Table
 from oedengine.results import Optimisation, Scored
-from oedengine.wording import Table
 
 _MOST_CHANNELS = 4
 _MOST_QUANTITIES = 20

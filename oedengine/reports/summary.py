@@ -3,9 +3,9 @@
 import textwrap
 import unicodedata
 
-from oedengine import wording
+from oedengine.reports import wording
+from oedengine.reports.wording import Table, counted, listed, printable
 from oedengine.results import Description, Notice, Outcome
-from oedengine.wording import Table, counted, listed, printable
 
 _WIDTH = 88
 _MOST_ROWS = 30

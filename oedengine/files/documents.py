@@ -8,7 +8,8 @@ from pathlib import PurePath
 from typing import Any
 
 from oedengine.errors import quote
-from oedengine.problem.text import decode_text, fault, read_bytes, tidy
+from oedengine.files.text import decode_text, fault, read_bytes, tidy
+from oedengine.problem.schedules import ScheduleInput, ScheduleLike, parse_schedule
 
 __all__ = ["decode_text", "parse_document", "read_data", "read_document", "read_schedule"]
 
@@ -41,7 +42,7 @@ def read_schedule(path: str | PathLike[str], time_unit: str | None = None) -> di
     """
     name, content = str(path), read_bytes(path)
     if _is_table(content, name):
-        from oedengine.problem.tables import schedule_from_table
+        from oedengine.files.tables import schedule_from_table
 
         return schedule_from_table(content, name, time_unit)
     value = _parse(decode_text(content, name), name)
@@ -55,11 +56,18 @@ def read_schedule(path: str | PathLike[str], time_unit: str | None = None) -> di
     return value
 
 
+def as_schedule(schedule: ScheduleLike, path: str = "schedule", time_unit: str | None = None) -> ScheduleInput:
+    """A schedule from any of its forms, a result's `schedule` or `plan`, or a file."""
+    if isinstance(schedule, PathLike) or (isinstance(schedule, str) and "." in schedule):
+        return parse_schedule(read_schedule(schedule, time_unit), path)
+    return parse_schedule(schedule, path)
+
+
 def read_data(path: str | PathLike[str], time_unit: str | None = None) -> list[dict[str, Any]]:
     """Readings that have been taken, as a problem's `data`, from a table or a document."""
     name, content = str(path), read_bytes(path)
     if _is_table(content, name):
-        from oedengine.problem.tables import data_from_table
+        from oedengine.files.tables import data_from_table
 
         return data_from_table(content, name, time_unit)
     value = _parse(decode_text(content, name), name)
@@ -83,7 +91,7 @@ def _parse(text: str, name: str) -> Any:
         raise fault(name, None, "the file is empty")
     form = _FORMATS.get(PurePath(name).suffix.lower()) or _sniff(text)
     if form == "yaml":
-        from oedengine.problem.yaml12 import parse_yaml
+        from oedengine.files.yaml12 import parse_yaml
 
         return _plain(parse_yaml(text, name), name)
     try:

@@ -1,0 +1,21 @@
+"""The array type, and small tools for ascending times."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+NOTHING = np.empty(0)
+
+
+def nearest(times: Array, wanted: Array | float) -> Array:
+    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
+
+
+def merge_times(times: Array, extra: Array, slack: float) -> Array:
+    """The times, exactly as they are, and those of `extra` that are not within `slack` of another."""
+    extra = np.unique(extra)
+    extra = extra[np.diff(extra, prepend=-np.inf) > slack]
+    taken = np.searchsorted(times, extra + slack, side="right") > np.searchsorted(times, extra - slack)
+    return np.sort(np.concatenate([times, extra[~taken]]))

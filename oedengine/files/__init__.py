@@ -1,0 +1,1 @@
+"""Reading problems, schedules and data from JSON, YAML, TOML and tables."""

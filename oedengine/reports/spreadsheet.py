@@ -1,0 +1,50 @@
+"""A result as a table for a spreadsheet."""
+
+import csv
+import io
+from collections.abc import Iterator
+from typing import Any
+
+from oedengine.files.cells import guard
+from oedengine.results import Optimisation, Outcome, Plan, Schedule, Scored, Simulation, Tracked
+
+
+def result_csv(result: Outcome) -> str:
+    """The plan if there is one, else the schedule, else the paths. The first two read back as schedules."""
+    if isinstance(result, Optimisation) and result.plan:
+        rows = _plan(result.plan)
+    elif isinstance(result, Scored):
+        rows = _schedule(result.schedule)
+    else:
+        assert isinstance(result, Tracked)
+        rows = _paths(result)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [guard(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+    return text.getvalue()
+
+
+def _plan(plan: Plan) -> Iterator[list[Any]]:
+    axes = list(dict.fromkeys(axis for reading in plan.readings for axis in reading.site or ()))
+    yield ["time", "sensor", "count", "window_from", "window_to", *(f"site.{axis}" for axis in axes)]
+    for reading in plan.readings:
+        site = reading.site or {}
+        yield [reading.time, reading.sensor, reading.count, *reading.window, *map(site.get, axes)]
+
+
+def _schedule(schedule: Schedule) -> Iterator[list[Any]]:
+    stated = {} if schedule.budget is None else {"budget": schedule.budget}
+    yield ["time", "sensor", "weight", "gain", *stated]
+    for channel, weights, gains in zip(schedule.channels, schedule.weights, schedule.gain, strict=True):
+        for time, weight, gain in zip(schedule.times, weights, gains, strict=True):
+            yield [time, channel, weight, gain, *stated.values()]
+
+
+def _paths(result: Tracked) -> Iterator[list[Any]]:
+    groups: dict[str, Any] = {"mean": result.mean, "sd": result.sd}
+    if isinstance(result, Simulation):
+        groups |= {"signal": result.signal, "observations": result.observations}
+    columns = {f"{group}.{name}": path for group, paths in groups.items() for name, path in paths.items()}
+    yield ["time", *columns]
+    yield from map(list, zip(result.times, *columns.values(), strict=True))
