@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import duration, side_by_side, table
 from benchmarks.methods import evenly, method_for
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from tests.engine.helpers import example
 
 SAMPLES, ATOMS, REPEATS = 1024, 8192, 8
@@ -27,7 +27,7 @@ def with_pyro() -> Callable[[], float]:
     pyro.enable_validation(False)
     medians, design = torch.tensor([0.1, 1, 20]), torch.tensor(HOURS, dtype=torch.float32)
 
-    def model(times):
+    def study(times):
         with pyro.plate_stack("plate", times.shape[:-1]):
             unknowns = pyro.sample("unknowns", distributions.LogNormal(medians.log(), 0.05**0.5).to_event(1))
             ke, ka, volume = unknowns[..., None].unbind(-2)
@@ -36,7 +36,7 @@ def with_pyro() -> Callable[[], float]:
 
     def estimate() -> float:
         with torch.no_grad():
-            return float(nmc_eig(model, design, "blood", "unknowns", N=SAMPLES, M=ATOMS))
+            return float(nmc_eig(study, design, "blood", "unknowns", N=SAMPLES, M=ATOMS))
 
     return estimate
 
@@ -46,7 +46,9 @@ def against_pyro() -> Iterator[list]:
     counts = np.isin(method.times, HOURS)[None].astype(float)
 
     def ours() -> None:
-        values[0].append(method.estimate(counts, Ask(samples=SAMPLES, stream=(len(values[0]),), whole=True)).value)
+        values[0].append(
+            method.estimate(counts, EstimateOptions(samples=SAMPLES, stream=(len(values[0]),), whole=True)).value
+        )
 
     timings = side_by_side(ours, lambda: values[1].append(peer()), repeats=REPEATS)
     for name, found, timing in zip(("oedengine, with the gain", "Pyro, the value alone"), values, timings, strict=True):
@@ -65,7 +67,7 @@ def against_products() -> Iterator[list]:
 
     widths = {"all the times": len(method.times), "our low rank": len(method.signals.basis)}
     ours, *bare = side_by_side(
-        lambda: method.estimate(counts, Ask(samples=SAMPLES)), *map(products, widths.values()), repeats=15
+        lambda: method.estimate(counts, EstimateOptions(samples=SAMPLES)), *map(products, widths.values()), repeats=15
     )
     for (name, width), timing in zip(widths.items(), bare, strict=True):
         yield [f"{name} ({width})", duration(timing.warm), duration(ours.warm), f"{ours.warm / timing.warm:.2f}×"]

@@ -10,24 +10,24 @@ import oedengine
 from benchmarks.harness import duration, side_by_side, table
 from benchmarks.linear_models import random_linear
 from benchmarks.methods import method_for
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 
 READINGS = 20
 
 
 def by_trial(problem: dict) -> float:
     """Try every reading, keep the best, and repeat. Each trial runs our own compiled filter."""
-    method, ask = method_for(problem), Ask(gain=False)
+    method, options = method_for(problem), EstimateOptions(gain=False)
     counts = np.zeros((len(problem["sensors"]), len(method.times)))
 
     def value_with(place: tuple[int, ...]) -> float:
         trial = counts.copy()
         trial[place] += 1
-        return method.estimate(trial, ask).value
+        return method.estimate(trial, options).value
 
     for _ in range(READINGS):
         counts[min(np.ndindex(counts.shape), key=value_with)] += 1
-    return method.estimate(counts, ask).value
+    return method.estimate(counts, options).value
 
 
 def by_updates(problem: dict) -> float:

@@ -10,7 +10,7 @@ import oedengine
 from benchmarks.harness import duration, in_own_process, peak_memory, side_by_side, table, timed
 from benchmarks.linear_models import random_linear
 from benchmarks.methods import evenly, method_for
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from tests.engine.helpers import example
 
 SAMPLES = 4096
@@ -30,7 +30,7 @@ def at_ten_sites(name: str, observes: str) -> dict:
 
 def sweep(problem: dict, samples: int = SAMPLES) -> Callable[[], object]:
     method = method_for(problem, threads=1)
-    return partial(method.estimate, evenly(method), Ask(samples=samples))
+    return partial(method.estimate, evenly(method), EstimateOptions(samples=samples))
 
 
 def ratios() -> Iterator[list]:

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import duration, side_by_side, table
 from benchmarks.linear_models import random_linear
 from benchmarks.methods import method_for
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 
 STEPS = 1000
 TARGETS = {2: 10, 10: 2, 50: 1}
@@ -51,9 +51,9 @@ def row(size: int) -> list:
     problem = random_linear(size, sensors=1, points=STEPS + 1)
     problem["objective"] = {"kind": "variance", "running": 1}
     method, peer = method_for(problem), jax_sweep(problem)
-    counts, ask = np.full((1, STEPS + 1), 10 / STEPS), Ask()
+    counts, options = np.full((1, STEPS + 1), 10 / STEPS), EstimateOptions()
     on_device = jax.device_put(counts[0, :-1])
-    works = (lambda: method.estimate(counts, ask), lambda: jax.block_until_ready(peer(on_device)))
+    works = (lambda: method.estimate(counts, options), lambda: jax.block_until_ready(peer(on_device)))
     first = [timing.first for timing in side_by_side(*works, repeats=1)]
     # An optimiser calls many times in a row, so each side gets a run of calls with warm caches.
     calls = 1 + 400 // size**2

@@ -4,16 +4,16 @@ import numpy as np
 
 from oedengine import Problem
 from oedengine.methods.base import Method
-from oedengine.model.system import Model
 from oedengine.runtime import Runtime
-from oedengine.solving.choice import choose_method, method_class
+from oedengine.solving.choice import choose_method
+from oedengine.study import Study
 
 
 def method_for(problem: dict, threads: int | None = None) -> Method:
-    model = Model(Problem.model_validate(problem), Runtime(threads))
-    return method_class(choose_method(model)[0])(model, model.grid)
+    study = Study(Problem.model_validate(problem), Runtime(threads))
+    return choose_method(study).method(study, study.system.grid)
 
 
 def evenly(method: Method) -> np.ndarray:
-    shape = len(method.model.sensors.channels), len(method.times)
-    return np.full(shape, method.model.problem.budget / np.prod(shape))
+    shape = len(method.system.sensors.channels), len(method.times)
+    return np.full(shape, method.study.problem.budget / np.prod(shape))

@@ -7,10 +7,10 @@ import numpy as np
 
 import oedengine
 from benchmarks.harness import duration, table, timed
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions, Resolution
 from oedengine.methods.gaussian.kalman import Kalman
 from oedengine.methods.particle.method import Particle
-from oedengine.model.system import Model
+from oedengine.study import Study
 
 
 def independent_scores(times: np.ndarray, counts: np.ndarray, runs: int) -> tuple[np.ndarray, np.ndarray]:
@@ -48,12 +48,12 @@ def _mean(values: np.ndarray) -> str:
 
 
 def against_kalman() -> Iterator[list[object]]:
-    model = Model(oedengine.Problem.load(oedengine.examples.path("ornstein-uhlenbeck")))
-    counts, ask = np.full((1, len(model.grid)), 1 / len(model.grid)), Ask(samples=256)
-    exact = Kalman(model, model.grid).estimate(counts, ask)
+    study = Study(oedengine.Problem.load(oedengine.examples.path("ornstein-uhlenbeck")))
+    counts, options = np.full((1, len(study.system.grid)), 1 / len(study.system.grid)), EstimateOptions(samples=256)
+    exact = Kalman(study, study.system.grid).estimate(counts, options)
     for level in (-1, 0, 2):
-        method = Particle(model, model.grid, level)
-        found, seconds = method.estimate(counts, ask), timed(lambda: method.estimate(counts, ask), 1).warm  # noqa: B023
+        method = Particle(study, study.system.grid, Resolution(level))
+        found, seconds = method.estimate(counts, options), timed(lambda: method.estimate(counts, options), 1).warm  # noqa: B023
         value = f"{found.value / exact.value - 1:+.2%} ± {found.standard_error / exact.value:.2%}"
         gain = np.linalg.norm(found.gain - exact.gain) / np.linalg.norm(exact.gain)
         yield [method.particles, value, f"{gain:.1%}", duration(seconds)]

@@ -12,13 +12,13 @@ from benchmarks.harness import duration, table
 from benchmarks.methods import method_for
 from oedengine.designs.candidates import Candidates
 from oedengine.designs.feasible import FeasibleSet
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from oedengine.optimisers.loop import Loop
-from oedengine.solving.searching import landscape
+from oedengine.solving.searching import search_space
 from tests.engine.helpers import example, weights_of
 
 SEEDS, STEPS, MOST_ITERATIONS = range(3), (0.1, 0.3, 1, 3, 10, 30, 100), 600
-JUDGED = Ask(gain=False, samples=8192, stream=(99,))
+JUDGED = EstimateOptions(gain=False, samples=8192, stream=(99,))
 
 
 class Race:
@@ -34,20 +34,20 @@ class Race:
 
     def _once(self, solver: dict) -> tuple[float, float]:
         method = method_for(self.problem | {"solver": solver | {"tolerance": 0, "max_iterations": 10**6}}, threads=1)
-        feasible = FeasibleSet(Candidates(method.model), self.problem["budget"])
-        loop = Loop(landscape(method, feasible), method.model.problem.solver)
+        feasible = FeasibleSet(Candidates(method.study), self.problem["budget"])
+        loop = Loop(search_space(method, feasible), method.study.problem.solver)
         loop.begin(feasible.uniform)
         started = time.perf_counter()
-        descent = loop.begin(feasible.uniform)
-        seconds, samples, due = time.perf_counter() - started, descent.samples, 1
-        while descent.iteration < MOST_ITERATIONS:
+        state = loop.begin(feasible.uniform)
+        seconds, samples, due = time.perf_counter() - started, state.samples, 1
+        while state.iteration < MOST_ITERATIONS:
             started = time.perf_counter()
-            loop.advance(descent)
-            seconds, samples = seconds + time.perf_counter() - started, samples + descent.samples
-            if descent.iteration >= due:
-                if self._value(descent.point.weights) >= self._goal:
+            loop.advance(state)
+            seconds, samples = seconds + time.perf_counter() - started, samples + state.samples
+            if state.iteration >= due:
+                if self._value(state.point.weights) >= self._goal:
                     return seconds, samples
-                due = 1.25 * descent.iteration
+                due = 1.25 * state.iteration
         return math.inf, math.inf
 
     def run(self, **solver: object) -> tuple[float, float]:

@@ -8,16 +8,18 @@ import oedengine
 from benchmarks.harness import duration, side_by_side, table
 from benchmarks.methods import method_for
 from oedengine import examples
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 
 
 def greedy_placement(problem: dict) -> tuple[float, list[int]]:
     """Install the device that helps most, until the budget is spent. Each trial runs our own compiled filter."""
     method, chosen = method_for(problem), []
-    sites = range(len(method.model.sensors.channels))
+    sites = range(len(method.system.sensors.channels))
 
     def value(installed: list[int]) -> float:
-        return method.estimate(np.outer(np.isin(sites, installed), np.ones(len(method.times))), Ask(gain=False)).value
+        return method.estimate(
+            np.outer(np.isin(sites, installed), np.ones(len(method.times))), EstimateOptions(gain=False)
+        ).value
 
     for _ in range(problem["budget"]):
         chosen.append(min((site for site in sites if site not in chosen), key=lambda site: value([*chosen, site])))

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from benchmarks.harness import duration, side_by_side, table
 from benchmarks.methods import method_for
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from oedengine.methods.zakai.chain import Chain
 from oedengine.methods.zakai.method import Zakai
 from tests.engine.helpers import example
@@ -19,12 +19,12 @@ BATCH = 512
 
 def dense(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The chain's own `prior[node, atom]`, `h[node, atom]` and `transition[node, atom, atom]`, padded to one size."""
-    nodes, cells = len(chain.nodes), chain.course.cells
+    nodes, cells = len(chain.nodes), chain.propagator.cells
     prior, h, transition = np.zeros((nodes, cells)), np.zeros((nodes, cells)), np.zeros((nodes, cells, cells))
     whole = sparse.csr_array(chain.transitions.arrays[::-1], shape=(chain.size, chain.size))
     for node, grid in enumerate(chain.grids):
         prior[node, : len(grid.mass)] = grid.mass
-        h[node, : len(grid.mass)] = chain.model.sensors.whitened(float(chain.nodes[node]), grid.x)[0]
+        h[node, : len(grid.mass)] = chain.study.system.sensors.whitened(float(chain.nodes[node]), grid.x)[0]
         block = whole[chain.atoms(node - 1), chain.atoms(node)].toarray() if node else np.eye(cells)
         transition[node, : block.shape[0], : block.shape[1]] = block
     return prior, h, transition
@@ -35,7 +35,7 @@ def jax_filter(method: Zakai) -> Callable:
     import jax
     import jax.numpy as jnp
 
-    chain = method.objective.chain
+    chain = method.utility.chain
     prior, h, transition = (jnp.asarray(part, jnp.float32) for part in dense(chain))
     weights, log_prior = jnp.asarray(chain.weights.T, jnp.float32), jnp.log(prior + 1e-9)
 
@@ -62,8 +62,10 @@ def jax_filter(method: Zakai) -> Callable:
 
 def true_signals(method: Zakai, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """These are made outside JAX's time; ours includes drawing its data."""
-    generator, model = np.random.default_rng(seed), method.model
-    h = model.sensors.whitened(model.grid[:, None], method.sample_paths(model.grid, SAMPLES, generator).x)[0]
+    generator, study = np.random.default_rng(seed), method.study
+    h = study.system.sensors.whitened(
+        study.system.grid[:, None], method.sample_paths(study.system.grid, SAMPLES, generator).x
+    )[0]
     truths = np.ascontiguousarray(h.reshape(len(h), -1, BATCH).swapaxes(0, 1), dtype=np.float32)
     return truths, generator.standard_normal(truths.shape, dtype=np.float32)
 
@@ -72,10 +74,12 @@ def against_jax() -> Iterator[list[object]]:
     method = method_for(example("double-well"))
     counts, theirs = np.full((1, len(method.times)), 1 / len(method.times)), jax_filter(method)
     inputs = [(counts[0].astype(np.float32), *true_signals(method, seed)) for seed in range(REPEATS)]
-    exact = method.estimate(counts, Ask(samples=2**19, stream=(REPEATS,))).gain[0]
-    ours = [method.estimate(counts, Ask(samples=SAMPLES, stream=(seed,))) for seed in range(REPEATS)]
+    exact = method.estimate(counts, EstimateOptions(samples=2**19, stream=(REPEATS,))).gain[0]
+    ours = [method.estimate(counts, EstimateOptions(samples=SAMPLES, stream=(seed,))) for seed in range(REPEATS)]
     runs = [[(found.value, found.gain[0]) for found in ours], [theirs(*arrays) for arrays in inputs]]
-    timings = side_by_side(lambda: method.estimate(counts, Ask(samples=SAMPLES)), lambda: theirs(*inputs[0]))
+    timings = side_by_side(
+        lambda: method.estimate(counts, EstimateOptions(samples=SAMPLES)), lambda: theirs(*inputs[0])
+    )
     costs = []
     for name, results, timing in zip(("oedengine", "JAX"), runs, timings, strict=True):
         values, gains = (np.array(column) for column in zip(*results, strict=True))

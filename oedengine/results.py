@@ -29,6 +29,14 @@ class Notice(Record):
     message: str
 
 
+def distinct(notices: list[Notice]) -> list[Notice]:
+    """Without repeats. Of warnings that differ only in their figures, the first stays."""
+    kept: dict[object, Notice] = {}
+    for notice in notices:
+        kept.setdefault((notice.code, "".join(letter for letter in notice.message if letter.isalpha())), notice)
+    return list(kept.values())
+
+
 class Schedule(Record):
     times: list[float]
     channels: list[str]

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -14,20 +15,20 @@ from threadpoolctl import ThreadpoolController
 from oedengine.designs.candidates import check_simulated
 from oedengine.designs.design import design_of
 from oedengine.designs.feasible import FeasibleSet
-from oedengine.errors import ProblemError, quote
+from oedengine.errors import ProblemError
 from oedengine.journal import Journal, Progress, Stage
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions, Resolution
 from oedengine.methods.sampled import SampledMethod
-from oedengine.model.system import Model
 from oedengine.plans.rules import Rules
 from oedengine.problem.limits import Limits
 from oedengine.problem.request import Request
-from oedengine.results import Description, Notice, Result
+from oedengine.results import Description, Result
 from oedengine.runtime import Batch, Runtime, Tally
 from oedengine.solving import optimising, tracking
-from oedengine.solving.choice import choose_method, method_class
+from oedengine.solving.choice import choose_method, fall_back, method_class
 from oedengine.solving.context import Context
 from oedengine.solving.scoring import Unusable
+from oedengine.study import Study
 
 __all__ = ["BlockServer", "Progress", "Run", "describe"]
 
@@ -85,36 +86,18 @@ class Run:
                 self.runtime.check()
 
     def _solve(self) -> Iterator[Progress]:
-        model = Model(self.request.problem, self.runtime)
-        context = Context(self.request, model, self._journal, *choose_method(model), self._seconds)
+        study = Study(self.request.problem, self.runtime)
+        context = Context(self.request, study, self._journal, choose_method(study), self._seconds)
         _check(context, Limits(max_memory_mib=_machine_mib()))
         yield Progress("setup")
         try:
             if "fallback" not in self._journal:
-                self.result = yield from self._keeping_notices(context)
+                self.result = yield from self._task(context)
                 return
             failure = self._journal.open("fallback", str, str)
         except Unusable as error:
             failure = self._journal.open("fallback", str, error.__str__)
-        message = f"The method {quote(context.method)} cannot resolve this problem, since {failure}."
-        if obstacle := method_class("linearised").obstacle(model):
-            raise ProblemError.at("solver.method", f'{message} Nor can "linearised", since {obstacle}')
-        message += " The model is linearised instead, so the figures are approximate."
-        if context.method == "zakai" and not method_class("particle").obstacle(model):
-            message += ' The method "particle" needs neither a grid nor a linearisation, and may do better.'
-        model.notice("linearised", message)
-        reason = f"{quote(context.method)} could not resolve the problem: {failure}"
-        self.result = yield from self._keeping_notices(
-            Context(self.request, model, self._journal, "linearised", reason, self._seconds)
-        )
-
-    def _keeping_notices(self, context: Context) -> Stage[Any]:
-        """Notices may come from work that a resumed run skips, so the journal holds their list."""
-        model = context.model
-        kept = self._journal.open("notices", list[Notice], list)
-        kept += [notice for notice in model.notices if notice not in kept]
-        model.notices = kept
-        return self._task(context)
+        self.result = yield from self._task(replace(context, choice=fall_back(study, context.choice, failure)))
 
 
 def _machine_mib() -> int:
@@ -125,21 +108,22 @@ def _machine_mib() -> int:
 
 def _check(context: Context, limits: Limits) -> int:
     """Refuse what is wrong or too large before any long work. Returns the estimated memory in MiB."""
-    model, request = context.model, context.request
-    weights = len(model.sensors.channels) * model.problem.time.size
-    needed = math.ceil((method_class(context.method).memory(model) + _BYTES_A_WEIGHT * weights) / 2**20)
+    study, request = context.study, context.request
+    system = study.system
+    weights = len(system.sensors.channels) * study.problem.time.size
+    needed = math.ceil((context.choice.method.memory(study) + _BYTES_A_WEIGHT * weights) / 2**20)
     if needed > limits.max_memory_mib:
         message = (
             f"needs about {needed:,} MiB, over the limit max_memory_mib of {limits.max_memory_mib:,}; "
             "use fewer times, channels or atoms"
         )
         raise ProblemError.at("", f"this problem {message}")
-    for index, datum in enumerate(model.problem.data):
-        check_simulated(model, datum.time, f"data[{index}].time")
+    for index, datum in enumerate(study.problem.data):
+        check_simulated(system, datum.time, f"data[{index}].time")
     if request.task == "filter":
         return needed
     candidates = context.candidates
-    model.sensors.whiten(candidates.times, np.ones((len(model.sensors.row_channel), len(candidates.times))))
+    system.sensors.whiten(candidates.times, np.ones((len(system.sensors.row_channel), len(candidates.times))))
     if request.task == "optimise":
         feasible = FeasibleSet(candidates, context.budget or max(candidates.committed, 1.0))
         Rules.of(candidates)
@@ -154,22 +138,23 @@ def _check(context: Context, limits: Limits) -> int:
 
 def describe(request: Request, limits: Limits | None = None) -> Description:
     """What the engine makes of a request, without solving it. Raises ProblemError if it would refuse it."""
-    model = Model(request.problem)
-    context = Context(request, model, Journal(), *choose_method(model), float)
+    study = Study(request.problem)
+    system = study.system
+    context = Context(request, study, Journal(), choose_method(study), float)
     memory = _check(context, limits or Limits())
     return Description(
-        name=model.problem.name,
-        unknowns=[name for name in model.prior.names if name],
-        states=model.states,
-        channels=model.sensors.names.names,
-        times=(model.grid if request.task == "filter" else context.candidates.times).tolist(),
-        time_unit=model.problem.time.unit,
-        objective=model.goal.kind,
-        of=model.goal.names,
-        method=context.method,
-        method_reason=context.reason,
+        name=study.problem.name,
+        unknowns=[name for name in system.prior.names if name],
+        states=system.states,
+        channels=system.sensors.names.names,
+        times=(system.grid if request.task == "filter" else context.candidates.times).tolist(),
+        time_unit=study.problem.time.unit,
+        objective=study.objective.kind,
+        of=study.objective.names,
+        method=context.choice.method.name,
+        method_reason=context.choice.reason,
         memory_mib=memory,
-        warnings=model.notices,
+        warnings=[*system.notices, *context.choice.notices],
     )
 
 
@@ -182,24 +167,25 @@ class BlockServer:
         self._batch: tuple[dict[str, Any], Batch] | None = None
 
     @cached_property
-    def _model(self) -> Model:
-        return Model(self._request.problem, self._runtime)
+    def _study(self) -> Study:
+        return Study(self._request.problem, self._runtime)
 
     def _method_for(self, description: dict[str, Any]) -> SampledMethod:
-        method, times = self._method, np.array(description["times"])
-        wanted = (description["method"], description["level"])
-        if method is None or (method.name, method.level) != wanted or not np.array_equal(method.times, times):
-            made = method_class(wanted[0])(self._model, times, wanted[1])
-            assert isinstance(made, SampledMethod)
-            method = self._method = made
+        kind, times = method_class(description["method"]), np.array(description["times"])
+        method = self._method if isinstance(self._method, kind) else kind(self._study, times)
+        assert isinstance(method, SampledMethod)
+        method = method if np.array_equal(method.times, times) else method.at(times)
+        self._method = method = method.at_resolution(Resolution(**description["resolution"]))
         return method
 
     def compute(self, description: dict[str, Any], index: int) -> Tally:
         with _one_blas_thread():
             if self._batch is None or self._batch[0] != description:
-                ask = Ask(**{**description["ask"], "stream": tuple(description["ask"]["stream"])})
+                options = EstimateOptions(
+                    **{**description["options"], "stream": tuple(description["options"]["stream"])}
+                )
                 self._batch = (
                     description,
-                    self._method_for(description).batch(np.array(description["counts"]), ask),
+                    self._method_for(description).batch(np.array(description["counts"]), options),
                 )
             return self._batch[1].compute(index)

@@ -6,7 +6,8 @@ import numpy as np
 
 from oedengine.arrays import Array, merge_times, nearest
 from oedengine.errors import NothingToPlan, ProblemError
-from oedengine.model.system import Model
+from oedengine.model.system import System
+from oedengine.study import Study
 
 
 def trapezoid_widths(times: Array, horizon: float) -> Array:
@@ -19,54 +20,57 @@ def trapezoid_widths(times: Array, horizon: float) -> Array:
 class Candidates:
     """Arrays are `[channel, time]`, and in readings."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.listed = model, model.problem.time.at is not None
-        self.sensors = [channel.sensor for channel in model.sensors.channels]
+    def __init__(self, study: Study) -> None:
+        system = study.system
+        self.study, self.listed = study, study.problem.time.at is not None
+        self.sensors = [channel.sensor for channel in system.sensors.channels]
         self.required_readings = self._required()
         """(channel, time, count) for each."""
         self.times = self._times()
-        self.widths = trapezoid_widths(self.times, model.end - model.start)
-        self.allowed = model.sensors.open(self.times)
+        self.widths = trapezoid_widths(self.times, system.end - system.start)
+        self.allowed = system.sensors.open(self.times)
         if not self.allowed.any():
-            raise NothingToPlan.at("now", f"no sensor may read at or after {model.now:g}, so there is nothing to plan")
+            raise NothingToPlan.at("now", f"no sensor may read at or after {study.now:g}, so there is nothing to plan")
         self.permanent = np.array([sensor.permanent for sensor in self.sensors])
         self.costs = np.array([sensor.cost for sensor in self.sensors])
-        self.most = np.array(
+        self.most_readings = np.array(
             [np.inf if sensor.max_readings is None else sensor.max_readings for sensor in self.sensors]
         )
         """`[channel]`"""
 
     def _required(self) -> list[tuple[int, float, int]]:
-        model, settings, found = self.model, self.model.problem.plan_settings, []
+        study, settings, found = self.study, self.study.problem.plan_settings, []
+        system = study.system
         for index, reading in enumerate(settings.required if settings else []):
             path = f"plan.required[{index}]"
-            channel = model.sensors.names.find(reading, path)
-            if reading.time < model.now - model.slack:
+            channel = system.sensors.names.find(reading, path)
+            if reading.time < study.now - system.slack:
                 raise ProblemError.at(
-                    f"{path}.time", f"{reading.time:g} clashes with now ({model.now:g}): it has passed"
+                    f"{path}.time", f"{reading.time:g} clashes with now ({study.now:g}): it has passed"
                 )
-            if not model.sensors.open(reading.time)[channel]:
-                windows = f"{model.sensors.channels[channel].path}.windows"
+            if not system.sensors.open(reading.time)[channel]:
+                windows = f"{system.sensors.channels[channel].path}.windows"
                 raise ProblemError.at(
                     f"{path}.time", f"{reading.time:g} clashes with {windows}: it lies in none of them"
                 )
-            check_simulated(model, reading.time, f"{path}.time")
-            found.append((channel, min(max(reading.time, model.now), model.end), reading.count))
+            check_simulated(system, reading.time, f"{path}.time")
+            found.append((channel, min(max(reading.time, study.now), system.end), reading.count))
         return found
 
     def _times(self) -> Array:
-        model = self.model
-        times = np.maximum(model.grid[model.grid >= model.now - model.slack], model.now)
+        study = self.study
+        system = study.system
+        times = np.maximum(system.grid[system.grid >= study.now - system.slack], study.now)
         extra = [time for _, time, _ in self.required_readings]
-        for sensor in () if model.runs else model.problem.sensors.values():
+        for sensor in () if system.runs else study.problem.sensors.values():
             for first, last in sensor.windows or []:
-                first, last = max(first, model.now), min(last, model.end)
-                if first <= last and not ((times >= first - model.slack) & (times <= last + model.slack)).any():
+                first, last = max(first, study.now), min(last, system.end)
+                if first <= last and not ((times >= first - system.slack) & (times <= last + system.slack)).any():
                     extra.append((first + last) / 2)
-        times = merge_times(times, np.array(extra), model.slack)
+        times = merge_times(times, np.array(extra), system.slack)
         if not len(times):
             raise NothingToPlan.at(
-                "now", f"no candidate time lies at or after {model.now:g}, so there is nothing to plan"
+                "now", f"no candidate time lies at or after {study.now:g}, so there is nothing to plan"
             )
         return times
 
@@ -75,9 +79,9 @@ class Candidates:
         """The most readings at each time. A permanent device takes exactly these."""
         rates = np.array([sensor.max_rate or np.inf for sensor in self.sensors])[:, None]
         upper = np.where(self.permanent[:, None] & np.isinf(rates), 1.0, rates * self.widths)
-        upper = np.where(self.allowed & (self.most[:, None] > 0), upper, 0.0)
-        for channel in np.flatnonzero(self.permanent & (upper.sum(axis=1) > self.most)):
-            upper[channel] *= self.most[channel] / upper[channel].sum()
+        upper = np.where(self.allowed & (self.most_readings[:, None] > 0), upper, 0.0)
+        for channel in np.flatnonzero(self.permanent & (upper.sum(axis=1) > self.most_readings)):
+            upper[channel] *= self.most_readings[channel] / upper[channel].sum()
         return np.where(self.permanent[:, None], upper, np.maximum(upper, self._fixed))
 
     @cached_property
@@ -91,8 +95,8 @@ class Candidates:
     def lower(self) -> Array:
         """The readings that are required. One on a permanent channel installs its device."""
         installed = self.permanent & self._fixed.any(axis=1)
-        for channel in np.flatnonzero((self._fixed.sum(axis=1) > self.most) & ~self.permanent):
-            limit = f"{self.model.sensors.channels[channel].path}.max_readings ({self.most[channel]:g})"
+        for channel in np.flatnonzero((self._fixed.sum(axis=1) > self.most_readings) & ~self.permanent):
+            limit = f"{self.study.system.sensors.channels[channel].path}.max_readings ({self.most_readings[channel]:g})"
             raise ProblemError.at("plan.required", f"{self._fixed[channel].sum():g} readings clash with {limit}")
         return np.where(installed[:, None], self.upper, self._fixed)
 
@@ -105,7 +109,7 @@ class Candidates:
     @cached_property
     def capacity(self) -> float:
         """The most that the limits allow to be spent."""
-        return float(self.prices[:, 0] @ np.minimum(self.upper.sum(axis=1), self.most))
+        return float(self.prices[:, 0] @ np.minimum(self.upper.sum(axis=1), self.most_readings))
 
     @property
     def committed(self) -> float:
@@ -113,6 +117,6 @@ class Candidates:
         return float((self.prices * self.lower).sum())
 
 
-def check_simulated(model: Model, time: float, path: str) -> None:
-    if model.runs and np.abs(model.runs.times - time).min() > model.slack:
+def check_simulated(system: System, time: float, path: str) -> None:
+    if system.runs and np.abs(system.runs.times - time).min() > system.slack:
         raise ProblemError.at(path, f"the simulations hold no outputs at {time:g}; use a time from time.at")

@@ -9,12 +9,13 @@ from oedengine.designs.candidates import Candidates, check_simulated
 from oedengine.designs.feasible import FeasibleSet
 from oedengine.errors import ProblemError, quote
 from oedengine.expressions.function import Function
-from oedengine.model.system import Model
+from oedengine.model.system import System
 from oedengine.problem.checks import outside_horizon
 from oedengine.problem.names import Scope
 from oedengine.problem.parts import Placed
 from oedengine.problem.schedules import Density, Readings, ScheduleInput, Weights
 from oedengine.results import Notice
+from oedengine.study import Study
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class Design:
     @classmethod
     def of_readings(cls, candidates: Candidates, readings: list[tuple[int, float, float]]) -> "Design":
         """From (channel, time, count)."""
-        model = candidates.model
-        times = merge_times(NOTHING, np.array([time for _, time, _ in readings] or [model.end]), model.slack)
+        system = candidates.study.system
+        times = merge_times(NOTHING, np.array([time for _, time, _ in readings] or [system.end]), system.slack)
         counts = np.zeros((len(candidates.costs), len(times)))
         for channel, time, count in readings:
             counts[channel, nearest(times, time)] += count
@@ -61,19 +62,19 @@ class Design:
 
 def design_of(schedule: ScheduleInput, candidates: Candidates, budget: float | None, path: str) -> Design:
     """`budget` is None if the problem only says what to reach."""
-    model = candidates.model
+    study = candidates.study
     if isinstance(schedule, Readings):
         found = [
             (
-                model.sensors.names.find(reading, where),
-                _checked_time(model, reading.time, f"{where}.time"),
+                study.system.sensors.names.find(reading, where),
+                _checked_time(study, reading.time, f"{where}.time"),
                 reading.count,
             )
             for index, reading in enumerate(schedule.readings)
             for where in [f"{path}.readings[{index}]"]
         ]
         design = Design.of_readings(candidates, found)
-        design.notices.extend(_outside_windows(model, design))
+        design.notices.extend(_outside_windows(study.system, design))
         return design
     budget = budget or (schedule.budget if isinstance(schedule, Weights) else None)
     if budget is None:
@@ -88,20 +89,20 @@ def design_of(schedule: ScheduleInput, candidates: Candidates, budget: float | N
     )
 
 
-def _checked_time(model: Model, time: float, path: str) -> float:
-    if faults := list(outside_horizon(model.problem, path, time)):
+def _checked_time(study: Study, time: float, path: str) -> float:
+    if faults := list(outside_horizon(study.problem, path, time)):
         raise ProblemError(faults)
-    if time < model.now - model.slack:
-        raise ProblemError.at(path, f"{time:g} lies before now ({model.now:g}); list readings already taken under data")
-    check_simulated(model, time, path)
-    return min(max(time, model.now), model.end)
+    if time < study.now - study.system.slack:
+        raise ProblemError.at(path, f"{time:g} lies before now ({study.now:g}); list readings already taken under data")
+    check_simulated(study.system, time, path)
+    return min(max(time, study.now), study.system.end)
 
 
-def _outside_windows(model: Model, design: Design) -> list[Notice]:
-    stray = np.argwhere((design.counts > 0) & ~model.sensors.open(design.times))
+def _outside_windows(system: System, design: Design) -> list[Notice]:
+    stray = np.argwhere((design.counts > 0) & ~system.sensors.open(design.times))
     if not len(stray):
         return []
-    name, time = quote(model.sensors.channels[stray[0, 0]].name), design.times[stray[0, 1]]
+    name, time = quote(system.sensors.channels[stray[0, 0]].name), design.times[stray[0, 1]]
     return [
         Notice(
             code="breaks_limits",
@@ -112,7 +113,7 @@ def _outside_windows(model: Model, design: Design) -> list[Notice]:
 
 def _of_density(schedule: Density, feasible: FeasibleSet, path: str) -> Design:
     candidates = feasible.candidates
-    scope: Scope = candidates.model.scope.guarded()
+    scope: Scope = candidates.study.system.scope.guarded()
     function = Function.of([scope.of_time(schedule.density, path)], [], [path])
     used = candidates.allowed.any(axis=0)
     density = np.zeros(len(candidates.times))
@@ -130,11 +131,14 @@ def _of_density(schedule: Density, feasible: FeasibleSet, path: str) -> Design:
 
 
 def _of_weights(schedule: Weights, feasible: FeasibleSet, path: str) -> Design:
-    candidates, model = feasible.candidates, feasible.candidates.model
+    candidates, study = feasible.candidates, feasible.candidates.study
+    system = study.system
     rows = list(range(len(candidates.costs)))
     if schedule.channels is not None:
-        rows = [model.sensors.names.find(Placed(time=0, sensor=name), f"{path}.channels") for name in schedule.channels]
-    times = candidates.times if len(schedule.weights[0]) != len(model.grid) else model.grid
+        rows = [
+            system.sensors.names.find(Placed(time=0, sensor=name), f"{path}.channels") for name in schedule.channels
+        ]
+    times = candidates.times if len(schedule.weights[0]) != len(system.grid) else system.grid
     times = times if schedule.times is None else np.array(schedule.times)
     if len(schedule.weights) != len(rows) or any(len(row) != len(times) for row in schedule.weights):
         given = f"{len(schedule.weights)} × {len(schedule.weights[0])}"
@@ -145,14 +149,14 @@ def _of_weights(schedule: Weights, feasible: FeasibleSet, path: str) -> Design:
     used = given_weights.any(axis=0)
     if not np.array_equal(times, candidates.times):
         for time in times[used]:
-            _checked_time(model, time, f"{path}.times")
-    merged = merge_times(candidates.times, np.clip(times[used], model.now, model.end), model.slack)
+            _checked_time(study, time, f"{path}.times")
+    merged = merge_times(candidates.times, np.clip(times[used], study.now, system.end), system.slack)
     weights = np.zeros((len(candidates.costs), len(merged)))
     np.add.at(weights, np.ix_(np.array(rows), nearest(merged, times[used])), given_weights[:, used])
     total = weights.sum()
     weights = weights if abs(total - 1) < 1e-12 else weights / total
     design = Design(merged, weights * feasible.readings, candidates.prices)
-    design.notices.extend(_outside_windows(model, design))
+    design.notices.extend(_outside_windows(system, design))
     if (
         not design.notices
         and len(merged) == len(candidates.times)

@@ -37,7 +37,7 @@ def _onto_simplex(target: Array, metric: Array) -> Array:
     order = np.argsort(-(target / metric), axis=None)
     level = ((np.cumsum(target.flat[order]) - 1) / np.cumsum(metric.flat[order])).max()
     weights = target - level * metric
-    # Rounding in the level must not wake the weights that are 0.
+    # Weights that are 0 must stay 0, despite rounding in the level.
     weights[weights < 1e-15] = 0
     return weights / weights.sum()
 
@@ -60,13 +60,13 @@ class FeasibleSet:
             candidates.lower / self.readings,
             np.minimum(candidates.upper / self.readings, 1),
         )
-        self._caps = candidates.most / self.readings[:, 0]
+        self._caps = candidates.most_readings / self.readings[:, 0]
         self._capped = np.flatnonzero(self._caps < np.minimum(self.upper.sum(axis=1), 1))
         self._devices = np.flatnonzero(candidates.permanent & self.upper.any(axis=1))
         even = np.ones_like(candidates.widths) if candidates.listed else candidates.widths
         self.metric = np.tile(even * (self.span / even.sum()), (len(self.upper), 1))
         """The width of each time: steps and projections treat weight / width as a density."""
-        # A device's weights keep their proportions if its widths have them, and its gain is level.
+        # A device's weights keep their proportions if its widths have them, and its gain is constant.
         pattern = candidates.upper[self._devices]
         self._pattern = pattern / pattern.sum(axis=1, keepdims=True)
         self.metric[self._devices] = np.where(pattern > 0, self._pattern * self.span, self.span)
@@ -131,9 +131,9 @@ class FeasibleSet:
 
     def gap(self, gain: Array, weights: Array, error: Array | float = 0.0) -> tuple[float, float]:
         """How much better any schedule could be to first order, absolutely and relatively."""
-        earned = float(np.vdot(gain, weights))
-        gap = max(self.best(gain - error) - earned, 0.0)
-        return gap, min(gap / earned, 1e12) if earned > 0 else 1e12 * (gap > 0)
+        total_gain = float(np.vdot(gain, weights))
+        gap = max(self.best(gain - error) - total_gain, 0.0)
+        return gap, min(gap / total_gain, 1e12) if total_gain > 0 else 1e12 * (gap > 0)
 
 
 def _greedy(gain: Array, room: Array, total: float) -> Array:

@@ -2,22 +2,40 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.model.paths import Paths, prior_paths
+from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
 from oedengine.problem.parts import MethodName
 from oedengine.results import Marginal, Notice
+from oedengine.study import Study
+
+AxisName = Literal["atoms", "steps"]
 
 
 @dataclass(frozen=True)
-class Ask:
-    """What one estimate is to hold. Exact methods read only `gain` and `variances`."""
+class Resolution:
+    """How many times a method has been refined along each axis."""
+
+    atoms: int = 0
+    """The points that hold a law: atoms, cells, particles or draws."""
+    steps: int = 0
+    """The steps in time, and the quadrature of a running objective."""
+
+    def finer(self, axis: AxisName, levels: int = 1) -> "Resolution":
+        return replace(self, **{axis: getattr(self, axis) + levels})
+
+
+COARSEST = Resolution()
+
+
+@dataclass(frozen=True)
+class EstimateOptions:
+    """What one estimate is to hold. Deterministic methods read only `gain` and `variances`."""
 
     gain: bool = True
     variances: bool = False
@@ -50,7 +68,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Settled:
+class Refinement:
     """A method at the resolution that some readings need."""
 
     method: "Method"
@@ -58,12 +76,12 @@ class Settled:
     failure: str | None = None
     """Why even this resolution is too far off to use, such as "the posterior is narrower than its grid"."""
     error: float = 0.0
-    """Roughly what this resolution leaves wrong in the value, as a share of `steps.value_scale`."""
+    """Roughly what this resolution leaves wrong in the value, as a share of `Objective.scale`."""
 
 
 @dataclass(frozen=True)
 class Belief:
-    """The filter's course. Arrays are `[variable, time]`, after the readings and inputs at each time."""
+    """A filter's means and sds over time. Arrays are `[variable, time]`, after the readings and inputs at each time."""
 
     mean: Array
     sd: Array
@@ -72,27 +90,42 @@ class Belief:
 
 
 class Method(ABC):
-    """Scores counts `n[channel, time]` of readings on fixed times, given the model's data.
+    """Scores counts `n[channel, time]` of readings on fixed times, given the study's data.
 
-    A method is wholly determined by its three arguments, so another process can build the same one.
+    The study, the times and the resolution determine it wholly, so another process can build the same one.
     """
 
     name: ClassVar[MethodName]
-    exact: ClassVar[bool]
+    deterministic: ClassVar[bool]
     """Whether it gives the same value and gain for any stream."""
+    needs_warm_start: ClassVar[bool] = False
+    """Whether an iteration costs so much that a search should start from the linearised optimum."""
+    keeps_resolutions: ClassVar[bool] = True
+    """Whether its other resolutions are small enough to keep for reuse."""
+    most_samples = 1
+    """The most samples to spend on an iteration, unless they are set."""
+    report_samples = 1
+    """The most samples to spend on a reported value, unless a precision is asked for."""
 
-    def __init__(self, model: Model, times: Array, level: int = 0) -> None:
-        """`times` ascend, within [now, end]. `level` counts refinements, each method in its own way."""
-        self.model, self.times, self.level = model, times, level
+    def __init__(self, study: Study, times: Array, resolution: Resolution = COARSEST, shared: Any = None) -> None:
+        """`times` ascend, within [now, end]."""
+        self.study, self.system, self.times, self.resolution = study, study.system, times, resolution
+        self.shared = shared or self.share(study)
+        self._resolutions: dict[Resolution, Any] = {}
 
     @classmethod
     @abstractmethod
-    def obstacle(cls, model: Model) -> str | None:
+    def share(cls, study: Study) -> Any:
+        """An object that makes and keeps what does not depend on the times. `at` hands it on."""
+
+    @classmethod
+    @abstractmethod
+    def obstacle(cls, study: Study) -> str | None:
         """Why it cannot serve this model, as a clause: "the drift is not linear". Quick; loads no kernels."""
 
     @classmethod
     @abstractmethod
-    def memory(cls, model: Model) -> float:
+    def memory(cls, study: Study) -> float:
         """Roughly the most bytes that it needs on the problem's grid. Quick."""
 
     @property
@@ -100,12 +133,27 @@ class Method(ABC):
     def convex(self) -> bool:
         """Whether a small gap proves a global optimum."""
 
+    @property
     @abstractmethod
-    def estimate(self, counts: Array, ask: Ask) -> Estimate: ...
+    def plan_effort(self) -> int:
+        """How many plans it can score in some seconds, judged from sizes so that the clock never changes a result."""
+
+    @property
+    def search_samples(self) -> int:
+        """For telling two designs apart on common random numbers."""
+        return max(self.most_samples // 4, 1)
+
+    @property
+    @abstractmethod
+    def notices(self) -> list[Notice]:
+        """Warnings that hold for any counts: how the data fit, and what the solvers could not follow."""
 
     @abstractmethod
-    def settle(self, counts: Array) -> Settled:
-        """Refine from this level until these counts are resolved, or the runtime is hurried."""
+    def estimate(self, counts: Array, options: EstimateOptions) -> Estimate: ...
+
+    @abstractmethod
+    def refine(self, counts: Array) -> Refinement:
+        """Refine from this resolution until these counts are resolved, or time is up."""
 
     @abstractmethod
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
@@ -117,21 +165,27 @@ class Method(ABC):
 
     def sample_paths(self, times: Array, draws: int, generator: np.random.Generator) -> Paths:
         """True paths from the prior, with process noise if there is any. The model's data play no part."""
-        if self.model.noisy:
-            from oedengine.model.diffusions import sample_paths
-
-            return sample_paths(self.model, times, draws, generator)
-        return prior_paths(self.model, generator.standard_normal((self.model.prior.dimension, draws)), times)
+        if self.system.noisy:
+            return self.study.sde.sample_paths(times, draws, generator)
+        return self.study.ode.prior_paths(generator.standard_normal((self.system.prior.dimension, draws)), times)
 
     def at(self, times: Array) -> Self:
         """The same method on other times."""
-        return type(self)(self.model, times, self.level)
+        return type(self)(self.study, times, self.resolution, self.shared)
 
     def for_search(self) -> Self:
         """A cheaper one that still ranks plans alike, if there is one."""
         return self
 
-    def finer(self) -> Self:
-        if "_finer" not in vars(self):
-            self._finer = type(self)(self.model, self.times, self.level + 1)
-        return self._finer
+    def at_resolution(self, resolution: Resolution) -> Self:
+        """The same method on the same times."""
+        if resolution == self.resolution:
+            return self
+        found = self._resolutions.get(resolution) or type(self)(self.study, self.times, resolution, self.shared)
+        if self.keeps_resolutions:
+            self._resolutions |= {self.resolution: self, resolution: found}
+            found._resolutions = self._resolutions
+        return found
+
+    def finer(self, axis: AxisName, levels: int = 1) -> Self:
+        return self.at_resolution(self.resolution.finer(axis, levels))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.base import Ask, Estimate, Method
+from oedengine.methods.base import Estimate, EstimateOptions, Method
 from oedengine.runtime import Batch, Tally
 
 Sampler = Callable[[np.random.Generator, int, int], Tally]
@@ -34,34 +34,29 @@ def paired_error(first: Estimate, second: Estimate) -> float:
 
 
 class SampledMethod(Method):
-    exact = False
+    deterministic = False
     block_size = 256
     """Samples in a block: a power of two, for some milliseconds of work."""
     group_size = 1
     """The most samples that it can draw as one replicate: a power of two, such as 2 for antithetic pairs."""
-    report_samples = 32_768
-    """The most samples to spend on a reported value, unless a precision is asked for."""
-    most_samples = 16_384
-    """The most samples to spend on an iteration, unless they are set."""
 
     @property
-    def search_samples(self) -> int:
-        """For telling two designs apart on common random numbers."""
-        return max(self.most_samples // 4, 1)
+    def plan_effort(self) -> int:
+        return 120 if self.system.noisy else 500
 
     @abstractmethod
-    def sampler(self, counts: Array, ask: Ask) -> Sampler:
+    def sampler(self, counts: Array, options: EstimateOptions) -> Sampler:
         """Do what all blocks share, and return what computes one. It may be called from several threads."""
 
-    def batch(self, counts: Array, ask: Ask) -> Batch:
-        most = max(1, min(self.group_size, self.block_size, ask.samples // _LEAST_REPLICATES))
+    def batch(self, counts: Array, options: EstimateOptions) -> Batch:
+        most = max(1, min(self.group_size, self.block_size, options.samples // _LEAST_REPLICATES))
         group = 1 << (most.bit_length() - 1)
-        replicates, per_block = -(-ask.samples // group), self.block_size // group
-        sampler = self.sampler(counts, ask)
+        replicates, per_block = -(-options.samples // group), self.block_size // group
+        sampler = self.sampler(counts, options)
 
         def compute(index: int) -> Tally:
             size = min(per_block, replicates - index * per_block)
-            means = sampler(generator_for(self.model.problem.solver.seed, *ask.stream, index), size, group)
+            means = sampler(generator_for(self.study.problem.solver.seed, *options.stream, index), size, group)
             tally = {name: values.sum(axis=0, dtype=float) for name, values in means.items()}
             if "gain" in means:
                 tally["gain_squares"] = np.square(means["gain"], dtype=float).sum(axis=0)
@@ -71,14 +66,14 @@ class SampledMethod(Method):
             }
 
         def describe() -> dict[str, Any]:
-            where = {"method": self.name, "level": self.level, "times": self.times.tolist()}
-            return where | {"counts": counts.tolist(), "ask": asdict(ask)}
+            where = {"method": self.name, "resolution": asdict(self.resolution), "times": self.times.tolist()}
+            return where | {"counts": counts.tolist(), "options": asdict(options)}
 
         return Batch(-(-replicates // per_block), compute, describe)
 
-    def estimate(self, counts: Array, ask: Ask) -> Estimate:
-        runtime, total = self.model.runtime, _Total(ask.paired)
-        tallies: Any = runtime.map_blocks(self.batch(counts, ask))
+    def estimate(self, counts: Array, options: EstimateOptions) -> Estimate:
+        runtime, total = self.study.runtime, _Total(options.paired)
+        tallies: Any = runtime.map_blocks(self.batch(counts, options))
         with closing(tallies):
             for tally in tallies:
                 total.add(tally)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oedengine.arrays import Array, merge_times
-from oedengine.model.system import Model
+from oedengine.study import Study
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,12 @@ class Timeline:
     """`[node]`: the weight of the utility after them, `final` included."""
 
 
-def timeline(model: Model, times: Array, extra: Array | None = None) -> Timeline:
+def timeline(study: Study, times: Array, extra: Array | None = None) -> Timeline:
     """Nodes at the times, now, the end, the model's breaks, and any `extra` that a running objective needs."""
-    wanted = np.concatenate([[model.now, model.end], model.breaks, [] if extra is None else extra])
-    nodes = merge_times(times, wanted[(wanted >= model.now) & (wanted <= model.end)], model.slack)
-    halves = model.goal.running * np.diff(nodes) / 2
-    return Timeline(nodes, np.searchsorted(nodes, times), np.append(0.0, halves), np.append(halves, model.goal.final))
+    system = study.system
+    wanted = np.concatenate([[study.now, system.end], system.breaks, [] if extra is None else extra])
+    nodes = merge_times(times, wanted[(wanted >= study.now) & (wanted <= system.end)], system.slack)
+    halves = study.objective.running * np.diff(nodes) / 2
+    return Timeline(
+        nodes, np.searchsorted(nodes, times), np.append(0.0, halves), np.append(halves, study.objective.final)
+    )

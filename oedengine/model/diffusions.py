@@ -9,7 +9,9 @@ from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.model.paths import Paths
 from oedengine.model.stepper import Stepper, positive_states
-from oedengine.model.system import Model
+from oedengine.model.system import System
+from oedengine.results import Notice
+from oedengine.runtime import Runtime
 
 # How far one step may end from two half steps, in sds of the state. Moments are then right to about 0.3%.
 _TOLERANCE = 0.015
@@ -19,8 +21,8 @@ _MOST_PILOT_STEPS = 10_000
 
 
 @dataclass(frozen=True)
-class Pace:
-    """What the pilot run learnt."""
+class SdeSolver:
+    """Steps one system with process noise, as finely as a pilot run found necessary."""
 
     stepper: Stepper
     times: Array
@@ -30,6 +32,12 @@ class Pace:
     """`[state]`: whether it is positive with a long upper tail."""
     lognormal: Array
     """`[state]`: whether its logarithm is about symmetric."""
+    runtime: Runtime
+    notices: tuple[Notice, ...]
+
+    @classmethod
+    def of(cls, system: System, runtime: Runtime) -> "SdeSolver":
+        return _Pilot(system, runtime).run()
 
     def cuts(self, nodes: Array, fineness: float = 1.0) -> Array:
         """The nodes, exactly as they are, with as many steps between them as accuracy needs."""
@@ -38,9 +46,26 @@ class Pace:
         inner = [np.linspace(marks[gap], marks[gap + 1], counts[gap] + 1)[1:-1] for gap in np.flatnonzero(counts > 1)]
         return np.union1d(nodes, np.interp(np.concatenate([[], *inner]), self.steps, self.times))
 
-
-def pace(model: Model) -> Pace:
-    return model.keep("pace of the diffusion", lambda: _Pilot(model).run())
+    def sample_paths(self, times: Array, draws: int, generator: np.random.Generator) -> Paths:
+        """True paths from the prior at ascending times."""
+        system = self.stepper.system
+        breaks = system.breaks[system.breaks < times[-1]]
+        apart = np.searchsorted(times, breaks + system.slack, "right") == np.searchsorted(times, breaks - system.slack)
+        nodes = np.union1d(times, breaks[apart])
+        nodes = self.cuts(nodes if nodes[0] <= system.start + system.slack else np.append(system.start, nodes), 2)
+        x = system.begin(generator.standard_normal((system.prior.dimension, draws)))
+        before, after = np.empty((2, len(x), len(times), draws))
+        for turn, time in enumerate(nodes):
+            self.runtime.check()
+            if turn:
+                normals = generator.standard_normal((self.stepper.sources, draws))
+                x = advance(self.stepper, x, float(nodes[turn - 1]), float(time), normals, turn)
+            here = slice(np.searchsorted(times, time), np.searchsorted(times, time, "right"))
+            before[:, here] = x[:, None]
+            x = self.stepper.jump(x, float(time))
+            after[:, here] = x[:, None]
+        early = None if np.array_equal(before, after) else Paths(times, before)
+        return Paths(times, after, None, early, self.notices)
 
 
 def advance(stepper: Stepper, x: Array, first: float, last: float, normals: Array, turn: int) -> Array:
@@ -53,35 +78,15 @@ def advance(stepper: Stepper, x: Array, first: float, last: float, normals: Arra
     return moved
 
 
-def sample_paths(model: Model, times: Array, draws: int, generator: np.random.Generator) -> Paths:
-    """True paths from the prior at ascending times."""
-    found = pace(model)
-    breaks = model.breaks[model.breaks < times[-1]]
-    apart = np.searchsorted(times, breaks + model.slack, "right") == np.searchsorted(times, breaks - model.slack)
-    nodes = np.union1d(times, breaks[apart])
-    nodes = found.cuts(nodes if nodes[0] <= model.start + model.slack else np.append(model.start, nodes), 2)
-    x = model.begin(generator.standard_normal((model.prior.dimension, draws)))
-    before, after = np.empty((2, len(x), len(times), draws))
-    for turn, time in enumerate(nodes):
-        model.runtime.check()
-        if turn:
-            normals = generator.standard_normal((found.stepper.sources, draws))
-            x = advance(found.stepper, x, float(nodes[turn - 1]), float(time), normals, turn)
-        here = slice(np.searchsorted(times, time), np.searchsorted(times, time, "right"))
-        before[:, here] = x[:, None]
-        x = found.stepper.jump(x, float(time))
-        after[:, here] = x[:, None]
-    return Paths(times, after, before=None if np.array_equal(before, after) else Paths(times, before))
-
-
 class _Pilot:
     """Follows some paths, and compares each step with two half steps on the same noise."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.generator = model, np.random.default_rng(0)
-        self.size, self.horizon = len(model.states), model.end - model.start
-        self.x = model.begin(self.generator.standard_normal((model.prior.dimension, _PILOT_DRAWS)))
-        self.stepper = Stepper(model, np.full(self.size, np.inf), positive_states(model))
+    def __init__(self, system: System, runtime: Runtime) -> None:
+        self.system, self.runtime, self.generator = system, runtime, np.random.default_rng(0)
+        self.size, self.horizon = len(system.states), system.end - system.start
+        self.x = system.begin(self.generator.standard_normal((system.prior.dimension, _PILOT_DRAWS)))
+        self.stepper = Stepper(system, np.full(self.size, np.inf), positive_states(system))
+        self.notices: tuple[Notice, ...] = ()
         self.length = self.horizon / 64
         self.sd = np.zeros(self.size)
         self.skewed = np.zeros(self.size, dtype=bool)
@@ -89,18 +94,20 @@ class _Pilot:
         self.history: list[tuple[float, float, Array, Array]] = []
         self.scale, self.first_scale = np.zeros(self.size), np.zeros(self.size)
 
-    def run(self) -> Pace:
-        model = self.model
-        model.diffusion.factor(model.start, self.x)
-        stops = np.union1d([model.start, model.end], model.breaks)
-        for first, last in pairwise(stops[np.diff(stops, prepend=-np.inf) > model.slack]):
+    def run(self) -> SdeSolver:
+        system = self.system
+        system.diffusion.factor(system.start, self.x)
+        stops = np.union1d([system.start, system.end], system.breaks)
+        for first, last in pairwise(stops[np.diff(stops, prepend=-np.inf) > system.slack]):
             self.x, now = self.stepper.jump(self.x, float(first)), float(first)
             self.sd = np.maximum(self.sd, self._spread(self.x))
             while now < last:
-                model.runtime.check()
+                self.runtime.check()
                 now = self._attempt(now, float(last if now + 1.2 * self.length >= last else now + self.length))
         lognormal = self.log_tails[0] < 1.4 * self.log_tails[1]
-        return Pace(self.stepper, *self._steps(), self.skewed & self.stepper.positive, lognormal)
+        return SdeSolver(
+            self.stepper, *self._steps(), self.skewed & self.stepper.positive, lognormal, self.runtime, self.notices
+        )
 
     def _spread(self, x: Array) -> Array:
         """Each state's sd, or a little of its size if it is known."""
@@ -133,33 +140,33 @@ class _Pilot:
         return first
 
     def _between_breaks(self, time: float) -> bool:
-        return not (np.abs(self.model.breaks - time) <= self.model.slack).any()
+        return not (np.abs(self.system.breaks - time) <= self.system.slack).any()
 
     def _accept(self, x: Array, time: float, sd: Array) -> None:
-        model, states = self.model, x[: self.size]
+        system, states = self.system, x[: self.size]
         self.x, self.sd = x, sd
         self.scale = np.maximum(self.scale, np.maximum(sd, 0.02 * np.abs(states).max(axis=1)))
         self.stepper.scale = np.where(self.scale > 0, self.scale, 1e-300)
         self.first_scale = np.where(self.first_scale > 0, self.first_scale, self.scale)
         if (self.scale > 1e60 * self.first_scale).any():
             self.stepper.scale = np.where(self.first_scale > 0, self.first_scale, 1)
-            self.stepper.refuse(x, time, time + model.slack, np.zeros((self.stepper.sources, 1)))
+            self.stepper.refuse(x, time, time + system.slack, np.zeros((self.stepper.sources, 1)))
         if self.stepper.positive.any():
             low, middle, high = np.sort(states, axis=1)[:, [4, _PILOT_DRAWS // 2, -5]].T
             self.skewed |= high - middle > 2 * (middle - low)
             self.log_tails += np.diff(np.log(np.maximum([low, middle, high], 1e-300)), axis=0)
-        if not model.diffusion.symbols <= {"t"}:
+        if not system.diffusion.symbols <= {"t"}:
             self._check_domain(time)
         if len(self.history) > _MOST_PILOT_STEPS:
             state = int(np.argmax(self.history[-1][2] / np.maximum(sd, 1e-300)))
             message = (
-                f"{quote(model.states[state])} changes too fast near t = {time:.4g} to follow with process noise "
+                f"{quote(system.states[state])} changes too fast near t = {time:.4g} to follow with process noise "
                 'over this horizon; shorten the horizon, or set solver.method to "linearised"'
             )
-            raise ProblemError.at(model.drift.paths[state], message)
+            raise ProblemError.at(system.drift.paths[state], message)
 
     def _check_domain(self, time: float) -> None:
-        function = self.model.diffusion.function
+        function = self.system.diffusion.function
         undefined = np.isnan(function(time, self.x))
         share = undefined.any(axis=(0, 1)).mean()
         if share > 0.3:
@@ -167,7 +174,7 @@ class _Pilot:
         if share > 0.02:
             path = function.paths[int(undefined.any(axis=(1, 2)).argmax())]
             message = f"Near t = {time:.4g} some paths go where {path} has no value; there it counts as 0."
-            self.model.notice("undefined_diffusion", message)
+            self.notices = self.notices or (Notice(code="undefined_diffusion", message=message),)
 
     def _steps(self) -> tuple[Array, Array]:
         times, lengths, errors, sds = (np.array(column) for column in zip(*self.history, strict=True))
@@ -183,4 +190,4 @@ class _Pilot:
             np.minimum.accumulate((allowed + ramp)[::-1])[::-1] - ramp,
         )
         allowed = np.maximum(allowed, lengths / 8)
-        return np.append(times, self.model.end), np.append(0, np.cumsum(lengths / allowed))
+        return np.append(times, self.system.end), np.append(0, np.cumsum(lengths / allowed))

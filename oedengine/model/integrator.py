@@ -11,7 +11,8 @@ from scipy.integrate import ODEintWarning, odeint
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.model.system import Model
+from oedengine.model.system import System
+from oedengine.runtime import Runtime
 
 # Values this far below a state's largest are held to an absolute error, not a relative one.
 _FLOOR = 1e-5
@@ -22,9 +23,9 @@ _WIDEST_BAND, _NUDGE = 400, 1e-6
 class Integrator:
     """Arrays are `[state, column, draw]`: column 0 holds the states, and the rest their tangents."""
 
-    def __init__(self, model: Model, scale: Array, tolerance: float) -> None:
-        self._model, self._scale, self._tolerance = model, scale, tolerance
-        self._size = len(model.states)
+    def __init__(self, system: System, runtime: Runtime, scale: Array, tolerance: float) -> None:
+        self._system, self._scale, self._tolerance = system, scale, tolerance
+        self._runtime, self._size = runtime, len(system.states)
         self._absolute = tolerance * scale * np.where(np.arange(scale.shape[1]) == 0, _FLOOR, 1e-3)
         self._residue = 1e3 * self._absolute[:, :1]
 
@@ -42,7 +43,7 @@ class Integrator:
         # One band more than is needed. SciPy 1.17 judges stiffness by rows that lie this far from the right ones,
         # so they must be the same states of the next draw, or it keeps returning to its explicit method.
         self._below = entries if entries <= _WIDEST_BAND and entries * current.size <= 2**23 else self._size
-        model = self._model
+        system = self._system
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", ODEintWarning)
             found, report = odeint(
@@ -56,8 +57,8 @@ class Integrator:
                 atol=np.broadcast_to(self._absolute.T, self._shape).ravel(),
                 tcrit=[1.0],
                 # A forcing that comes and goes smoothly must not be stepped over either.
-                hmax=min(1.0, 0.01 * (model.end - model.start) / np.max(self._length))
-                if "t" in model.drift.symbols
+                hmax=min(1.0, 0.01 * (system.end - system.start) / np.max(self._length))
+                if "t" in system.drift.symbols
                 else 0.0,
                 mxstep=_MOST_CALLS,
                 full_output=True,
@@ -83,10 +84,10 @@ class Integrator:
         t, x = self._load(stacked, fraction)
         self._calls += 1
         if self._calls % 16 == 0:
-            self._model.runtime.check()
+            self._runtime.check()
             if self._calls > _MOST_CALLS or (np.abs(x[: self._size]) > 1e30 * self._scale[:, :1]).any():
                 self._give_up()
-        drift = self._model.drift(t, x)
+        drift = self._system.drift(t, x)
         if not np.isfinite(drift.sum()):
             drift = self._drift_at_edge(t, x)
         slope = drift[:, None]
@@ -103,10 +104,10 @@ class Integrator:
         if not (np.abs(states) < 1e12 * self._scale[:, :1]).all():
             self._give_up()
         states[(states < 0) & (states > -1e-3 * self._scale[:, :1])] = 0
-        return self._model.drift.finite(t, x)
+        return self._system.drift.finite(t, x)
 
     def _jacobian(self, t: float | Array, x: Array) -> Array:
-        slopes = self._model.drift.jacobian(t, x)
+        slopes = self._system.drift.jacobian(t, x)
         if not np.isfinite(slopes.sum()):
             slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         return slopes.transpose(2, 0, 1)
@@ -127,16 +128,16 @@ class Integrator:
         return (bands * np.reshape(self._length, (-1, 1, 1))).reshape(len(bands), -1)
 
     def _give_up(self) -> NoReturn:
-        model, x = self._model, self._current[:, 0]
+        system, x = self._system, self._current[:, 0]
         t = np.broadcast_to(self._time(self._recent), x.shape[1:])
-        pace = np.abs(model.drift(t, x)) / self._scale[:, :1]
+        pace = np.abs(system.drift(t, x)) / self._scale[:, :1]
         state, draw = divmod(int(np.nan_to_num(pace, nan=np.inf).argmax()), pace.shape[1])
-        values = zip(model.parameters[:8], x[self._size :, draw], strict=False)
+        values = zip(system.parameters[:8], x[self._size :, draw], strict=False)
         which = ", ".join(f"{name} = {value:.4g}" for name, value in values)
         when = f"near t = {t[draw]:.4g}" + (f" for the draw {which}" if which else "")
-        name = quote(model.states[state])
+        name = quote(system.states[state])
         if abs(x[state, draw]) < 1e6 * self._scale[state, 0] and self._calls > _MOST_CALLS:
             message = f"{name} changes too abruptly to follow {when}; smooth any switch that depends on a state"
         else:
             message = f"{name} blows up {when}; check the drift's signs, narrow the prior, or end the horizon earlier"
-        raise ProblemError.at(model.drift.paths[state], message)
+        raise ProblemError.at(system.drift.paths[state], message)

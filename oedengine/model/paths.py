@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from oedengine.arrays import Array
 from oedengine.model.dynamics import Edges
 from oedengine.model.prior import pick
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
+from oedengine.model.system import System
+from oedengine.results import Notice
+from oedengine.runtime import Runtime
 
 
 @dataclass(frozen=True)
@@ -21,130 +24,138 @@ class Paths:
     """`[variable, coordinate, time, draw]`"""
     before: "Paths | None" = None
     """The same just before the inputs; None if no input falls on one of the times."""
+    notices: tuple[Notice, ...] = ()
+    """Warnings about these paths. Whoever derives a value from them passes them on with it."""
 
-    def per_row(self, model: Model, read: Callable[["Paths"], Array]) -> Array:
+    def per_row(self, system: System, read: Callable[["Paths"], Array]) -> Array:
         """`read(paths)[row, ...]`, with each sensor's rows taken from its own side of the inputs."""
-        values, early = read(self), model.sensors.before_inputs
+        values, early = read(self), system.sensors.before_inputs
         if self.before is not None and early.any():
             values[early] = read(self.before)[early]
         return values
 
-    def log_likelihood(self, model: Model, observation: Observation) -> Array:
+    def log_likelihood(self, system: System, observation: Observation) -> Array:
         """`[draw]`, for an observation at one of the times."""
-        early = model.sensors.channels[observation.channel].sensor.before_inputs
+        early = system.sensors.channels[observation.channel].sensor.before_inputs
         x = (self.before if early and self.before else self).x
-        return model.sensors.log_likelihood(
-            observation, x[:, np.searchsorted(self.times, observation.time - model.slack)]
+        return system.sensors.log_likelihood(
+            observation, x[:, np.searchsorted(self.times, observation.time - system.slack)]
         )
 
-    def signals(self, model: Model) -> Array:
+    def signals(self, system: System) -> Array:
         """g as `[row, time, draw]`."""
-        return self.per_row(model, lambda paths: model.sensors.read(paths.times[:, None], paths.x))
+        return self.per_row(system, lambda paths: system.sensors.read(paths.times[:, None], paths.x))
 
 
-def prior_paths(model: Model, z: Array, times: Array, tolerance: float = 1e-7) -> Paths:
-    """The paths of the prior's draws `z[dimension, draw]` at ascending times."""
-    if model.runs:
-        return Paths(times, model.runs.at(times, pick(z[0], len(model.runs))))
-    return solve(model, model.begin(z), times, tolerance=tolerance)
+class OdeSolver:
+    """Solves one system, and keeps what it has learnt about it. That must not depend on the order of the calls."""
 
+    def __init__(self, system: System, runtime: Runtime) -> None:
+        self.system, self.runtime = system, runtime
 
-def solve(
-    model: Model,
-    x: Array,
-    times: Array,
-    tangents: Array | None = None,
-    tolerance: float = 1e-9,
-    resume: float | None = None,
-) -> Paths:
-    """Follow the drift and the inputs from `x[variable, draw]` at the model's start, to ascending times.
+    def prior_paths(self, z: Array, times: Array, tolerance: float = 1e-7) -> Paths:
+        """The paths of the prior's draws `z[dimension, draw]` at ascending times."""
+        if runs := self.system.runs:
+            return Paths(times, runs.at(times, pick(z[0], len(runs))))
+        return self.solve(self.system.begin(z), times, tolerance=tolerance)
 
-    `tangents[variable, coordinate, draw]` are carried along by the exact sensitivity equations.
-    With `resume`, x holds at that time instead, after any input there.
-    """
-    columns = x[:, None] if tangents is None else np.concatenate([x[:, None], tangents], axis=1)
-    if not model.drift.entries and not model.inputs:
-        shape = (*columns.shape[:2], len(times), columns.shape[2])
-        return _unpack(times, np.broadcast_to(columns[:, :, None], shape), None)
-    scale = _scale(model, columns)
-    sweep = _Sweep(model, columns, times, scale, tolerance, resume)
-    sweep.run()
-    return _unpack(times, sweep.after, sweep.before)
+    def solve(
+        self,
+        x: Array,
+        times: Array,
+        tangents: Array | None = None,
+        tolerance: float = 1e-9,
+        resume: float | None = None,
+    ) -> Paths:
+        """Follow the drift and the inputs from `x[variable, draw]` at the system's start, to ascending times.
 
+        `tangents[variable, coordinate, draw]` are carried along by the exact sensitivity equations.
+        With `resume`, x holds at that time instead, after any input there.
+        """
+        columns = x[:, None] if tangents is None else np.concatenate([x[:, None], tangents], axis=1)
+        if not self.system.drift.entries and not self.system.inputs:
+            shape = (*columns.shape[:2], len(times), columns.shape[2])
+            return _unpack(times, np.broadcast_to(columns[:, :, None], shape), None)
+        scale = np.repeat(self._scale, columns.shape[1], axis=1)
+        solved = _Integration(self.system, self.runtime, columns, times, scale, tolerance, resume)
+        solved.run()
+        return _unpack(times, solved.after, solved.before, solved.notices)
 
-def _unpack(times: Array, after: Array, before: Array | None) -> Paths:
-    early = None if before is None else _unpack(times, before, None)
-    return Paths(times, after[:, 0], after[:, 1:] if after.shape[1] > 1 else None, early)
-
-
-def _scale(model: Model, columns: Array) -> Array:
-    """How large each state and tangent gets, from a rough solution, so that units do not affect the accuracy."""
-    size = len(model.states)
-
-    def rough(pilot: Array, guess: Array) -> Array:
-        times = np.linspace(model.start, model.end, 65)
+    @cached_property
+    def _scale(self) -> Array:
+        """How large each state gets, from a rough solution, so that units do not affect the accuracy."""
+        system, size = self.system, len(self.system.states)
+        pilot = system.begin(np.linspace(-1, 1, 3) * np.ones((system.prior.dimension, 1)))
+        pushes = np.abs(np.nan_to_num(system.drift(system.start, pilot), posinf=0, neginf=0)) * (
+            system.end - system.start
+        )
+        sizes = np.concatenate(
+            [np.abs(part).ravel() for part in (pilot[:size], system.inputs.edges(pilot).jump, pushes)]
+        )
+        guess = np.full((size, 1), sizes[sizes > 0].min() if sizes.any() else 1.0)
         for _ in range(4):
-            sweep = _Sweep(model, pilot, times, guess, 1e-4)
-            sweep.run()
-            found = np.where(sweep.largest > 0, sweep.largest, guess)
+            solved = _Integration(
+                system, self.runtime, pilot[:, None], np.linspace(system.start, system.end, 65), guess, 1e-4
+            )
+            solved.run()
+            found = np.where(solved.largest > 0, solved.largest, guess)
             if (found > 1e-3 * guess).all():
                 break
             guess = found
         return found
 
-    def of_states() -> Array:
-        pilot = model.begin(np.linspace(-1, 1, 3) * np.ones((model.prior.dimension, 1)))
-        edges = model.inputs.edges(pilot)
-        pushes = np.abs(np.nan_to_num(model.drift(model.start, pilot), posinf=0, neginf=0)) * (model.end - model.start)
-        sizes = np.concatenate([np.abs(part).ravel() for part in (pilot[:size], edges.jump, pushes)])
-        return rough(pilot[:, None], np.full((size, 1), sizes[sizes > 0].min() if sizes.any() else 1.0))
 
-    return np.repeat(model.keep("scale of the states", of_states), columns.shape[1], axis=1)
+def _unpack(times: Array, after: Array, before: Array | None, notices: tuple[Notice, ...] = ()) -> Paths:
+    early = None if before is None else _unpack(times, before, None)
+    return Paths(times, after[:, 0], after[:, 1:] if after.shape[1] > 1 else None, early, notices)
 
 
 @dataclass
-class _Sweep:
+class _Integration:
     """Goes from stop to stop: a stop is wherever the solver must restart. Arrays are `[variable, column, draw]`."""
 
-    model: Model
+    system: System
+    runtime: Runtime
     initial: Array
     times: Array
     scale: Array
     tolerance: float
     resume: float | None = None
     before: Array | None = field(default=None, init=False)
+    notices: tuple[Notice, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
         from oedengine.model.integrator import Integrator
 
-        size = len(self.model.states)
+        size = len(self.system.states)
         self.current = self.initial.copy()
         self.after = np.empty((*self.initial.shape[:2], len(self.times), self.initial.shape[2]))
         self.after[size:] = self.initial[size:, :, None]
         self.rate = np.zeros_like(self.initial[:size])
         self.largest = np.zeros_like(self.scale)
-        self.integrator = Integrator(self.model, self.scale, self.tolerance)
-        self.edges: Edges = self.model.inputs.edges(
+        self.integrator = Integrator(self.system, self.runtime, self.scale, self.tolerance)
+        self.edges: Edges = self.system.inputs.edges(
             self.initial[:, 0], self.initial[:, 1:] if self.initial.shape[1] > 1 else None
         )
         self._arrived: list[tuple[int, Array | slice, Array]] = []
 
     def _stops(self) -> tuple[Array, Array, Array]:
         """The stops that all draws share, each edge's time, and which edges differ between draws."""
-        model, last = self.model, self.times[-1]
+        system, last = self.system, self.times[-1]
         when = self.edges.time[:, 0]
-        if (when < model.start - model.slack).any():
-            model.notice("early_input", "For some draws an input falls before time.start; it is given at the start.")
-        when = _snap(np.maximum(when, model.start), self.times, model.slack)
-        first = model.start if self.resume is None else self.resume
+        if (when < system.start - system.slack).any():
+            message = "For some draws an input falls before time.start; it is given at the start."
+            self.notices = (Notice(code="early_input", message=message),)
+        when = _snap(np.maximum(when, system.start), self.times, system.slack)
+        first = system.start if self.resume is None else self.resume
         if self.resume is not None:
-            past = when <= first + model.slack
+            past = when <= first + system.slack
             np.add.at(self.rate, self.edges.state, self.edges.rate * past[:, None])
             when = np.where(past, np.inf, when)
         moving = (when != when[:, :1]).any(axis=1)
         shared: list[Array | list[float]] = [
             [first, last],
-            _snap(model.switches, self.times, model.slack),
+            _snap(system.switches, self.times, system.slack),
             when[~moving, 0],
         ]
         for row in when[moving]:
@@ -214,12 +225,12 @@ class _Sweep:
 
     def _apply(self, edge: int, chosen: Array | slice, mark: Array) -> None:
         state, shift = self.edges.state[edge], self.edges.time[edge, 1:]
-        slope = self.model.drift(mark, self.current[:, 0]) + self.rate[:, 0] if shift.any() else None
+        slope = self.system.drift(mark, self.current[:, 0]) + self.rate[:, 0] if shift.any() else None
         self.current[state][:, chosen] += self.edges.jump[edge][:, chosen]
         self.rate[state][:, chosen] += self.edges.rate[edge][:, chosen]
         if slope is not None:
             # A later edge leaves the old drift in force for longer.
-            slope -= self.model.drift(mark, self.current[:, 0]) + self.rate[:, 0]
+            slope -= self.system.drift(mark, self.current[:, 0]) + self.rate[:, 0]
             self.current[: len(slope), 1:] += slope[:, None] * shift
         self.largest[state, 0] = max(self.largest[state, 0], np.abs(self.current[state, 0]).max())
 

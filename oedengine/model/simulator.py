@@ -10,19 +10,21 @@ from scipy.stats import qmc
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.model.system import Model
+from oedengine.model.system import System
 from oedengine.problem.format import Problem
 
 _TIME_NAMES = ("t", "times", "time")
 
 
-def _priors(keys: Mapping[str, Any]) -> Model:
+def _priors(keys: Mapping[str, Any]) -> System:
     """The problem without its sensors, whose outputs have no names yet."""
     kept = {key: keys[key] for key in ("time", "parameters", "correlations", "solver") if key in keys}
-    model = Model(Problem.model_validate(kept | {"sensors": {"none": {"observes": 0, "noise": {"sd": 1}}}}))
-    if model.prior.flat.any():
+    system = System(Problem.model_validate(kept | {"sensors": {"none": {"observes": 0, "noise": {"sd": 1}}}}))
+    if not system.prior.names:
+        raise ProblemError.at("parameters", "nothing is unknown, so no reading can help; give a parameter a prior")
+    if system.prior.flat.any():
         raise ProblemError.at("parameters", "a guess needs equations; with a simulator give each unknown a prior")
-    return model
+    return system
 
 
 def _caller(function: Callable[..., Any], names: list[str]) -> Callable[[dict[str, float], Array], Any]:
@@ -55,15 +57,15 @@ def with_simulations(function: Callable[..., Any], keys: Mapping[str, Any], runs
     """The problem's keys with `simulations` added. A run that raises or gives NaN is kept as a failed one."""
     if not isinstance(runs, int) or runs < 2:
         raise ProblemError.at("runs", "must be a whole number, at least 2")
-    model = _priors(keys)
-    problem = model.problem
+    system = _priors(keys)
+    problem = system.problem
     # Sobol points cover the prior evenly; they are shuffled, since a regular subset of them would be biased.
     generator = np.random.default_rng(problem.solver.seed)
-    uniforms = qmc.Sobol(model.prior.dimension, rng=generator).random_base2((runs - 1).bit_length())[:runs]
+    uniforms = qmc.Sobol(system.prior.dimension, rng=generator).random_base2((runs - 1).bit_length())[:runs]
     draws = dict(
         zip(
-            model.prior.names,
-            model.prior.draw(special.ndtri(generator.permutation(uniforms).T + 2.0**-31)).tolist(),
+            system.prior.names,
+            system.prior.draw(special.ndtri(generator.permutation(uniforms).T + 2.0**-31)).tolist(),
             strict=True,
         )
     )
@@ -73,8 +75,8 @@ def with_simulations(function: Callable[..., Any], keys: Mapping[str, Any], runs
         try:
             results.append(
                 _outputs(
-                    call(known | {name: column[run] for name, column in draws.items()}, model.grid.copy()),
-                    len(model.grid),
+                    call(known | {name: column[run] for name, column in draws.items()}, system.grid.copy()),
+                    len(system.grid),
                 )
             )
         except Exception as error:
@@ -86,7 +88,7 @@ def with_simulations(function: Callable[..., Any], keys: Mapping[str, Any], runs
         ) from first_error
     names = dict.fromkeys(name for result in results for name in result)
     return {key: value for key, value in keys.items() if key != "correlations"} | {
-        "time": problem.time.model_dump(exclude_defaults=True, exclude={"points"}) | {"at": model.grid.tolist()},
+        "time": problem.time.model_dump(exclude_defaults=True, exclude={"points"}) | {"at": system.grid.tolist()},
         "parameters": known,
         "simulations": {
             "parameters": draws,

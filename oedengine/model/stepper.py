@@ -11,7 +11,7 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.model.dynamics import Edges
-from oedengine.model.system import Model
+from oedengine.model.system import System
 
 if TYPE_CHECKING:
     from oedengine.expressions.machine import Machine
@@ -25,23 +25,23 @@ _GENTLE = 0.15
 class Stepper:
     """Draws that cannot be followed come out as NaN or infinite, unless it is `strict`."""
 
-    def __init__(self, model: Model, scale: Array, positive: Array, strict: bool = False) -> None:
+    def __init__(self, system: System, scale: Array, positive: Array, strict: bool = False) -> None:
         """`scale[state]` is how much each state varies, and `positive` marks those that cannot pass 0."""
-        self.model, self.scale, self.positive, self._strict = model, scale, positive, strict
-        self._size, self._light = len(model.states), False
+        self.system, self.scale, self.positive, self._strict = system, scale, positive, strict
+        self._size, self._light = len(system.states), False
         self._machine: Machine | None = None
-        self.sources = model.diffusion.factor(model.start, model.begin(_median(model))).shape[1]
-        self._additive = model.diffusion.symbols.isdisjoint(model.states)
-        self._groups = [np.arange(self.sources)] if self._additive else _commuting_sources(model)
-        shared = model.inputs and not model.inputs.symbols
-        self._edges = model.inputs.edges(np.zeros((len(model.variables), 1))) if shared else None
+        self.sources = system.diffusion.factor(system.start, system.begin(_median(system))).shape[1]
+        self._additive = system.diffusion.symbols.isdisjoint(system.states)
+        self._groups = [np.arange(self.sources)] if self._additive else _commuting_sources(system)
+        shared = system.inputs and not system.inputs.symbols
+        self._edges = system.inputs.edges(np.zeros((len(system.variables), 1))) if shared else None
 
     def lighter(self) -> "Stepper":
         """One that follows the drift by the midpoint rule where that is safe, at half the cost."""
         from oedengine.expressions.machine import Machine
 
         light = copy(self)
-        light._light, light._machine = True, Machine.of(self.model.drift)
+        light._light, light._machine = True, Machine.of(self.system.drift)
         return light
 
     def step(self, x: Array, first: float, last: float, normals: Array, turn: int = 0) -> Array:
@@ -50,7 +50,7 @@ class Stepper:
         If the normals are `[source, 1, point]`, each draw takes all the points, and `draw · point` come back.
         `turn` counts the steps: sources that do not commute take turns to go first.
         """
-        middle, slack = (first + last) / 2, self.model.slack
+        middle, slack = (first + last) / 2, self.system.slack
         with np.errstate(all="ignore"):
             x = self._flow(x, first, middle, first + slack, middle)
             x = x[:, :, None] if normals.ndim == 3 else x
@@ -60,30 +60,30 @@ class Stepper:
 
     def jump(self, x: Array, time: float) -> Array:
         """After the boluses at this time; the same array if there are none."""
-        if not self.model.inputs:
+        if not self.system.inputs:
             return x
         edges, when = self._inputs(x)
-        amounts = self._by_state(edges, edges.jump[:, 0] * (np.abs(when - time) <= self.model.slack))
+        amounts = self._by_state(edges, edges.jump[:, 0] * (np.abs(when - time) <= self.system.slack))
         return self._moved(x, amounts) if amounts.any() else x
 
     def refuse(self, x: Array, first: float, last: float, normals: Array) -> NoReturn:
         """Say why a step from these draws fails."""
-        moved = Stepper(self.model, self.scale, self.positive, strict=True).step(x, first, last, normals)
+        moved = Stepper(self.system, self.scale, self.positive, strict=True).step(x, first, last, normals)
         self._blow_up(last, moved)
 
     def _blow_up(self, time: float, x: Array) -> NoReturn:
-        model = self.model
+        system = self.system
         size = np.nan_to_num(np.abs(x[: self._size]) / self.scale[:, None], nan=np.inf)
         state, draw = divmod(int(size.argmax()), size.shape[1])
-        values = zip(model.parameters[:8], x[self._size :, draw], strict=False)
+        values = zip(system.parameters[:8], x[self._size :, draw], strict=False)
         which = ", ".join(f"{name} = {value:.4g}" for name, value in values)
         where = f"near t = {time:.4g} " + (f"for the draw {which}" if which else "on some paths")
         advice = "check the drift's signs, narrow the prior or the noise, or end the horizon earlier"
-        raise ProblemError.at(model.drift.paths[state], f"{quote(model.states[state])} blows up {where}; {advice}")
+        raise ProblemError.at(system.drift.paths[state], f"{quote(system.states[state])} blows up {where}; {advice}")
 
     def _inputs(self, x: Array) -> tuple[Edges, Array]:
-        edges = self._edges or self.model.inputs.edges(x)
-        return edges, np.maximum(edges.time[:, 0], self.model.start)
+        edges = self._edges or self.system.inputs.edges(x)
+        return edges, np.maximum(edges.time[:, 0], self.system.start)
 
     def _by_state(self, edges: Edges, amounts: Array) -> Array:
         return (edges.state == np.arange(self._size)[:, None]).astype(amounts.dtype) @ amounts
@@ -101,8 +101,8 @@ class Stepper:
 
     def _flow(self, x: Array, first: float, last: float, after: float, until: float) -> Array:
         """Follow the drift, and the inputs that act later than `after` and no later than `until`."""
-        if not self.model.inputs:
-            return self._runge_kutta(x, first, last - first, None) if self.model.drift.entries else x
+        if not self.system.inputs:
+            return self._runge_kutta(x, first, last - first, None) if self.system.drift.entries else x
         edges, when = self._inputs(x)
         passed, now = when <= after, np.full(when.shape[1], first)
         while True:
@@ -122,8 +122,8 @@ class Stepper:
         if self._strict and depth == _DEEPEST:
             if not (np.abs(x[: self._size]) < 1e20 * self.scale[:, None]).all():
                 self._blow_up(float(np.mean(t)), x)
-            self.model.drift.finite(t, x)
-        slope = self.model.drift(t, x)
+            self.system.drift.finite(t, x)
+        slope = self.system.drift(t, x)
         return slope if rate is None else slope + rate
 
     def _runge_kutta(
@@ -159,12 +159,12 @@ class Stepper:
 
     def _loadings(self, t: float, x: Array, sources: Array) -> Array:
         """σ, which is 0 where it has no value: a step may overshoot the edge of a square root's domain."""
-        loadings = self.model.diffusion.function(t, x)
+        loadings = self.system.diffusion.function(t, x)
         loadings = loadings if len(sources) == self.sources else loadings[:, sources]
         return np.where(np.isnan(loadings), 0, loadings)
 
     def _shake(self, x: Array, t: float, length: float, normals: Array, sources: Array) -> Array:
-        root, diffusion = float(np.sqrt(length)), self.model.diffusion
+        root, diffusion = float(np.sqrt(length)), self.system.diffusion
         if diffusion.symbols <= {"t"}:
             factor = (root * diffusion.factor(t, x[:, 0].ravel()[: len(x)])).astype(normals.dtype)
             return self._moved(x, factor @ normals if normals.ndim == 2 else np.tensordot(factor, normals, 1))
@@ -178,42 +178,42 @@ class Stepper:
         return self._kept_positive(self._moved(x, change.sum(axis=1) / 4))
 
 
-def _median(model: Model) -> Array:
-    return np.zeros((model.prior.dimension, 1))
+def _median(system: System) -> Array:
+    return np.zeros((system.prior.dimension, 1))
 
 
-def _commuting_sources(model: Model) -> list[Array]:
+def _commuting_sources(system: System) -> list[Array]:
     """All the sources together if none moves a state on which another depends; else each alone."""
-    function = model.diffusion.function
+    function = system.diffusion.function
     count = function.shape[1]
     terms = [(*divmod(index, count), node.symbols) for index, node in function.entries.items()]
-    moves = {(model.states[state], source) for state, source, _ in terms}
+    moves = {(system.states[state], source) for state, source, _ in terms}
     tangled = any(name in needs and mover != source for name, mover in moves for _, source, needs in terms)
     return list(np.arange(count)[:, None]) if tangled else [np.arange(count)]
 
 
-def positive_states(model: Model) -> Array:
+def positive_states(system: System) -> Array:
     """Which states start at or above 0 and cannot cross it, since there the noise ends and the drift points up."""
-    size, generator = len(model.states), np.random.default_rng(0)
+    size, generator = len(system.states), np.random.default_rng(0)
     positive = np.zeros(size, dtype=bool)
-    if model.problem.linear:
+    if system.problem.linear:
         return positive
-    x = model.begin(3 * generator.standard_normal((model.prior.dimension, 256)).clip(-2, 2))
+    x = system.begin(3 * generator.standard_normal((system.prior.dimension, 256)).clip(-2, 2))
     positive[:] = (x[:size] >= 0).all(axis=1)
-    edges = model.inputs.edges(x)
+    edges = system.inputs.edges(x)
     order = np.argsort(edges.time[:, 0], axis=0, kind="stable")
     for state in np.unique(edges.state):
         own = (edges.state == state)[:, None]
         rates = np.take_along_axis(own * edges.rate[:, 0], order, axis=0).cumsum(axis=0)
         positive[state] &= (own * edges.jump[:, 0]).min() >= 0 and rates.min() >= -1e-9 * rates.max()
-    t = generator.uniform(model.start, model.end, 256)
+    t = generator.uniform(system.start, system.end, 256)
     sizes, signs = 10 ** generator.uniform(-15, 15, (size, 256)), generator.choice([-1, 1], (size, 256))
     while True:
         known = positive.copy()
         for state in np.flatnonzero(known):
             x[:size] = np.where(positive[:, None], sizes, signs * sizes)
             x[state] = 1e-290
-            falls = (model.drift(t, x)[state] < -1e-120).any()
-            positive[state] = not (falls or (np.abs(model.diffusion.function(t, x)[state]) > 1e-60).any())
+            falls = (system.drift(t, x)[state] < -1e-120).any()
+            positive[state] = not (falls or (np.abs(system.diffusion.function(t, x)[state]) > 1e-60).any())
         if (known == positive).all():
             return positive

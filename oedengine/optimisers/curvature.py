@@ -1,4 +1,4 @@
-"""Turning a gradient step by the curvature that the last steps met.
+"""Correcting a gradient step by the curvature that the last steps showed.
 
 Neighbouring times tell nearly the same, so the value is far flatter in some directions than in others. Limited-memory
 BFGS on the weights that are not at a bound takes four to ten times fewer iterations than the plain step.
@@ -11,7 +11,7 @@ from oedengine.designs.feasible import FeasibleSet
 
 
 class Face:
-    """The weights that are free to move, in coordinates where the metric is plain and the sums are kept."""
+    """The weights that are free to move, in coordinates where the metric is Euclidean and the sums are kept."""
 
     def __init__(self, feasible: FeasibleSet, free: Array, weights: Array) -> None:
         self.index = np.flatnonzero(free)
@@ -37,13 +37,13 @@ class Face:
 
 def quasi_newton(moves: Array, turns: Array, gain: Array, length: float) -> Array:
     """The two-loop recursion. `turns` are the falls of the gain over `moves`, oldest first."""
-    bends = np.vecdot(moves, turns)
-    usable = np.flatnonzero(bends > 1e-10 * np.sqrt(np.vecdot(moves, moves) * np.vecdot(turns, turns))).tolist()
+    curvature = np.vecdot(moves, turns)
+    usable = np.flatnonzero(curvature > 1e-10 * np.sqrt(np.vecdot(moves, moves) * np.vecdot(turns, turns))).tolist()
     step, shares = gain.copy(), {}
     for pair in reversed(usable):
-        shares[pair] = moves[pair] @ step / bends[pair]
+        shares[pair] = moves[pair] @ step / curvature[pair]
         step -= shares[pair] * turns[pair]
     step *= length
     for pair in usable:
-        step += moves[pair] * (shares[pair] - turns[pair] @ step / bends[pair])
+        step += moves[pair] * (shares[pair] - turns[pair] @ step / curvature[pair])
     return step

@@ -28,12 +28,12 @@ class Point(State):
         return self.gain if self.direction is None else self.direction
 
     @property
-    def earned(self) -> float:
+    def total_gain(self) -> float:
         """⟨gain, ξ⟩: the improvement for each relative increase of the budget."""
         return float(np.vdot(self.gain, self.weights))
 
 
-class Descent(State):
+class SearchState(State):
     point: Point
     iteration: int = 0
     relative_gap: float = 0.0
@@ -55,12 +55,12 @@ class Descent(State):
 
 
 @dataclass(frozen=True)
-class Landscape:
+class SearchSpace:
     """All that an optimiser knows of the problem."""
 
     feasible: FeasibleSet
     score: Callable[[Array, int, int], Point]
     """From the weights, a number of samples, and a number that picks the random ones."""
-    exact: bool
+    deterministic: bool
     most_samples: int
     out_of_time: Callable[[], StopReason | None]

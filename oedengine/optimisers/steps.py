@@ -7,18 +7,18 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.designs.feasible import FeasibleSet
 from oedengine.optimisers.curvature import Face, quasi_newton
-from oedengine.optimisers.state import Descent, Point
+from oedengine.optimisers.state import Point, SearchState
 
 Score = Callable[[Array], Point]
-_MEMORY = 10
-_PAIRS = 5
-_MOMENTUM = 0.6
-_LARGEST_POWER = 32.0
+# The values that the line search looks back on, and the pairs that L-BFGS keeps: both the usual figures.
+_MEMORY, _PAIRS = 10, 5
+# The share of its last step that fisher-rao repeats, and the most that it raises the gain to.
+_MOMENTUM, _LARGEST_POWER = 0.6, 32.0
 
 
 def _first_step(feasible: FeasibleSet, point: Point) -> float:
     """A step that changes the density by about twice its size, whatever the units."""
-    return 2 / (max(point.earned, 1e-300) * feasible.metric.sum(where=feasible.upper > 0))
+    return 2 / (max(point.total_gain, 1e-300) * feasible.metric.sum(where=feasible.upper > 0))
 
 
 def _towards(feasible: FeasibleSet, point: Point, step: float) -> Array:
@@ -31,54 +31,58 @@ def _no_worse(trial: Point, merit: float) -> bool:
     return trial.merit >= merit - 1e-14 * abs(merit)
 
 
-def projected(feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None) -> Point | None:
+def projected(
+    feasible: FeasibleSet, state: SearchState, score: Score, deterministic: bool, step: float | None
+) -> Point | None:
     """The paper's rule. An exact value that worsens halves the step, unless the step was given."""
     state.step = state.step or step or _first_step(feasible, state.point)
     for _ in range(50):
         trial = score(_towards(feasible, state.point, state.step))
-        if np.isfinite(trial.merit) and (step or not exact or _no_worse(trial, state.point.merit)):
+        if np.isfinite(trial.merit) and (step or not deterministic or _no_worse(trial, state.point.merit)):
             return trial
         state.step /= 2
     return None
 
 
-def _spectral_goal(feasible: FeasibleSet, state: Descent, first: float) -> Array:
-    """The projected step of Barzilai–Borwein length, turned by the curvature where that still leads uphill."""
+def _spectral_target(feasible: FeasibleSet, state: SearchState, first: float) -> Array:
+    """The projected step of Barzilai–Borwein length, with the L-BFGS correction where that still leads uphill."""
     point, previous, scale = state.point, state.previous, _first_step(feasible, state.point)
     if previous is None:
         state.step = first or scale
         return _towards(feasible, point, state.step)
     # In units of ⟨gain, ξ⟩ the products below neither overflow nor vanish.
-    unit = point.earned or 1.0
+    unit = point.total_gain or 1.0
     state.moves = [*state.moves[1 - _PAIRS :], (point.weights - previous.weights).ravel()]
     state.turns = [*state.turns[1 - _PAIRS :], (previous.gain - point.gain).ravel()]
     moves, turns = np.array(state.moves), np.array(state.turns) / unit
     turn = Face(feasible, moves[-1] != 0, point.weights).gains(turns[-1:])[0] if moves[-1].any() else turns[-1, :0]
-    bend, size = float(moves[-1] @ turns[-1]), float(turn @ turn)
-    length = bend / size / unit if bend > 0 and size > 0 else 1e2 * (state.step or scale)
+    curvature, size = float(moves[-1] @ turns[-1]), float(turn @ turn)
+    length = curvature / size / unit if curvature > 0 and size > 0 else 1e2 * (state.step or scale)
     state.step = min(max(length, 1e-10 * scale), 1e9 * scale)
-    goal = _towards(feasible, point, state.step)
-    if (free := (goal > feasible.lower) & (goal < feasible.upper)).sum() < 2:
-        return goal
-    face, turned = Face(feasible, free, goal), goal.copy()
+    target = _towards(feasible, point, state.step)
+    if (free := (target > feasible.lower) & (target < feasible.upper)).sum() < 2:
+        return target
+    face, corrected = Face(feasible, free, target), target.copy()
     gains = face.gains(np.vstack([turns, point.gain.ravel() / unit]))
     step = quasi_newton(face.steps(moves), gains[:-1], gains[-1], state.step * unit)
-    turned.flat[face.index] = point.weights.flat[face.index] + np.clip(step * face.root, -1e3, 1e3)
-    turned = feasible.project(turned)
-    return turned if np.vdot(point.gain - unit, turned - point.weights) > 0 else goal
+    corrected.flat[face.index] = point.weights.flat[face.index] + np.clip(step * face.root, -1e3, 1e3)
+    corrected = feasible.project(corrected)
+    return corrected if np.vdot(point.gain - unit, corrected - point.weights) > 0 else target
 
 
-def spectral(feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None) -> Point | None:
+def spectral(
+    feasible: FeasibleSet, state: SearchState, score: Score, deterministic: bool, step: float | None
+) -> Point | None:
     """Spectral steps, with a line search that only has to beat the worst of the last few values."""
     point = state.point
-    if not exact:
+    if not deterministic:
         # Sampled gains are too noisy to measure curvature by.
-        return projected(feasible, state, score, exact, step)
-    goal = _spectral_goal(feasible, state, step or 0)
+        return projected(feasible, state, score, deterministic, step)
+    target = _spectral_target(feasible, state, step or 0)
     state.recent = [*state.recent[1 - _MEMORY :], point.merit]
-    slope, share = float(np.vdot(point.gain - point.earned, goal - point.weights)), 1.0
+    slope, share = float(np.vdot(point.gain - point.total_gain, target - point.weights)), 1.0
     while slope > 0 and share > 1e-12:
-        trial = score((1 - share) * point.weights + share * goal)
+        trial = score((1 - share) * point.weights + share * target)
         if _no_worse(trial, min(state.recent) + 1e-4 * share * slope):
             return trial
         shortfall = point.merit + share * slope - trial.merit
@@ -88,7 +92,9 @@ def spectral(feasible: FeasibleSet, state: Descent, score: Score, exact: bool, s
     return None
 
 
-def fisher_rao(feasible: FeasibleSet, state: Descent, score: Score, exact: bool, step: float | None) -> Point | None:
+def fisher_rao(
+    feasible: FeasibleSet, state: SearchState, score: Score, deterministic: bool, step: float | None
+) -> Point | None:
     """Multiply by a power of the gain. The power grows while the last step still points uphill."""
     point, previous, power = state.point, state.previous, step or state.step or 1.0
     logs = np.log(np.maximum(point.weights, 1e-7 * feasible.uniform) + 1e-100)
@@ -101,13 +107,15 @@ def fisher_rao(feasible: FeasibleSet, state: Descent, score: Score, exact: bool,
         logs = logs + _MOMENTUM * (logs - earlier)
     elif not step:
         power = max(power / 2.5, 0.5)
-    ratios = np.log(np.maximum(point.ascent / max(point.earned, 1e-300), 1e-2))
+    ratios = np.log(np.maximum(point.ascent / max(point.total_gain, 1e-300), 1e-2))
     for _ in range(40):
         state.step, trial_logs = power, logs + power * ratios
         trial = score(
             feasible.rescale(np.exp(trial_logs - trial_logs.max(where=feasible.upper > 0, initial=-np.inf)).clip(max=1))
         )
-        if np.isfinite(trial.merit) and (step or not exact or state.iteration == 0 or _no_worse(trial, point.merit)):
+        if np.isfinite(trial.merit) and (
+            step or not deterministic or state.iteration == 0 or _no_worse(trial, point.merit)
+        ):
             return trial
         power, logs = power / 2, np.log(point.weights + 1e-100)
     return None

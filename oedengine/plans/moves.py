@@ -1,4 +1,4 @@
-"""Improving a plan by shifts and exchanges. The gain proposes; the value, on common random numbers, decides."""
+"""Improving a plan by shifts and exchanges. The gain picks the moves to try, and the value judges them."""
 
 import math
 from collections.abc import Iterator
@@ -8,42 +8,43 @@ from typing import SupportsInt
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.base import Ask, Estimate, Method
+from oedengine.methods.base import Estimate, EstimateOptions, Method
 from oedengine.methods.sampled import paired_error
-from oedengine.plans.board import Board, Placement, Slot, added
+from oedengine.plans.lattice import Lattice, Placement, Slot, added
 
+# Scores that are kept, since a search returns to the same few plans.
 _REMEMBERED = 64
 
 
-class Judge:
-    """Scores plans on one board."""
+class PlanScorer:
+    """Scores plans on one lattice, on common random numbers."""
 
-    def __init__(self, method: Method, board: Board, stream: tuple[int, ...]) -> None:
-        self.board, self.method = board, method
-        self.asked = 0
+    def __init__(self, method: Method, lattice: Lattice, stream: tuple[int, ...]) -> None:
+        self.lattice, self.method = lattice, method
+        self.requests = 0
         """Counts every request, remembered or not, so that a resumed search spends its effort alike."""
-        self._ask = Ask(samples=getattr(method, "search_samples", 1), stream=stream, whole=True, paired=True)
+        self._options = EstimateOptions(samples=method.search_samples, stream=stream, whole=True, paired=True)
         self._known: dict[tuple[frozenset[tuple[Slot, int]], bool], Estimate] = {}
 
     def estimate(self, plan: Placement, gain: bool = False) -> Estimate:
-        self.asked += 1
+        self.requests += 1
         key = (frozenset(plan.items()), gain)
         found = self._known.pop(key, None)
         if found is None:
-            self.method.model.runtime.check()
-            found = self.method.estimate(self.board.counts(plan), replace(self._ask, gain=gain))
+            self.method.study.runtime.check()
+            found = self.method.estimate(self.lattice.counts(plan), replace(self._options, gain=gain))
         self._known[key] = found
         if len(self._known) > _REMEMBERED:
             del self._known[next(iter(self._known))]
         return found
 
     def merit(self, plan: Placement) -> float:
-        return self.method.model.goal.sense * self.estimate(plan).value
+        return self.method.study.objective.sense * self.estimate(plan).value
 
     def gain(self, plan: Placement) -> Array:
-        return self.board.by_slot(self.estimate(plan, gain=True).gain)
+        return self.lattice.by_slot(self.estimate(plan, gain=True).gain)
 
-    def earned(self, plan: Placement) -> float:
+    def total_gain(self, plan: Placement) -> float:
         """What the value gains for each relative increase of every reading."""
         gain = self.gain(plan)
         return float(sum(gain[slot] * count for slot, count in plan.items()))
@@ -54,63 +55,63 @@ class Judge:
         if not (math.isfinite(first.value) and math.isfinite(second.value)):
             return math.isfinite(first.value)
         margin = 1e-12 * abs(second.value) + paired_error(first, second) / 2
-        return self.method.model.goal.sense * (first.value - second.value) > (
+        return self.method.study.objective.sense * (first.value - second.value) > (
             -allowance - margin if allowance else margin
         )
 
     def best(self, plan: Placement, trials: Iterator[Placement]) -> Placement:
         for trial in trials:
-            if self.method.model.runtime.out_of_time:
+            if self.method.study.runtime.out_of_time:
                 break
             plan = trial if trial != plan and self.beats(trial, plan) else plan
         return plan
 
 
-def _slot(board: Board, flat: SupportsInt) -> Slot:
-    return divmod(int(flat), len(board.times))
+def _slot(lattice: Lattice, flat: SupportsInt) -> Slot:
+    return divmod(int(flat), len(lattice.times))
 
 
-def refill(judge: Judge, plan: Placement, enough: int = 24) -> Placement:
+def refill(scorer: PlanScorer, plan: Placement, enough: int = 24) -> Placement:
     """Spend what is left where the gain for its cost is highest. Beyond `enough` readings, several go in at once."""
-    board = judge.board
-    while (free := board.free(plan)).any():
-        worth = judge.gain(plan) / board.costs[:, None]
-        enough = 1 if judge.method.model.runtime.out_of_time and math.isfinite(judge.merit(plan)) else enough
-        share = max(1, int(board.spare(plan) / board.costs[free.any(axis=1)].min() / enough))
+    lattice = scorer.lattice
+    while (free := lattice.free(plan)).any():
+        gain_per_cost = scorer.gain(plan) / lattice.costs[:, None]
+        enough = 1 if scorer.method.study.runtime.out_of_time and math.isfinite(scorer.merit(plan)) else enough
+        share = max(1, int(lattice.spare(plan) / lattice.costs[free.any(axis=1)].min() / enough))
         while share > 0 and free.any():
-            slot = _slot(board, np.argmax(np.where(free, worth, -1)))
-            piles = board.rules.stacks[slot[0]] and slot[0] not in board.devices
-            count = max(1, int(min(share, board.room(plan, slot[0])))) if piles else 1
+            slot = _slot(lattice, np.argmax(np.where(free, gain_per_cost, -1)))
+            replicable = lattice.rules.replicable[slot[0]] and slot[0] not in lattice.devices
+            count = max(1, int(min(share, lattice.room(plan, slot[0])))) if replicable else 1
             plan, share = added(plan, slot, count), share - count
-            free = board.free(plan)
+            free = lattice.free(plan)
     return plan
 
 
-def promising(board: Board, gain: Array, free: Array, breadth: int) -> list[Slot]:
+def best_slots(lattice: Lattice, gain: Array, free: Array, breadth: int) -> list[Slot]:
     """Free slots by their gain for the cost: all if there are few, or else the peaks first."""
-    worth = np.where(free, gain / board.costs[:, None], -1)
-    padded = np.pad(worth, ((0, 0), (1, 1)), constant_values=-1)
-    peaks = (worth > padded[:, :-2]) & (worth >= padded[:, 2:])
-    flats = np.flatnonzero(free if free.sum() <= breadth or board.rules.candidates.listed else free & peaks)
-    order = np.lexsort((-worth.flat[flats], ~peaks.flat[flats]))
-    return [_slot(board, flat) for flat in flats[order[:breadth]]]
+    gain_per_cost = np.where(free, gain / lattice.costs[:, None], -1)
+    padded = np.pad(gain_per_cost, ((0, 0), (1, 1)), constant_values=-1)
+    peaks = (gain_per_cost > padded[:, :-2]) & (gain_per_cost >= padded[:, 2:])
+    flats = np.flatnonzero(free if free.sum() <= breadth or lattice.rules.candidates.listed else free & peaks)
+    order = np.lexsort((-gain_per_cost.flat[flats], ~peaks.flat[flats]))
+    return [_slot(lattice, flat) for flat in flats[order[:breadth]]]
 
 
-def shift(judge: Judge, plan: Placement, slot: Slot) -> Placement:
+def shift(scorer: PlanScorer, plan: Placement, slot: Slot) -> Placement:
     """Slide a slot's readings in time with doubling strides, for as long as that helps."""
-    board, (channel, start) = judge.board, slot
-    if channel in board.devices:
+    lattice, (channel, start) = scorer.lattice, slot
+    if channel in lattice.devices:
         return plan
-    for way in (1, -1):
+    for direction in (1, -1):
         best, stride = plan, 1
-        while not judge.method.model.runtime.out_of_time:
-            trial = board.shifted(plan, slot, start + way * stride)
-            if trial is None or not (judge.method.exact or stride > 1 or _uphill(judge, plan, trial)):
+        while not scorer.method.study.runtime.out_of_time:
+            trial = lattice.shifted(plan, slot, start + direction * stride)
+            if trial is None or not (scorer.method.deterministic or stride > 1 or _uphill(scorer, plan, trial)):
                 break
-            # One step of a sampled search may be lost in the noise, where four are not.
-            if judge.beats(trial, best):
+            # With a sampled value, one step's change may be lost in the noise, so four steps are tried too.
+            if scorer.beats(trial, best):
                 best = trial
-            elif judge.method.exact or stride > 1:
+            elif scorer.method.deterministic or stride > 1:
                 break
             stride *= 2 if best is trial else 4
         if best is not plan:
@@ -118,62 +119,64 @@ def shift(judge: Judge, plan: Placement, slot: Slot) -> Placement:
     return plan
 
 
-def _uphill(judge: Judge, plan: Placement, trial: Placement) -> bool:
-    gain = judge.gain(plan)
-    return sum(gain[slot] * count for slot, count in trial.items()) > judge.earned(plan)
+def _uphill(scorer: PlanScorer, plan: Placement, trial: Placement) -> bool:
+    gain = scorer.gain(plan)
+    return sum(gain[slot] * count for slot, count in trial.items()) > scorer.total_gain(plan)
 
 
-def exchange(judge: Judge, plan: Placement, slot: Slot, breadth: int) -> Placement:
-    """Take one reading away, and try its cost elsewhere."""
-    board = judge.board
-    if board.movable(plan, slot) <= 0:
+def exchange(scorer: PlanScorer, plan: Placement, slot: Slot, breadth: int) -> Placement:
+    """Remove one reading, and spend its cost in each of the `breadth` best other slots."""
+    lattice = scorer.lattice
+    if lattice.movable(plan, slot) <= 0:
         return plan
     rest = added(plan, slot, -1)
-    free = board.free(rest)
+    free = lattice.free(rest)
     free[slot] = False
-    others = promising(board, judge.gain(rest), free, breadth)
-    return judge.best(plan, (refill(judge, added(rest, other)) for other in others))
+    others = best_slots(lattice, scorer.gain(rest), free, breadth)
+    return scorer.best(plan, (refill(scorer, added(rest, other)) for other in others))
 
 
-def trade_up(judge: Judge, plan: Placement, breadth: int) -> Placement:
-    """Add a reading that no single one could pay for, and drop those that are worth least until it is paid."""
-    board = judge.board
-    cheapest = min((board.costs[channel] for channel, _ in plan), default=math.inf)
-    free = board.free(plan, board.spare(board.required)) & (board.costs > cheapest)[:, None]
+def exchange_for_dearer(scorer: PlanScorer, plan: Placement, breadth: int) -> Placement:
+    """Add a reading that costs more than the cheapest, and drop those of least gain until it is paid for."""
+    lattice = scorer.lattice
+    cheapest = min((lattice.costs[channel] for channel, _ in plan), default=math.inf)
+    free = lattice.free(plan, lattice.spare(lattice.required)) & (lattice.costs > cheapest)[:, None]
 
     def paid(slot: Slot) -> Placement:
         trial = added(plan, slot)
-        while board.spare(trial) < 0:
-            worth = judge.gain(trial) / board.costs[:, None]
-            victims = [other for other in sorted(trial) if board.movable(trial, other) > (other == slot)]
-            victim = min(victims, key=lambda other: worth[other])
-            needed = math.ceil(-board.spare(trial) / board.costs[victim[0]] / 2)
-            trial = added(trial, victim, -min(needed, board.movable(trial, victim) - (victim == slot)))
-        return refill(judge, trial)
+        while lattice.spare(trial) < 0:
+            gain_per_cost = scorer.gain(trial) / lattice.costs[:, None]
+            droppable = [other for other in sorted(trial) if lattice.movable(trial, other) > (other == slot)]
+            dropped = min(droppable, key=lambda other: gain_per_cost[other])
+            needed = math.ceil(-lattice.spare(trial) / lattice.costs[dropped[0]] / 2)
+            trial = added(trial, dropped, -min(needed, lattice.movable(trial, dropped) - (dropped == slot)))
+        return refill(scorer, trial)
 
-    return judge.best(plan, map(paid, promising(board, judge.gain(plan), free, breadth))) if free.any() else plan
+    return scorer.best(plan, map(paid, best_slots(lattice, scorer.gain(plan), free, breadth))) if free.any() else plan
 
 
-def merge(judge: Judge, plan: Placement) -> Placement:
-    """Join neighbours that have all but met, where that costs next to nothing."""
-    board = judge.board
+def merge(scorer: PlanScorer, plan: Placement) -> Placement:
+    """Merge readings within two candidate steps of each other, where the loss is negligible."""
+    lattice = scorer.lattice
     waiting = sorted(plan, reverse=True)
     while waiting:
         channel, index = waiting.pop()
         later = min((own for row, own in plan if row == channel and own > index), default=None)
         if (
             later is None
-            or not board.rules.stacks[channel]
-            or board.times[later] - board.times[index] > 2.001 * board.rules.step
+            or not lattice.rules.replicable[channel]
+            or lattice.times[later] - lattice.times[index] > 2.001 * lattice.rules.step
         ):
             continue
-        if board.rules.gaps[channel] or board.rules.candidates.listed or judge.method.model.runtime.out_of_time:
+        if lattice.rules.gaps[channel] or lattice.rules.candidates.listed or scorer.method.study.runtime.out_of_time:
             continue
         first, second = plan[channel, index], plan[channel, later]
         middle = round((index * first + later * second) / (first + second))
-        trial = plan if middle == index else board.shifted(plan, (channel, index), middle)
-        trial = trial if trial is None or middle == later else board.shifted(trial, (channel, later), middle)
-        if trial is not None and judge.beats(trial, plan, (1e-7 if judge.method.exact else 1e-3) * judge.earned(plan)):
-            # The joined readings take the later one's turn, and may join the next as well.
+        trial = plan if middle == index else lattice.shifted(plan, (channel, index), middle)
+        trial = trial if trial is None or middle == later else lattice.shifted(trial, (channel, later), middle)
+        if trial is not None and scorer.beats(
+            trial, plan, (1e-7 if scorer.method.deterministic else 1e-3) * scorer.total_gain(plan)
+        ):
+            # The merged slot replaces the later one in the queue, so that it can merge again.
             plan, waiting[-1] = trial, (channel, middle)
     return plan

@@ -12,15 +12,17 @@ from oedengine.errors import quote
 from oedengine.journal import Journal, Progress, Stage, State
 from oedengine.methods.base import Method
 from oedengine.plans import moves
-from oedengine.plans.board import Board, Placement, added
-from oedengine.plans.moves import Judge
+from oedengine.plans.lattice import Lattice, Placement, added
+from oedengine.plans.moves import PlanScorer
 from oedengine.plans.rounding import round_schedule
 from oedengine.plans.rules import Rules, Taken
-from oedengine.plans.windows import Leeway
+from oedengine.plans.windows import WindowFinder
 from oedengine.results import Notice
 
+# Where in its share of the schedule each rounded reading is put, for each start.
 _OFFSETS = (0.5, 0.2, 0.8)
-_MOST_ZOOMS = 14
+# Each makes the lattice about four times finer.
+_MOST_SUBDIVISIONS = 14
 
 
 class Draft(State):
@@ -31,24 +33,15 @@ class Draft(State):
     notices: list[Notice] = []
 
 
-class _Climb(State):
+class _LocalSearch(State):
+    """One start's progress. `turn` counts moves, `idle` those since one helped, and `requests` the plans scored."""
+
     readings: list[Taken]
     merit: float = -math.inf
     turn: int = 0
     idle: int = 0
-    asked: int = 0
+    requests: int = 0
     finished: bool = False
-
-
-def _effort(method: Method) -> int:
-    """How many plans to score: some seconds' worth, judged from sizes so that the clock never changes a result."""
-    model = method.model
-    if not method.exact:
-        return 120 if model.noisy else 500
-    size = len(model.variables) if model.noisy or method.name == "kalman" else len(model.prior.names)
-    draws = 200 if method.name == "linearised" and model.prior.dimension else 1
-    seconds = 6e-5 + draws * len(method.times) * (2e-8 + 2e-9 * size**2 + 2e-10 * size**3 * model.noisy)
-    return int(min(max(3 / seconds, 250), 30_000))
 
 
 @dataclass
@@ -62,26 +55,21 @@ class Planner:
     budget: float
     stream: tuple[int, ...]
 
-    def _judge_on(self, times: Array) -> Judge:
-        return Judge(self.method.at(times), Board(self.rules, times, self.budget), self.stream)
+    def _scorer_on(self, times: Array) -> PlanScorer:
+        return PlanScorer(self.method.at(times), Lattice(self.rules, times, self.budget), self.stream)
 
     @cached_property
-    def _judge(self) -> Judge:
-        rules, out_of_time = self.rules, self.rules.model.runtime.out_of_time
-        # With no time left, set up nothing new. A resumed search must find its readings on the same lattice.
+    def _scorer(self) -> PlanScorer:
+        rules, out_of_time = self.rules, self.rules.study.runtime.out_of_time
+        # When time is up the candidates serve as the lattice. A resumed search must make the same choice.
         rough = self.journal.open("rough lattice", bool, lambda: bool(out_of_time))
         method = self.method if rough else self.method.for_search()
-
-        def on_lattice() -> Method:
-            times = rules.lattice(method, rough)
-            return method if np.array_equal(times, method.times) else method.at(times)
-
-        moved = rules.model.keep(("lattice", method.name, method.level), on_lattice)
-        return Judge(moved, Board(rules, moved.times, self.budget), self.stream)
+        moved = rules.on_lattice(method, rough)
+        return PlanScorer(moved, Lattice(rules, moved.times, self.budget), self.stream)
 
     @cached_property
     def _effort(self) -> int:
-        return _effort(self._judge.method)
+        return self._scorer.method.plan_effort
 
     def _stage(self, name: str, make: Callable[[], Draft]) -> Stage[Draft]:
         return self.journal.stage("planning", f"{self.key} {name}", Draft, make)
@@ -90,95 +78,101 @@ class Planner:
         """`counts` are the best schedule's, on the candidates."""
         if f"{self.key} draft" not in self.journal:
             best = yield from self._on_lattice(counts)
-            if self.method.exact and not self.rules.candidates.listed and math.isfinite(best.merit):
+            if self.method.deterministic and not self.rules.candidates.listed and math.isfinite(best.merit):
                 best = yield from self._off_lattice(best)
-        return (yield from self._stage("draft", lambda: self._concluded(best)))
+        return (yield from self._stage("draft", lambda: self._final_draft(best)))
 
-    def _drafted(self, judge: Judge, plan: Placement) -> Draft:
-        return Draft(readings=judge.board.readings(plan), merit=judge.merit(plan))
+    def _draft_of(self, scorer: PlanScorer, plan: Placement) -> Draft:
+        return Draft(readings=scorer.lattice.readings(plan), merit=scorer.merit(plan))
 
     def _exhaustive(self) -> Draft:
-        judge = self._judge
+        scorer = self._scorer
         limit = self._effort // (1 if self.rules.candidates.listed else 10)
-        plans = None if self.rules.model.runtime.out_of_time else judge.board.all_plans(limit)
-        return self._drafted(judge, judge.best(plans[0], iter(plans))) if plans else Draft(readings=[], merit=-math.inf)
+        plans = None if self.rules.study.runtime.out_of_time else scorer.lattice.all_plans(limit)
+        return (
+            self._draft_of(scorer, scorer.best(plans[0], iter(plans))) if plans else Draft(readings=[], merit=-math.inf)
+        )
 
     def _starts(self, counts: Array) -> Iterator[Placement]:
-        judge = self._judge
-        yield moves.refill(judge, round_schedule(judge.board, counts, _OFFSETS[0]))
-        yield moves.refill(judge, judge.board.required)
-        yield from (moves.refill(judge, round_schedule(judge.board, counts, offset)) for offset in _OFFSETS[1:])
+        scorer = self._scorer
+        yield moves.refill(scorer, round_schedule(scorer.lattice, counts, _OFFSETS[0]))
+        yield moves.refill(scorer, scorer.lattice.required)
+        yield from (moves.refill(scorer, round_schedule(scorer.lattice, counts, offset)) for offset in _OFFSETS[1:])
 
     def _on_lattice(self, counts: Array) -> Stage[Draft]:
         best: Draft = yield from self._stage("exhaustive", self._exhaustive)
         if best.readings:
             return best
-        judge, spent, tried = self._judge, 0, []
+        scorer, spent, tried = self._scorer, 0, []
         for number, start in enumerate(self._starts(counts)):
             if start in tried:
                 continue
             tried.append(start)
-            climb = yield from self._climb(
-                f"start {number}", judge, judge.board.readings(start), self._effort - spent, True
+            search = yield from self._local_search(
+                f"start {number}", scorer, scorer.lattice.readings(start), self._effort - spent, True
             )
-            if climb.merit > best.merit or not best.readings:
-                best = Draft(readings=climb.readings, merit=climb.merit)
-            spent += climb.asked
-            out_of_time = self.rules.model.runtime.out_of_time
-            if math.isfinite(best.merit) and (out_of_time or 2 * spent > self._effort or not self.method.exact):
+            if search.merit > best.merit or not best.readings:
+                best = Draft(readings=search.readings, merit=search.merit)
+            spent += search.requests
+            out_of_time = self.rules.study.runtime.out_of_time
+            if math.isfinite(best.merit) and (out_of_time or 2 * spent > self._effort or not self.method.deterministic):
                 break
         return best
 
-    def _climb(self, name: str, judge: Judge, readings: list[Taken], effort: int, exchanges: bool) -> Stage[_Climb]:
+    def _local_search(
+        self, name: str, scorer: PlanScorer, readings: list[Taken], effort: int, exchanges: bool
+    ) -> Stage[_LocalSearch]:
         """Take the slots in turn until none has a move that helps."""
-        climb = self.journal.open(f"{self.key} {name}", _Climb, lambda: _Climb(readings=readings))
-        while not climb.finished:
-            plan, asked = judge.board.place(climb.readings), judge.asked
-            better = plan if self.rules.model.runtime.out_of_time else self._move(judge, plan, climb.turn, exchanges)
-            climb.readings, climb.merit = judge.board.readings(better), judge.merit(better)
-            climb.turn, climb.idle = climb.turn + 1, climb.idle + 1 if better == plan else 0
-            # A trial takes two requests, its own and that of the plan it is set against.
-            climb.asked += (judge.asked - asked) // 2
-            climb.finished = (
-                climb.idle > len(better) or climb.asked > effort or bool(self.rules.model.runtime.out_of_time)
+        search = self.journal.open(f"{self.key} {name}", _LocalSearch, lambda: _LocalSearch(readings=readings))
+        while not search.finished:
+            plan, requests = scorer.lattice.place(search.readings), scorer.requests
+            better = plan if self.rules.study.runtime.out_of_time else self._move(scorer, plan, search.turn, exchanges)
+            search.readings, search.merit = scorer.lattice.readings(better), scorer.merit(better)
+            search.turn, search.idle = search.turn + 1, search.idle + 1 if better == plan else 0
+            # Each comparison requests two scores, of which one is remembered.
+            search.requests += (scorer.requests - requests) // 2
+            search.finished = (
+                search.idle > len(better) or search.requests > effort or bool(self.rules.study.runtime.out_of_time)
             )
             yield Progress("planning")
-        return climb
+        return search
 
-    def _move(self, judge: Judge, plan: Placement, turn: int, exchanges: bool) -> Placement:
+    def _move(self, scorer: PlanScorer, plan: Placement, turn: int, exchanges: bool) -> Placement:
         slots = sorted(plan)
         breadth = min(max(2, self._effort // (8 * len(slots) or 1)), 12 if len(slots) > 8 else 400)
-        breadth = breadth if self.method.exact else min(breadth, 2 if len(slots) > 4 else 4)
+        breadth = breadth if self.method.deterministic else min(breadth, 2 if len(slots) > 4 else 4)
         if turn % (len(slots) + 1) == len(slots):
-            return moves.trade_up(judge, plan, breadth) if exchanges else plan
+            return moves.exchange_for_dearer(scorer, plan, breadth) if exchanges else plan
         slot = slots[turn % (len(slots) + 1)]
-        better = moves.shift(judge, plan, slot)
+        better = moves.shift(scorer, plan, slot)
         if better == plan and exchanges:
-            return moves.exchange(judge, plan, slot, breadth)
-        return moves.refill(judge, better) if exchanges else better
+            return moves.exchange(scorer, plan, slot, breadth)
+        return moves.refill(scorer, better) if exchanges else better
 
     def _off_lattice(self, best: Draft) -> Stage[Draft]:
         """Search ever finer lattices around the readings."""
-        model, readings, spacing, spent = self.rules.model, best.readings, self.rules.step / 4, 0
-        for zoom in range(_MOST_ZOOMS if {channel for channel, _, _ in readings} - set(self.rules.devices) else 0):
-            if model.runtime.out_of_time or spent > self._effort:
+        study, readings, spacing, spent = self.rules.study, best.readings, self.rules.step / 4, 0
+        for level in range(
+            _MOST_SUBDIVISIONS if {channel for channel, _, _ in readings} - set(self.rules.devices) else 0
+        ):
+            if study.runtime.out_of_time or spent > self._effort:
                 break
-            judge = self._judge_on(self.rules.around(readings, spacing * np.arange(-4, 5)))
-            plan = judge.board.place(readings)
-            before, scale = judge.merit(plan), judge.earned(plan)
-            climb = yield from self._climb(f"zoom {zoom}", judge, readings, self._effort - spent, False)
+            scorer = self._scorer_on(self.rules.around(readings, spacing * np.arange(-4, 5)))
+            plan = scorer.lattice.place(readings)
+            before, scale = scorer.merit(plan), scorer.total_gain(plan)
+            search = yield from self._local_search(f"zoom {level}", scorer, readings, self._effort - spent, False)
             earlier = np.array([time for _, time, _ in readings])
-            stride = max(np.abs(earlier - time).min() for _, time, _ in climb.readings)
-            readings, spent = climb.readings, spent + climb.asked
-            best = Draft(readings=readings, merit=climb.merit)
-            if spacing < 1e-5 * (model.end - model.start) and climb.merit - before < 1e-6 * scale:
+            stride = max(np.abs(earlier - time).min() for _, time, _ in search.readings)
+            readings, spent = search.readings, spent + search.requests
+            best = Draft(readings=readings, merit=search.merit)
+            if spacing < 1e-5 * (study.system.end - study.system.start) and search.merit - before < 1e-6 * scale:
                 break
-            spacing = max(spacing if stride > 3.5 * spacing else spacing / 4, 100 * model.slack)
+            spacing = max(spacing if stride > 3.5 * spacing else spacing / 4, 100 * study.system.slack)
         return best
 
-    def _concluded(self, best: Draft) -> Draft:
+    def _final_draft(self, best: Draft) -> Draft:
         if not best.readings:
-            cheapest = self.rules.candidates.costs[self._judge.board.free({}, math.inf).any(axis=1)].min(
+            cheapest = self.rules.candidates.costs[self._scorer.lattice.free({}, math.inf).any(axis=1)].min(
                 initial=math.inf
             )
             cause = f"the cheapest reading costs {cheapest:g}, but the budget is {self.budget:g}"
@@ -187,10 +181,14 @@ class Planner:
             )
         if not math.isfinite(best.merit):
             return self._without_plan("budget_too_small", self._shortfall())
-        judge = self._judge_on(self.rules.around(best.readings, np.empty(0))) if self.method.exact else self._judge
-        plan = moves.merge(judge, judge.board.place(best.readings))
-        draft = self._drafted(judge, plan)
-        spare, costs = judge.board.spare(plan), judge.board.costs
+        scorer = (
+            self._scorer_on(self.rules.around(best.readings, np.empty(0)))
+            if self.method.deterministic
+            else self._scorer
+        )
+        plan = moves.merge(scorer, scorer.lattice.place(best.readings))
+        draft = self._draft_of(scorer, plan)
+        spare, costs = scorer.lattice.spare(plan), scorer.lattice.costs
         if spare >= costs.min() and self.budget <= self.rules.candidates.capacity * (1 + 1e-9):
             message = (
                 f"The plan spends only {self.budget - spare:.6g} of {self.budget:g}: "
@@ -205,15 +203,15 @@ class Planner:
 
     def _shortfall(self) -> str:
         """Add the readings that tell most for their cost until the objective is bounded."""
-        judge, board = self._judge, self._judge.board
-        names = ", ".join(map(quote, self.rules.model.goal.names[:8]))
-        plan = board.required
-        for _ in range(4 * len(self.rules.model.variables) + 8):
-            if not (free := board.free(plan, math.inf)).any():
+        scorer, lattice = self._scorer, self._scorer.lattice
+        names = ", ".join(map(quote, self.rules.study.objective.names[:8]))
+        plan = lattice.required
+        for _ in range(4 * len(self.rules.study.system.variables) + 8):
+            if not (free := lattice.free(plan, math.inf)).any():
                 break
-            plan = added(plan, moves.promising(board, judge.gain(plan), free, 1)[0])
-            if math.isfinite(judge.merit(plan)):
-                cost, count = board.budget - board.spare(plan), sum(plan.values())
+            plan = added(plan, moves.best_slots(lattice, scorer.gain(plan), free, 1)[0])
+            if math.isfinite(scorer.merit(plan)):
+                cost, count = lattice.budget - lattice.spare(plan), sum(plan.values())
                 return (
                     f"a budget of {self.budget:g} is too small to identify {names}: that needs {count} readings, "
                     f"a budget of {cost:.6g}"
@@ -222,24 +220,24 @@ class Planner:
 
     def windows(self, draft: Draft) -> Stage[tuple[list[tuple[float, float]], list[Notice]]]:
         """One for each of the draft's readings."""
-        rules, runtime = self.rules, self.rules.model.runtime
+        rules, runtime = self.rules, self.rules.study.runtime
         found = self.journal.open(f"{self.key} windows", list[tuple[float, float]], list[tuple[float, float]])
         moving = sum(channel not in rules.devices for channel, _, _ in draft.readings)
-        quick, leeway = 8 * moving > self._effort, None
+        quick, finder = 8 * moving > self._effort, None
         for channel, time, _ in draft.readings[len(found) :]:
             if channel in rules.devices or runtime.out_of_time:
                 found.append((time, time))
                 continue
-            leeway = leeway or Leeway(self._window_judge(draft), draft.readings)
-            early, late = leeway.window(channel, time, quick)
+            finder = finder or WindowFinder(self._window_scorer(draft), draft.readings)
+            early, late = finder.window(channel, time, quick)
             found.append((min(early, time), max(late, time)))
             yield Progress("planning")
         message = f"With {moving} times in the plan, their windows are first-order estimates."
         return found, [Notice(code="rough_windows", message=message)] if quick else []
 
-    def _window_judge(self, draft: Draft) -> Judge:
-        if not self.method.exact or self.rules.candidates.listed:
-            return self._judge
+    def _window_scorer(self, draft: Draft) -> PlanScorer:
+        if not self.method.deterministic or self.rules.candidates.listed:
+            return self._scorer
         offsets = self.rules.step * 2.0 ** np.arange(-8, 2.5, 0.5 if len(draft.readings) <= 40 else 2)
         near = self.rules.around(draft.readings, np.concatenate([-offsets, offsets]))
-        return self._judge_on(merge_times(near, self._judge.board.times, self.rules.model.slack))
+        return self._scorer_on(merge_times(near, self._scorer.lattice.times, self.rules.study.system.slack))

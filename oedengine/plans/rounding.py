@@ -3,16 +3,16 @@
 import numpy as np
 
 from oedengine.arrays import Array, nearest
-from oedengine.plans.board import Board, Placement
+from oedengine.plans.lattice import Lattice, Placement
 
 
-def _apportion(board: Board, wanted: Array, most: Array) -> Array:
+def _apportion(lattice: Lattice, wanted: Array, most: Array) -> Array:
     """Whole readings for each channel: round down, then up by largest remainder while the budget lasts."""
     totals = np.minimum(np.floor(wanted + 1e-6), most)
-    while totals @ board.costs > board.spare(board.required):
+    while totals @ lattice.costs > lattice.spare(lattice.required):
         totals[np.argmax(np.where(totals > 0, totals - wanted, -np.inf))] -= 1
     for channel in np.argsort(totals - wanted, kind="stable"):
-        affordable = totals @ board.costs + board.costs[channel] <= board.spare(board.required)
+        affordable = totals @ lattice.costs + lattice.costs[channel] <= lattice.spare(lattice.required)
         totals[channel] += affordable and totals[channel] < min(wanted[channel] - 0.05, most[channel])
     return totals
 
@@ -41,36 +41,36 @@ def _spread(times: Array, targets: Array, gap: float) -> list[int]:
     return chosen
 
 
-def round_schedule(board: Board, counts: Array, offset: float) -> Placement:
+def round_schedule(lattice: Lattice, counts: Array, offset: float) -> Placement:
     """`counts` are on the candidates. A reading goes where the running total passes `offset`, then offset + 1, …"""
-    rules, candidates, plan = board.rules, board.rules.candidates, dict(board.required)
-    counts, free = np.maximum(counts - candidates.lower, 0), board.free(board.required, np.inf)
-    wanted = counts.sum(axis=1) * candidates.prices[:, 0] / board.costs
+    rules, candidates, plan = lattice.rules, lattice.rules.candidates, dict(lattice.required)
+    counts, free = np.maximum(counts - candidates.lower, 0), lattice.free(lattice.required, np.inf)
+    wanted = counts.sum(axis=1) * candidates.prices[:, 0] / lattice.costs
     most = np.array(
-        [max(board.room(plan, channel), 0) * free[channel].any() for channel in range(len(wanted))],
+        [max(lattice.room(plan, channel), 0) * free[channel].any() for channel in range(len(wanted))],
         dtype=float,
     )
-    most[list(board.devices)] = np.minimum(most[list(board.devices)], 1)
-    for channel, total in enumerate(_apportion(board, wanted, most).astype(int).tolist()):
+    most[list(lattice.devices)] = np.minimum(most[list(lattice.devices)], 1)
+    for channel, total in enumerate(_apportion(lattice, wanted, most).astype(int).tolist()):
         if not total:
             continue
         slots = np.flatnonzero(free[channel])
-        times, gap = board.times[slots], max(rules.gaps[channel] - rules.tolerance, rules.model.slack)
-        piles = rules.stacks[channel] or channel in board.devices
-        total = total if piles else min(total, _most_apart(times, gap))
+        times, gap = lattice.times[slots], max(rules.gaps[channel] - rules.tolerance, rules.study.system.slack)
+        replicable = rules.replicable[channel] or channel in lattice.devices
+        total = total if replicable else min(total, _most_apart(times, gap))
         passed = np.floor(np.cumsum(counts[channel]) * (total / counts[channel].sum()) + 1 - offset)
-        heights = np.diff(passed, prepend=0).astype(int)
-        targets, heights = candidates.times[heights > 0], heights[heights > 0]
-        if piles:
-            chosen = _piled(times, targets, rules.gaps[channel] and gap)
+        replicates = np.diff(passed, prepend=0).astype(int)
+        targets, replicates = candidates.times[replicates > 0], replicates[replicates > 0]
+        if replicable:
+            chosen = _replicated(times, targets, rules.gaps[channel] and gap)
         else:
-            chosen, heights = _spread(times, np.repeat(targets, heights), gap), np.ones(total, dtype=int)
-        for index, height in zip(slots[chosen].tolist(), heights.tolist(), strict=True):
-            plan[channel, index] = plan.get((channel, index), 0) + height
+            chosen, replicates = _spread(times, np.repeat(targets, replicates), gap), np.ones(total, dtype=int)
+        for index, count in zip(slots[chosen].tolist(), replicates.tolist(), strict=True):
+            plan[channel, index] = plan.get((channel, index), 0) + count
     return plan
 
 
-def _piled(times: Array, targets: Array, gap: float) -> list[int]:
+def _replicated(times: Array, targets: Array, gap: float) -> list[int]:
     """The nearest times; a reading too close to the one before joins it."""
     chosen = nearest(times, targets).tolist()
     for position in range(1, len(chosen)):

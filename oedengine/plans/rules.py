@@ -8,12 +8,13 @@ import numpy as np
 from oedengine.arrays import Array, merge_times
 from oedengine.designs.candidates import Candidates
 from oedengine.errors import ProblemError
-from oedengine.methods.base import Method
+from oedengine.methods.base import Method, Resolution
 from oedengine.problem.parts import PlanSettings
 
 Taken = tuple[int, float, float]
 """(channel, time, count)"""
 
+# On a lattice.
 _MOST_TIMES = 2500
 
 
@@ -21,14 +22,15 @@ class Rules:
     """Arrays are `[channel]`."""
 
     def __init__(self, candidates: Candidates, settings: PlanSettings) -> None:
-        self.candidates, self.model = candidates, candidates.model
-        model, sensors = self.model, candidates.sensors
-        self.tolerance = 1e-13 * max(abs(model.start), abs(model.end))
-        self.step = (model.end - model.start) / (len(model.grid) - 1 or 1)
-        self.most = np.floor(candidates.most + 1e-9)
+        self.candidates, self.study = candidates, candidates.study
+        study, sensors = self.study, candidates.sensors
+        system = study.system
+        self.tolerance = 1e-13 * max(abs(system.start), abs(system.end))
+        self.step = (system.end - system.start) / (len(system.grid) - 1 or 1)
+        self.most_readings = np.floor(candidates.most_readings + 1e-9)
         replicates = not settings.min_gap if settings.replicates is None else settings.replicates
         by_rate = np.array([1 / sensor.max_rate if sensor.max_rate else 0.0 for sensor in sensors])
-        self.stacks = replicates & (by_rate == 0)
+        self.replicable = replicates & (by_rate == 0)
         """Whether the channel may read several times at once."""
         self._stated = np.maximum(by_rate, settings.min_gap)
         # Off the grid, "no replicates" would otherwise be met by readings an instant apart.
@@ -36,16 +38,17 @@ class Rules:
         self.gaps = np.where(implied & (by_rate == 0), self.step, self._stated)
         self.last = np.full(len(sensors), -np.inf)
         """When the channel last read, in the data."""
-        for observation in model.data:
+        for observation in study.data:
             self.last[observation.channel] = observation.time
         self.devices = {
             channel: self._device_times(channel) for channel in np.flatnonzero(candidates.permanent).tolist()
         }
+        self._on_lattice: dict[Resolution, Method] = {}
         self._check_required(settings, by_rate)
 
     @classmethod
     def of(cls, candidates: Candidates) -> "Rules | None":
-        settings = candidates.model.problem.plan_settings
+        settings = candidates.study.problem.plan_settings
         return None if settings is None else cls(candidates, settings)
 
     def _check_required(self, settings: PlanSettings, by_rate: Array) -> None:
@@ -53,20 +56,24 @@ class Rules:
         for channel in {channel for channel, _, _ in required} - set(self.devices):
             times = [time for own, time, count in required if own == channel for _ in range(min(count, 2))]
             if by_rate[channel] > settings.min_gap or (by_rate[channel] and settings.replicates):
-                limit = f"{self.model.sensors.channels[channel].path}.max_rate ({1 / by_rate[channel]:g})"
+                limit = f"{self.study.system.sensors.channels[channel].path}.max_rate ({1 / by_rate[channel]:g})"
             else:
                 limit = f"plan.min_gap ({settings.min_gap:g})" if settings.min_gap else "plan.replicates (false)"
             for first, second in pairwise(times):
-                together = second - first <= self.model.slack
-                if not self.stacks[channel] if together else second - first < self._stated[channel] - self.tolerance:
+                together = second - first <= self.study.system.slack
+                if (
+                    not self.replicable[channel]
+                    if together
+                    else second - first < self._stated[channel] - self.tolerance
+                ):
                     which = f"two readings at {first:g}" if together else f"the readings at {first:g} and {second:g}"
                     raise ProblemError.at("plan.required", f"{which} clash with {limit}")
 
     def _spans(self, channel: int) -> list[tuple[float, float]]:
-        model = self.model
-        windows = self.candidates.sensors[channel].windows or [(model.now, model.end)]
-        earliest = max(model.now, self.last[channel] + self.gaps[channel])
-        clipped = ((max(first, earliest), min(last, model.end)) for first, last in sorted(windows))
+        study = self.study
+        windows = self.candidates.sensors[channel].windows or [(study.now, study.system.end)]
+        earliest = max(study.now, self.last[channel] + self.gaps[channel])
+        clipped = ((max(first, earliest), min(last, study.system.end)) for first, last in sorted(windows))
         return [(first, last) for first, last in clipped if first <= last]
 
     def _packed(self, channel: int) -> Array:
@@ -84,22 +91,22 @@ class Rules:
         if candidates.listed:
             kept = [self.last[channel]]
             for time in candidates.times[candidates.allowed[channel]]:
-                kept += [time] if time - kept[-1] >= max(gap - self.tolerance, self.model.slack) else []
+                kept += [time] if time - kept[-1] >= max(gap - self.tolerance, self.study.system.slack) else []
             times = np.array(kept[1:])
         else:
             times = self._packed(channel)
         for own, time, _ in candidates.required_readings:
-            if own == channel and np.abs(times - time).min(initial=np.inf) > self.model.slack:
-                sensor = self.model.sensors.channels[channel].path
+            if own == channel and np.abs(times - time).min(initial=np.inf) > self.study.system.slack:
+                sensor = self.study.system.sensors.channels[channel].path
                 raise ProblemError.at(
                     "plan.required",
                     f"{time:g} clashes with {sensor}.permanent: the device does not read then",
                 )
-        count = int(min(len(times), self.most[channel]))
+        count = int(min(len(times), self.most_readings[channel]))
         return times[np.linspace(0, len(times) - 1, count).round().astype(int)]
 
     @property
-    def anchors(self) -> Array:
+    def fixed_times(self) -> Array:
         """Times that every lattice holds exactly."""
         candidates = self.candidates
         ends = (
@@ -108,34 +115,47 @@ class Rules:
             else [end for channel in range(len(self.gaps)) for span in self._spans(channel) for end in span]
         )
         required = [time for _, time, _ in candidates.required_readings]
-        return merge_times(np.empty(0), np.concatenate([required, ends, *self.devices.values()]), self.model.slack)
+        return merge_times(
+            np.empty(0), np.concatenate([required, ends, *self.devices.values()]), self.study.system.slack
+        )
 
-    def lattice(self, method: Method, rough: bool) -> Array:
-        """The candidates, divided until the gaps fit them. Sampled methods search no finer, so theirs is finer yet."""
-        candidates, slack = self.candidates, self.model.slack
+    def on_lattice(self, method: Method, rough: bool) -> Method:
+        """The method on the times that plans are searched on. The plans for all budgets share it."""
+        if method.resolution not in self._on_lattice:
+            times = self._lattice_times(method, rough)
+            self._on_lattice[method.resolution] = method if np.array_equal(times, method.times) else method.at(times)
+        return self._on_lattice[method.resolution]
+
+    def _lattice_times(self, method: Method, rough: bool) -> Array:
+        """The candidates, subdivided to fit the gaps; and further for sampled methods, whose plans stay on it."""
+        candidates, slack = self.candidates, self.study.system.slack
         moving = [channel for channel in range(len(self.gaps)) if channel not in self.devices]
         if candidates.listed or not moving:
-            return merge_times(self.anchors, candidates.times, slack)
-        size, gaps = len(self.model.grid) - 1, np.unique(self.gaps[moving][self.gaps[moving] > 0])
+            return merge_times(self.fixed_times, candidates.times, slack)
+        size, gaps = len(self.study.system.grid) - 1, np.unique(self.gaps[moving][self.gaps[moving] > 0])
         # Each further time costs a filter with process noise a step of its own.
         wanted, most = (
-            (1, _MOST_TIMES) if method.exact or rough else (80, 320) if self.model.noisy else (480, _MOST_TIMES)
+            (1, _MOST_TIMES)
+            if method.deterministic or rough
+            else (80, 320)
+            if self.study.system.noisy
+            else (480, _MOST_TIMES)
         )
         least = -(-wanted // size)
         for parts in range(least, max(least, min(most // size, (1 if rough else 8) * least)) + 1):
             steps = gaps * parts / self.step
             if (np.ceil(steps - 1e-9) <= 1.01 * steps).all():
                 break
-        grid = np.interp(np.arange(size * parts + 1) / parts, np.arange(size + 1), self.model.grid)
-        times = merge_times(self.anchors, self.rounded(grid[grid >= self.model.now]), slack)
+        grid = np.interp(np.arange(size * parts + 1) / parts, np.arange(size + 1), self.study.system.grid)
+        times = merge_times(self.fixed_times, self.rounded(grid[grid >= self.study.now]), slack)
         packed = [self._packed(channel) for channel in moving if self.gaps[channel] > 0]
         return merge_times(times, np.concatenate([[], *(part for part in packed if len(part) <= most)]), slack)
 
     def rounded(self, times: Array) -> Array:
         """Within the horizon, and without the last digits' rounding noise."""
-        model = self.model
-        digits = 14 - math.floor(math.log10(max(abs(model.start), abs(model.end))))
-        return np.clip(np.round(times, digits), model.now, model.end)
+        study = self.study
+        digits = 14 - math.floor(math.log10(max(abs(study.system.start), abs(study.system.end))))
+        return np.clip(np.round(times, digits), study.now, study.system.end)
 
     def around(self, readings: list[Taken], offsets: Array) -> Array:
         """The readings' own times, and others at these offsets from them or a gap away."""
@@ -143,7 +163,7 @@ class Rules:
         free = [(time, self.gaps[channel]) for channel, time, _ in readings if channel not in self.devices]
         near = [time + offset for time, gap in free for offset in (*offsets, -gap, gap)]
         return merge_times(
-            merge_times(np.unique(times), self.anchors, self.model.slack),
+            merge_times(np.unique(times), self.fixed_times, self.study.system.slack),
             self.rounded(np.array(near)),
-            self.model.slack,
+            self.study.system.slack,
         )

@@ -6,60 +6,64 @@ from collections.abc import Callable
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.base import Ask
-from oedengine.plans.board import Slot, added
-from oedengine.plans.moves import Judge
+from oedengine.methods.base import EstimateOptions
+from oedengine.plans.lattice import Slot, added
+from oedengine.plans.moves import PlanScorer
 from oedengine.plans.rules import Taken
 
-_CUT = 0.01
+# A window loses no more than cutting the budget by this share would.
+_BUDGET_CUT = 0.01
 
 
-class Leeway:
-    """Finds where a slot's readings can go alone, losing less than a 1% cut of every reading would."""
+class WindowFinder:
+    """Finds how far one slot's readings can move while the others stay."""
 
-    def __init__(self, judge: Judge, readings: list[Taken]) -> None:
-        plan = judge.board.place(readings)
-        self._judge, self._plan, self._times = judge, plan, judge.board.times
-        model = judge.method.model
-        self._open = model.sensors.open(self._times)
-        self._jumps = np.union1d(model.breaks, model.sensors.signal.switches(model.start, model.end))
-        self._allowed = _CUT * judge.earned(plan)
-        if judge.method.exact:
-            cut = judge.method.estimate((1 - _CUT) * judge.board.counts(plan), Ask(gain=False))
-            self._allowed = judge.merit(plan) - model.goal.sense * cut.value
+    def __init__(self, scorer: PlanScorer, readings: list[Taken]) -> None:
+        plan = scorer.lattice.place(readings)
+        self._scorer, self._plan, self._times = scorer, plan, scorer.lattice.times
+        study = scorer.method.study
+        system = study.system
+        self._open = system.sensors.open(self._times)
+        self._jumps = np.union1d(system.breaks, system.sensors.signal.switches(system.start, system.end))
+        self._allowed = _BUDGET_CUT * scorer.total_gain(plan)
+        if scorer.method.deterministic:
+            cut = scorer.method.estimate((1 - _BUDGET_CUT) * scorer.lattice.counts(plan), EstimateOptions(gain=False))
+            self._allowed = scorer.merit(plan) - study.objective.sense * cut.value
 
     def window(self, channel: int, time: float, quick: bool) -> tuple[float, float]:
         """`quick` takes the loss from the gain without the readings, which is exact only to first order."""
-        judge = self._judge
-        (slot,) = judge.board.place([(channel, time, 1)])
+        scorer = self._scorer
+        (slot,) = scorer.lattice.place([(channel, time, 1)])
         index = slot[1]
-        if slot in judge.board.required:
+        if slot in scorer.lattice.required:
             return float(self._times[index]), float(self._times[index])
-        count, merit = self._plan[slot], judge.merit(self._plan)
+        count, merit = self._plan[slot], scorer.merit(self._plan)
         rest = added(self._plan, slot, -count)
 
-        def exactly(other: int) -> float:
-            return merit - judge.merit(added(rest, (channel, other), count))
+        def exact_loss(other: int) -> float:
+            return merit - scorer.merit(added(rest, (channel, other), count))
 
-        def roughly(other: int) -> float:
-            gain = judge.gain(rest)[channel]
+        def first_order_loss(other: int) -> float:
+            gain = scorer.gain(rest)[channel]
             return (
-                count * math.sqrt(judge.gain(self._plan)[slot] / max(gain[index], 1e-300)) * (gain[index] - gain[other])
+                count
+                * math.sqrt(scorer.gain(self._plan)[slot] / max(gain[index], 1e-300))
+                * (gain[index] - gain[other])
             )
 
-        def edge(way: int) -> float:
-            step = judge.board.rules.step
-            if judge.method.exact and not quick:
-                return self._edge(slot, way, exactly, step)
-            # Sampled values are dear, so they only correct the first-order answer.
-            rough = self._edge(slot, way, roughly, step)
-            return rough if quick else self._edge(slot, way, exactly, abs(rough - self._times[index]))
+        def edge(direction: int) -> float:
+            step = scorer.lattice.rules.step
+            if scorer.method.deterministic and not quick:
+                return self._edge(slot, direction, exact_loss, step)
+            # Sampled values are costly, so their search starts from the first-order edge.
+            rough = self._edge(slot, direction, first_order_loss, step)
+            return rough if quick else self._edge(slot, direction, exact_loss, abs(rough - self._times[index]))
 
         return edge(-1), edge(1)
 
-    def _edge(self, slot: Slot, way: int, loss_at: Callable[[int], float], guess: float) -> float:
+    def _edge(self, slot: Slot, direction: int, loss_at: Callable[[int], float], guess: float) -> float:
         channel, index = slot
-        ahead = np.arange(index, len(self._times)) if way > 0 else np.arange(index, -1, -1)
+        ahead = np.arange(index, len(self._times)) if direction > 0 else np.arange(index, -1, -1)
         ahead = ahead[: np.argmin(np.append(self._open[channel, ahead], False))]
         distance = np.abs(self._times[ahead] - self._times[index])
         inner, outer, losses = 0, len(ahead), {0: 0.0}
@@ -71,10 +75,10 @@ class Leeway:
                 outer < len(ahead)
                 and inner
                 and distance[outer] < 1.3 * distance[inner]
-                and not self._judge.board.rules.candidates.listed
+                and not self._scorer.lattice.rules.candidates.listed
             ):
                 break
-            # The loss grows about as the square of the distance. Bounded strides keep a dip from being leapt.
+            # The loss grows about as the square of the distance. Strides are bounded so as not to step over a dip.
             factor = math.sqrt(self._allowed / loss) if 0 < loss < math.inf else 2.0 if loss <= 0 else 0.25
             factor = min(max(1.1 * factor, 1.25), 2.0) if inner == probe else min(max(0.9 * factor, 0.1), 0.8)
             probe = self._next(distance, factor * distance[probe], inner, outer)
@@ -85,11 +89,11 @@ class Leeway:
         return min(max(int(distance.searchsorted(wanted)), inner + 1), outer - 1)
 
     def _between(self, ahead: Array, inner: int, outer: int, losses: dict[int, float]) -> float:
-        """Along the chord, which errs on the safe side where the loss curves upward."""
-        safe, rules = float(self._times[ahead[inner]]), self._judge.board.rules
+        """The edge by linear interpolation, which is conservative where the loss is convex."""
+        safe, rules = float(self._times[ahead[inner]]), self._scorer.lattice.rules
         if outer == len(ahead) or rules.candidates.listed or not math.isfinite(losses[outer]):
             return safe
-        unsafe, slack = float(self._times[ahead[outer]]), rules.model.slack
+        unsafe, slack = float(self._times[ahead[outer]]), rules.study.system.slack
         if ((self._jumps >= min(safe, unsafe) - slack) & (self._jumps <= max(safe, unsafe) + slack)).any():
             return safe
         return safe + (unsafe - safe) * max(self._allowed - losses[inner], 0) / (

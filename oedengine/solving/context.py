@@ -11,20 +11,21 @@ from oedengine.designs.candidates import Candidates
 from oedengine.designs.design import Design, design_of
 from oedengine.journal import Found, Journal, Progress, Stage, State
 from oedengine.methods.base import Method
-from oedengine.model.system import Model
 from oedengine.plans.planner import Planner
 from oedengine.plans.rules import Rules
-from oedengine.problem.parts import MethodName
 from oedengine.problem.request import Request
 from oedengine.problem.schedules import ScheduleInput
-from oedengine.results import Iterate, Notice, Step
-from oedengine.solving.choice import method_class
-from oedengine.solving.scoring import Scorer, Stream, distinct
+from oedengine.results import Iterate, Notice, Step, distinct
+from oedengine.solving.choice import Choice
+from oedengine.solving.scoring import Scorer, Stream
+from oedengine.study import Study
 
 _MOST_HISTORY = 500
 
 
 class History(State):
+    """The iterates so far, thinned to every `stride`-th."""
+
     count: int = 0
     stride: int = 1
     steps: list[Step] = []
@@ -33,39 +34,37 @@ class History(State):
 @dataclass
 class Context:
     request: Request
-    model: Model
+    study: Study
     journal: Journal
-    method: MethodName
-    reason: str
+    choice: Choice
     seconds: Callable[[], float]
 
     @cached_property
     def candidates(self) -> Candidates:
-        return Candidates(self.model)
+        return Candidates(self.study)
 
     @cached_property
     def scorer(self) -> Scorer:
-        model = self.model
-        solver = model.problem.solver
-        fallback = solver.method == "auto" and not solver.atoms and self.method != "linearised" and not model.runs
-        return Scorer(model, method_class(self.method), self.candidates.times, fallback)
+        study, solver = self.study, self.study.problem.solver
+        may_give_up = solver.method == "auto" and not solver.atoms and not study.system.runs
+        return Scorer(self.choice.method(study, self.candidates.times), may_give_up)
 
     @property
     def budget(self) -> float | None:
-        budget = self.model.problem.budget
+        budget = self.study.problem.budget
         return budget if isinstance(budget, float | int) else None
 
     def design(self, schedule: ScheduleInput | None, path: str = "schedule") -> Design:
         return design_of(schedule or "uniform", self.candidates, self.budget, path)
 
     def stage(self, phase: str, key: str, kind: Any, make: Callable[[], Found]) -> Stage[Found]:
-        return self.journal.stage(phase, f"{self.method} {key}", kind, make)
+        return self.journal.stage(phase, f"{self.choice.method.name} {key}", kind, make)
 
     def open(self, key: str, kind: Any, make: Callable[[], Found]) -> Found:
-        return self.journal.open(f"{self.method} {key}", kind, make)
+        return self.journal.open(f"{self.choice.method.name} {key}", kind, make)
 
     def planner(self, key: str, rules: Rules, method: Method, budget: float) -> Planner:
-        return Planner(self.journal, f"{self.method} {key}", rules, method, budget, (Stream.PLAN,))
+        return Planner(self.journal, f"{self.choice.method.name} {key}", rules, method, budget, (Stream.PLAN,))
 
     @property
     def history(self) -> History:
@@ -86,14 +85,14 @@ class Context:
 
     def outcome(self, notices: list[Notice]) -> dict[str, Any]:
         """The fields that every result has."""
-        problem = self.model.problem
+        problem = self.study.problem
         large = problem.simulations or (problem.linear and len(problem.linear.states) > 200)
         return {
             "name": problem.name,
             "time_unit": problem.time.unit,
-            "method": self.method,
-            "method_reason": self.reason,
-            "warnings": distinct([*self.model.notices, *notices]),
+            "method": self.choice.method.name,
+            "method_reason": self.choice.reason,
+            "warnings": distinct([*self.study.system.notices, *self.choice.notices, *notices]),
             "seed": problem.solver.seed,
             "seconds": self.seconds(),
             "engine": __version__,

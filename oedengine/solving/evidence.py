@@ -10,54 +10,52 @@ from oedengine.designs.candidates import Candidates
 from oedengine.designs.design import Design
 from oedengine.designs.feasible import FeasibleSet
 from oedengine.errors import ProblemError, quote
-from oedengine.methods.base import Ask, Method
+from oedengine.methods.base import EstimateOptions, Method
 from oedengine.methods.sampled import generator_for
-from oedengine.model.system import Model
 from oedengine.results import Band, Burst, Notice, Schedule
-from oedengine.solving.choice import method_class
 from oedengine.solving.context import Context
 from oedengine.solving.scoring import Score, Stream
+from oedengine.study import Study
 
 _BAND_DRAWS, _BAND_TIMES, _MOST_BANDS = 200, 241, 12
 
 
-def scored_fields(
-    context: Context, design: Design, score: Score, level: int = 0
-) -> tuple[dict[str, Any], list[Notice]]:
+def scored_fields(context: Context, design: Design, score: Score) -> tuple[dict[str, Any], list[Notice]]:
     """The fields of `results.Scored`, and the notices that go with them."""
-    model, spent = context.model, design.cost
+    study, spent = context.study, design.cost
     weights = design.counts * design.prices / (spent or 1)
     bands, notices = _bands(context, weights)
     fields = {
-        "objective": model.goal.kind,
+        "objective": study.objective.kind,
         "value": score.value,
         "standard_error": score.standard_error,
         "discretisation_error": score.discretisation_error,
         "budget": spent,
         "schedule": Schedule(
             times=design.times.tolist(),
-            channels=model.sensors.names.names,
+            channels=study.system.sensors.names.names,
             weights=weights.tolist(),
             gain=(score.gain * spent / design.prices).tolist(),
             budget=spent if context.budget is None and spent else None,
         ),
-        "precision": context.scorer.precision(level, score.variances),
+        "precision": context.scorer.precision(score.resolution, score.variances),
         "predicted": bands,
-        "sites": {channel.name: channel.site for channel in model.sensors.channels if channel.site},
+        "sites": {channel.name: channel.site for channel in study.system.sensors.channels if channel.site},
     }
-    return fields, [*design.notices, *score.notices, *_swamped(model, score.variances), *notices]
+    return fields, [*design.notices, *score.notices, *_dominant_variance(study, score.variances), *notices]
 
 
 def _bands(context: Context, weights: Array) -> tuple[dict[str, Band], list[Notice]]:
-    model = context.model
-    times = model.grid if model.runs else np.linspace(model.start, model.end, _BAND_TIMES)
-    draws = _BAND_DRAWS if model.prior.dimension or model.noisy else 1
+    study = context.study
+    system = study.system
+    times = system.grid if system.runs else np.linspace(system.start, system.end, _BAND_TIMES)
+    draws = _BAND_DRAWS if system.prior.dimension or system.noisy else 1
     try:
-        paths = context.scorer.base.sample_paths(times, draws, generator_for(model.problem.solver.seed, Stream.BAND))
+        paths = context.scorer.base.sample_paths(times, draws, generator_for(study.problem.solver.seed, Stream.BAND))
     except ProblemError as error:
         return {}, [Notice(code="no_prediction", message=f"The model's predictions could not be drawn: {error}")]
-    signals, labels = model.sensors.signal(times[:, None], paths.x), model.sensors.labels
-    busiest = np.argsort(-weights.sum(axis=1)[model.sensors.row_channel], kind="stable")[:_MOST_BANDS]
+    signals, labels = system.sensors.signal(times[:, None], paths.x), system.sensors.labels
+    busiest = np.argsort(-weights.sum(axis=1)[system.sensors.row_channel], kind="stable")[:_MOST_BANDS]
     bands = {}
     for row in np.sort(busiest):
         shown = np.isfinite(signals[row]).all(axis=1)
@@ -65,19 +63,19 @@ def _bands(context: Context, weights: Array) -> tuple[dict[str, Band], list[Noti
             :, [draws // 20, draws // 2, -1 - draws // 20]
         ].T.tolist()
         bands[labels[row]] = Band(times=times[shown].tolist(), low=low, median=median, high=high)
-    return bands, []
+    return bands, list(paths.notices)
 
 
-def _swamped(model: Model, variances: Array) -> list[Notice]:
+def _dominant_variance(study: Study, variances: Array) -> list[Notice]:
     total = variances.sum()
     if (
-        model.goal.kind != "variance"
+        not study.objective.sums_variances
         or len(variances) < 2
         or not 0 < total < math.inf
         or variances.max() < 0.98 * total
     ):
         return []
-    name = model.goal.names[int(variances.argmax())]
+    name = study.objective.names[int(variances.argmax())]
     message = (
         f"{quote(name)} makes up {variances.max() / total:.1%} of the summed variance, "
         "so the other quantities hardly count. "
@@ -86,47 +84,35 @@ def _swamped(model: Model, variances: Array) -> list[Notice]:
     return [Notice(code="swamped", message=message)]
 
 
-def diagnose(method: Method, design: Design) -> list[Notice]:
-    """What the sensors cannot tell. The linearised model speaks for an ensemble, which has no notion of direction."""
-    model, notices = method.model, method.diagnose(design.counts)
-    if method.name == "ensemble" and len(model.parameters) > 1 and not model.runs and not model.runtime.out_of_time:
-        try:
-            notices += method_class("linearised")(model, design.times).diagnose(design.counts)
-        except ProblemError:
-            # It needs derivatives, which a sound model may lack.
-            return notices
-    return notices
-
-
 def blind_sensors(candidates: Candidates, gain: Array, value: float) -> tuple[list[Notice], bool]:
     """Notices for the sensors whose readings improve nothing, and whether that is all of them."""
-    model = candidates.model
+    study = candidates.study
     best = (gain * candidates.allowed).max(axis=1)
-    scale = abs(value) if model.goal.kind == "variance" and math.isfinite(value) else 1.0
+    scale = abs(value) if not study.objective.logarithmic and math.isfinite(value) else 1.0
     seeing = {
         name
-        for name, most in zip(model.sensors.names.sensors, best, strict=True)
+        for name, most in zip(study.system.sensors.names.sensors, best, strict=True)
         if most > max(1e-14 * best.max(), 1e-22 * scale)
     }
     open_now = {
-        name for name, times in zip(model.sensors.names.sensors, candidates.allowed, strict=True) if times.any()
+        name for name, times in zip(study.system.sensors.names.sensors, candidates.allowed, strict=True) if times.any()
     }
     return [
         Notice(
             code="blind_sensor",
             message=f"The sensor {quote(name)} sees nothing of what you want to know, at any time when it may read.",
         )
-        for name in model.problem.sensors
+        for name in study.problem.sensors
         if name in open_now - seeing
     ], not seeing
 
 
 def bursts(candidates: Candidates, weights: Array) -> list[Burst]:
     found = []
-    for channel, row in zip(candidates.model.sensors.channels, weights, strict=True):
+    for channel, row in zip(candidates.study.system.sensors.channels, weights, strict=True):
         heavy = np.flatnonzero(row > 1e-4 * weights.max())
         density = row[heavy] / candidates.widths[heavy]
-        # A spike and the thin spread beside it are two bursts.
+        # A jump in density beside a heavy weight also ends a burst.
         cliff = np.maximum(density[1:], density[:-1]) > 20 * np.minimum(density[1:], density[:-1])
         cliff &= np.maximum(row[heavy][1:], row[heavy][:-1]) > 0.05
         apart = (np.diff(heavy) > 1) | ((cliff | candidates.listed) & (not channel.sensor.permanent))
@@ -139,18 +125,18 @@ def bursts(candidates: Candidates, weights: Array) -> list[Burst]:
 
 def budget_multiple(method: Method, feasible: FeasibleSet, weights: Array) -> float | None:
     """Newton's method in the logarithm of the budget, kept within a bracket, on common random numbers."""
-    model, candidates = method.model, feasible.candidates
-    ask = Ask(samples=getattr(method, "search_samples", 1), stream=(Stream.COMPARE,))
-    target = method.estimate(weights * feasible.readings, ask).value
+    study, candidates = method.study, feasible.candidates
+    options = EstimateOptions(samples=method.search_samples, stream=(Stream.COMPARE,))
+    target = method.estimate(weights * feasible.readings, options).value
     most = min(math.log(candidates.capacity / feasible.budget), math.log(1e6))
     low, high, at = math.log(max(candidates.committed / feasible.budget, 1e-6)), math.inf, 0.0
-    for _ in range(60 if method.exact else 10):
+    for _ in range(60 if method.deterministic else 10):
         wider = FeasibleSet(candidates, feasible.budget * math.exp(at))
         counts = wider.uniform * wider.readings
-        found = method.estimate(counts, ask)
-        short, slope = model.goal.sense * (target - found.value), float(np.vdot(found.gain, counts))
+        found = method.estimate(counts, options)
+        short, slope = study.objective.sense * (target - found.value), float(np.vdot(found.gain, counts))
         step = short / slope if slope > 0 else math.copysign(math.inf, short)
-        if abs(step) < (1e-6 if method.exact else 0.02) or high - low < 1e-6 or model.runtime.out_of_time:
+        if abs(step) < (1e-6 if method.deterministic else 0.02) or high - low < 1e-6 or study.runtime.out_of_time:
             return math.exp(at + step) if abs(step) < 1 and at + step <= most + 1e-6 else None
         if short > 0 and at >= most:
             return None

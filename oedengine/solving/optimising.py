@@ -20,7 +20,7 @@ from oedengine.results import (
     StopReason,
 )
 from oedengine.solving.context import Context
-from oedengine.solving.evidence import blind_sensors, budget_multiple, bursts, diagnose, scored_fields
+from oedengine.solving.evidence import blind_sensors, budget_multiple, bursts, scored_fields
 from oedengine.solving.reach import Answer, least_budget
 from oedengine.solving.scoring import Score
 from oedengine.solving.searching import Optimum, search
@@ -29,18 +29,18 @@ from oedengine.solving.searching import Optimum, search
 def evaluate(context: Context) -> Stage[Evaluation]:
     design = context.design(context.request.schedule)
     score = yield from context.stage("scoring", "score", Score, lambda: context.scorer.bounded(design))
-    fields, notices = scored_fields(context, design, score, score.level)
+    fields, notices = scored_fields(context, design, score)
     if not isinstance(context.request.schedule, Readings):
         notices += context.unspent(design.cost)
     if design.times.shape == context.candidates.times.shape and not design.whole:
         notices += blind_sensors(context.candidates, score.gain, score.value)[0]
     if design.counts.any():
-        notices += diagnose(context.scorer.base.at(design.times), design)
+        notices += context.scorer.base.at(design.times).diagnose(design.counts)
     return Evaluation(**fields, **context.outcome(notices))
 
 
 def _answer(context: Context, rules: Rules | None) -> Stage[Answer]:
-    request, problem = context.request, context.model.problem
+    request, problem = context.request, context.study.problem
     given = request.start or request.schedule
     path = "start" if request.start else "schedule"
     start = design_of(given, context.candidates, context.budget or _any_budget(context), path) if given else None
@@ -61,10 +61,12 @@ def optimise(context: Context) -> Stage[Optimisation]:
     rules = Rules.of(context.candidates)
     answer = yield from _answer(context, rules)
     optimum, scorer = answer.optimum, context.scorer
-    design, feasible, weights = optimum.design, optimum.feasible, optimum.descent.point.weights
+    design, feasible, weights = optimum.design, optimum.feasible, optimum.state.point.weights
     even = Design.of_weights(feasible, feasible.uniform)
     score = yield from context.stage("scoring", "score", Score, lambda: scorer.bounded(design))
-    uniform = yield from context.stage("scoring", "uniform", float, lambda: scorer.score(even, False, False).value)
+    uniform = yield from context.stage(
+        "scoring", "uniform", float, lambda: scorer.score(even, gain=False, variances=False).value
+    )
     multiple = yield from context.stage(
         "scoring", "multiple", float | None, lambda: budget_multiple(optimum.method, feasible, weights)
     )
@@ -73,7 +75,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
         chosen = Design.of_readings(context.candidates, answer.draft.readings)
         plan, plan_notices = yield from _plan(context, rules, optimum, answer.draft, chosen)
     comparison = yield from _comparison(context, chosen, feasible.budget)
-    fields, notices = scored_fields(context, design, score, score.level)
+    fields, notices = scored_fields(context, design, score)
     gain = feasible.per_weight(score.gain)
     fields["schedule"].gain = gain.tolist()
     gap, relative_gap = feasible.gap(gain, weights)
@@ -83,11 +85,14 @@ def optimise(context: Context) -> Stage[Optimisation]:
         *(answer.draft.notices if answer.draft else []),
         *plan_notices,
     ]
-    reason = optimum.descent.stop_reason or "stalled"
-    if reason == "converged" and optimum.method.exact and relative_gap > 1.01 * optimum.loop.tolerance:
+    reason = optimum.state.stop_reason or "stalled"
+    if reason == "converged" and optimum.method.deterministic and relative_gap > 1.01 * optimum.loop.tolerance:
         # The method that scored it is finer than any that it was searched on.
         reason = "stalled"
-    notices += [*(comparison.warnings if comparison else []), *_doubts(context, reason, optimum.loop, relative_gap)]
+    notices += [
+        *(comparison.warnings if comparison else []),
+        *_stop_notices(context, reason, optimum.loop, relative_gap),
+    ]
     return Optimisation(
         optimiser=optimum.loop.optimiser,
         uniform=uniform if math.isfinite(uniform) else None,
@@ -97,7 +102,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
             {"gap": gap, "relative_gap": relative_gap, "global": optimum.method.convex}
         ),
         converged=reason == "converged",
-        stop_reason=context.model.runtime.out_of_time or reason,
+        stop_reason=context.study.runtime.out_of_time or reason,
         iterations=context.history.count - 1,
         history=context.history.steps,
         plan=plan,
@@ -111,7 +116,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
 def _plan(
     context: Context, rules: Rules, optimum: Optimum, draft: Draft, design: Design
 ) -> Stage[tuple[Plan, list[Notice]]]:
-    channels = context.model.sensors.channels
+    channels = context.study.system.sensors.channels
     score = yield from context.stage(
         "planning", "plan score", Score, lambda: context.scorer.bounded(design, gain=False)
     )
@@ -132,7 +137,7 @@ def _plan(
         value=score.value,
         standard_error=score.standard_error,
         discretisation_error=score.discretisation_error,
-        precision=context.scorer.precision(score.level, score.variances),
+        precision=context.scorer.precision(score.resolution, score.variances),
     )
     return plan, [*score.notices, *notices]
 
@@ -148,8 +153,8 @@ def _comparison(context: Context, design: Design, budget: float) -> Stage[Compar
     )
 
 
-def _doubts(context: Context, reason: StopReason, loop: Loop, relative_gap: float) -> list[Notice]:
-    if out_of_time := context.model.runtime.out_of_time:
+def _stop_notices(context: Context, reason: StopReason, loop: Loop, relative_gap: float) -> list[Notice]:
+    if out_of_time := context.study.runtime.out_of_time:
         cause = "reached its time limit" if out_of_time == "time_limit" else "was interrupted"
         return [
             Notice(

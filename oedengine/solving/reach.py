@@ -14,7 +14,7 @@ from oedengine.solving.context import Context
 from oedengine.solving.scoring import Score
 from oedengine.solving.searching import Optimum, search
 
-# No laboratory takes more readings than this; nor is the arithmetic sound far beyond it.
+# The largest budget that is tried, in readings. Rounding errors grow too large far beyond it.
 _MOST_READINGS = 1e9
 
 
@@ -44,9 +44,9 @@ def _trial(context: Context, key: str, target: float, budget: float, start: Desi
     optimum = yield from search(context, key, budget, start)
     design = optimum.design
     score = yield from context.stage(
-        "scoring", f"{key} score", Score, lambda: context.scorer.score(design, True, False)
+        "scoring", f"{key} score", Score, lambda: context.scorer.score(design, variances=False)
     )
-    short = context.model.goal.sense * (target - score.value)
+    short = context.study.objective.sense * (target - score.value)
     return _Trial(optimum, score.value, short, float(np.vdot(score.gain, design.counts)))
 
 
@@ -59,11 +59,11 @@ def _schedule_reaching(context: Context, target: float, start: Design | None) ->
     budget, low, best, last = min(max(least, float(candidates.costs.min())), most), 0.0, None, None
     for number in range(60):
         trial = yield from _trial(context, f"reach {number}", target, budget, start)
-        close, start = 1e-4 if trial.optimum.method.exact else 2e-2, trial.optimum.design
+        close, start = 1e-4 if trial.optimum.method.deterministic else 2e-2, trial.optimum.design
         best, low = (trial, low) if trial.short <= 0 else (best, budget)
         step = trial.short / trial.slope if trial.slope > 0 else math.copysign(math.inf, trial.short)
         levelled = last is not None and trial.slope < min(0.5 * last.slope, 1e-4 * trial.short)
-        if context.model.runtime.out_of_time or (best is None and (budget >= most or levelled)):
+        if context.study.runtime.out_of_time or (best is None and (budget >= most or levelled)):
             break
         if best and (best.budget <= max(least, low * (1 + close)) or (best is trial and step > -close)):
             break
@@ -82,8 +82,8 @@ def _plan_reaching(context: Context, target: float, found: _Trial, rules: Rules)
     unit = float(np.gcd.reduce(np.round(costs / costs[0] * 1000).astype(np.int64)) * costs[0] / 1000)
     # Where noise grows with the signal or a rate is limited, whole readings can do a little better than a schedule.
     loose = (
-        context.model.sensors.growing
-        or not optimum.method.exact
+        context.study.system.sensors.growing
+        or not optimum.method.deterministic
         or any(sensor.max_rate for sensor in candidates.sensors)
     )
     first = max(math.ceil(max(found.budget * (1 - 1e-3), candidates.committed, costs[0]) / unit - 1e-9), 1)
@@ -105,9 +105,9 @@ def _plan_reaching(context: Context, target: float, found: _Trial, rules: Rules)
                 "planning",
                 f"reach plan {units} score",
                 Score,
-                lambda: context.scorer.score(design, False, False),  # noqa: B023
+                lambda: context.scorer.score(design, gain=False, variances=False),  # noqa: B023
             )
-            reached = context.model.goal.sense * (score.value - target) >= -1e-12 * abs(target)
+            reached = context.study.objective.sense * (score.value - target) >= -1e-12 * abs(target)
         if reached:
             best, high = (design.cost, draft, True), min(units, math.ceil(design.cost / unit - 1e-9))
         else:
@@ -115,7 +115,7 @@ def _plan_reaching(context: Context, target: float, found: _Trial, rules: Rules)
         full = budget > 2 * (design.cost if draft.readings else math.inf) + costs[-1] or budget > 1e3 * max(
             found.budget, costs[-1]
         )
-        if high - low <= 1 or context.model.runtime.out_of_time or (best is None and full):
+        if high - low <= 1 or context.study.runtime.out_of_time or (best is None and full):
             return best or (design.cost or budget, draft, False)
         units = low + stride if best is None else max(int(high) - stride, (low + int(high)) // 2)
         stride *= 2
@@ -127,13 +127,13 @@ def least_budget(context: Context, target: float, start: Design | None, rules: R
     if rules and reached:
         budget, draft, reached = yield from _plan_reaching(context, target, found, rules)
         optimum = yield from search(context, "best", budget, optimum.design)
-        value = context.model.goal.sense * draft.merit if draft.readings else value
+        value = context.study.objective.sense * draft.merit if draft.readings else value
     elif rules:
         draft = yield from context.planner("plan", rules, optimum.method, found.budget).draft(optimum.design.counts)
     if reached:
         return Answer(optimum, draft, True, [])
     budget = optimum.feasible.budget
-    if context.model.runtime.out_of_time:
+    if context.study.runtime.out_of_time:
         message = (
             f"The run ended before it found a budget that reaches {target:g}. It got to {value:.6g} with {budget:.6g}."
         )

@@ -12,27 +12,30 @@ from oedengine.methods.base import Belief, Method
 from oedengine.methods.sampled import generator_for
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
+from oedengine.model.system import System
 from oedengine.results import Filtering, Notice, Simulation
-from oedengine.solving.choice import method_class
 from oedengine.solving.context import Context
 from oedengine.solving.scoring import Stream
+from oedengine.study import Study
 
+# Paths from which one that fits the data is picked as the truth.
 _TRIAL_PATHS = 2000
+# More replicates than this are simulated by their mean.
 _MOST_SEPARATE = 100
 
 
-def _times(model: Model, readings: Array) -> Array:
-    exact = np.union1d(readings, [observation.time for observation in model.data])
+def _times(study: Study, readings: Array) -> Array:
+    system = study.system
+    exact = np.union1d(readings, [observation.time for observation in study.data])
     return merge_times(
         exact,
-        np.concatenate([model.grid, [model.end] if model.runs else [model.start, model.end]]),
-        model.slack,
+        np.concatenate([system.grid, [system.end] if system.runs else [system.start, system.end]]),
+        system.slack,
     )
 
 
 def _tracked(context: Context, times: Array, belief: Belief, notices: list[Notice]) -> dict[str, Any]:
-    names = context.model.variables
+    names = context.study.system.variables
     return context.outcome([*notices, *belief.notices]) | {
         "times": times.tolist(),
         "mean": dict(zip(names, belief.mean.tolist(), strict=True)),
@@ -42,31 +45,31 @@ def _tracked(context: Context, times: Array, belief: Belief, notices: list[Notic
 
 
 def filter_data(context: Context) -> Stage[Filtering]:
-    model = context.model
+    study = context.study
     yield Progress("filtering")
-    notices = [] if model.data else [Notice(code="no_data", message="The problem has no data, so this is the prior.")]
-    times, method = _times(model, np.empty(0)), method_class(context.method)(model, np.array([model.end]))
-    return Filtering(**_tracked(context, times, method.filter(model.data, times), notices))
+    notices = [] if study.data else [Notice(code="no_data", message="The problem has no data, so this is the prior.")]
+    times, method = _times(study, np.empty(0)), context.choice.method(study, np.array([study.system.end]))
+    return Filtering(**_tracked(context, times, method.filter(study.data, times), notices))
 
 
-def _truth(method: Method, times: Array, generator: np.random.Generator) -> tuple[Paths, list[Notice]]:
+def _truth(method: Method, times: Array, generator: np.random.Generator) -> Paths:
     """One true path. With data, it is one of many, picked by how well it explains them."""
-    model = method.model
-    if not model.data:
-        return method.sample_paths(times, 1, generator), []
-    draws = int(np.clip(2**24 // (len(times) * len(model.variables)), 1, _TRIAL_PATHS))
+    study = method.study
+    if not study.data:
+        return method.sample_paths(times, 1, generator)
+    draws = int(np.clip(2**24 // (len(times) * len(study.system.variables)), 1, _TRIAL_PATHS))
     paths = method.sample_paths(times, draws, generator)
-    weights = special.softmax(sum(paths.log_likelihood(model, observation) for observation in model.data))
+    weights = special.softmax(sum(paths.log_likelihood(study.system, observation) for observation in study.data))
     chosen = generator.choice(draws, 1, p=weights)
     before = paths.before and Paths(times, paths.before.x[:, :, chosen])
     message = f"Few of {draws:,} simulated paths fit the data, so the simulated truth may stray from them."
     doubt = [Notice(code="poor_truth", message=message)] if weights.max() > 0.5 else []
-    return Paths(times, paths.x[:, :, chosen], None, before), doubt
+    return Paths(times, paths.x[:, :, chosen], None, before, (*paths.notices, *doubt))
 
 
-def _read(model: Model, design: Design, g: Array, generator: np.random.Generator) -> tuple[list[Observation], Array]:
+def _read(system: System, design: Design, g: Array, generator: np.random.Generator) -> tuple[list[Observation], Array]:
     """Readings of the signal `g[row, time]`, and each time's addition to the paper's Z."""
-    sensors, times = model.sensors, design.times
+    sensors, times = system.sensors, design.times
     counts, noise = design.counts[sensors.row_channel], generator.standard_normal(g.shape)
     h, sd = sensors.whiten(times, g), sensors.sd(times, g)
     taken = counts > 0
@@ -87,18 +90,19 @@ def _read(model: Model, design: Design, g: Array, generator: np.random.Generator
 
 
 def simulate(context: Context) -> Stage[Simulation]:
-    model, design = context.model, context.design(context.request.schedule)
+    study, design = context.study, context.design(context.request.schedule)
+    system = study.system
     yield Progress("simulating")
-    times, method = _times(model, design.times), context.scorer.base
-    generator = generator_for(model.problem.solver.seed, Stream.SIMULATE)
-    truth, notices = _truth(method, times, generator)
+    times, method = _times(study, design.times), context.scorer.base
+    generator = generator_for(study.problem.solver.seed, Stream.SIMULATE)
+    truth = _truth(method, times, generator)
     index = np.searchsorted(times, design.times)
-    observations, sums = _read(model, design, truth.signals(model)[:, index, 0], generator)
+    observations, sums = _read(system, design, truth.signals(system)[:, index, 0], generator)
     increments = np.zeros((len(sums), len(times)))
     increments[:, index] = sums
-    belief = method.filter([*model.data, *observations], times)
+    belief = method.filter([*study.data, *observations], times)
     return Simulation(
-        signal=dict(zip(model.variables, truth.x[:, :, 0].tolist(), strict=True)),
-        observations=dict(zip(model.sensors.labels, np.cumsum(increments, axis=1).tolist(), strict=True)),
-        **_tracked(context, times, belief, [*design.notices, *notices]),
+        signal=dict(zip(system.variables, truth.x[:, :, 0].tolist(), strict=True)),
+        observations=dict(zip(system.sensors.labels, np.cumsum(increments, axis=1).tolist(), strict=True)),
+        **_tracked(context, times, belief, [*design.notices, *truth.notices]),
     )

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from oedengine import Problem
-from oedengine.methods.base import Ask
-from oedengine.model.system import Model
+from oedengine.methods.base import EstimateOptions
+from oedengine.study import Study
 
 
 def normal(mean=0.0, sd=1.0):
@@ -13,29 +13,31 @@ def normal(mean=0.0, sd=1.0):
 
 
 def build(kind, problem, times=None):
-    model = Model(Problem.model_validate(problem))
-    assert kind.obstacle(model) is None
-    return kind(model, model.grid[model.grid >= model.now] if times is None else np.array(times, dtype=float))
+    study = Study(Problem.model_validate(problem))
+    assert kind.obstacle(study) is None
+    return kind(
+        study, study.system.grid[study.system.grid >= study.now] if times is None else np.array(times, dtype=float)
+    )
 
 
 def some_counts(method, seed=0):
     """Uneven counts, a third of them 0."""
-    generator, shape = np.random.default_rng(seed), (len(method.model.sensors.channels), len(method.times))
+    generator, shape = np.random.default_rng(seed), (len(method.system.sensors.channels), len(method.times))
     return generator.exponential(0.4, shape) * (generator.random(shape) > 1 / 3)
 
 
 def value(method, counts):
-    return method.estimate(np.array(counts, dtype=float), Ask(gain=False)).value
+    return method.estimate(np.array(counts, dtype=float), EstimateOptions(gain=False)).value
 
 
 def assert_gain_is_the_slope(method, counts, step=1e-5):
     """One-sided differences of second order, since a count may be 0; they are good to about 1e-7."""
-    found, slopes = method.estimate(counts, Ask()), np.zeros(counts.shape)
+    found, slopes = method.estimate(counts, EstimateOptions()), np.zeros(counts.shape)
     for place in np.ndindex(counts.shape):
         nudge = np.zeros(counts.shape)
         nudge[place] = step
         near, far = value(method, counts + nudge), value(method, counts + 2 * nudge)
-        slopes[place] = method.model.goal.sense * (4 * near - far - 3 * found.value) / (2 * step)
+        slopes[place] = method.study.objective.sense * (4 * near - far - 3 * found.value) / (2 * step)
     assert found.gain.max() > 0
     np.testing.assert_allclose(found.gain, slopes, rtol=1e-5, atol=1e-6 * found.gain.max())
 

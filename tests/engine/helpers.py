@@ -3,8 +3,8 @@ import json
 import numpy as np
 
 import oedengine
-from oedengine.model.system import Model
 from oedengine.runtime import Runtime
+from oedengine.study import Study
 
 
 def example(name, /, **changes):
@@ -23,8 +23,8 @@ def sensor(observes, sd=1, **more):
     return {"observes": observes, "noise": {"sd": sd}, **more}
 
 
-def model_of(problem):
-    return Model(oedengine.Problem.model_validate(problem), Runtime(1))
+def study_of(problem):
+    return Study(oedengine.Problem.model_validate(problem), Runtime(1))
 
 
 def readings(*times, **more):

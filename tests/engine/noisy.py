@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from oedengine.methods.gaussian.kalman import Kalman
 from tests.engine.helpers import normal, sensor
 
@@ -49,21 +49,21 @@ def scaled(size, offset, seconds):
     return noisy({"x": moving}, running=1, time=time, sensors={"probe": sensor("x", 0.4 * size)})
 
 
-def evenly(model):
+def evenly(study):
     """The times from now on, and the budget shared equally among them and the channels."""
-    times = model.grid[model.grid >= model.now]
-    shape = (len(model.sensors.channels), len(times))
-    return times, np.full(shape, model.problem.budget / np.prod(shape))
+    times = study.system.grid[study.system.grid >= study.now]
+    shape = (len(study.system.sensors.channels), len(times))
+    return times, np.full(shape, study.problem.budget / np.prod(shape))
 
 
-def assert_agrees_with_kalman(method, model, samples, tolerance, gain_tolerance):
+def assert_agrees_with_kalman(method, study, samples, tolerance, gain_tolerance):
     """Within four standard errors, and a share of the value or of the largest gain for the discretisation."""
-    times, counts = evenly(model)
-    settled = method(model, times).settle(counts)
-    assert (settled.notices, settled.failure) == ([], None)
-    ask = Ask(samples=samples, variances=True)
-    found = settled.method.estimate(counts, ask)
-    exact = Kalman(model, times).settle(counts).method.estimate(counts, ask)
+    times, counts = evenly(study)
+    refined = method(study, times).refine(counts)
+    assert (refined.notices, refined.failure) == ([], None)
+    options = EstimateOptions(samples=samples, variances=True)
+    found = refined.method.estimate(counts, options)
+    exact = Kalman(study, times).refine(counts).method.estimate(counts, options)
     assert abs(found.value - exact.value) <= 4 * found.standard_error + tolerance * abs(exact.value)
     assert found.gain_error.max() < 0.06 * exact.gain.max()
     assert (np.abs(found.gain - exact.gain) <= 4 * found.gain_error + gain_tolerance * exact.gain.max()).all()

@@ -3,16 +3,15 @@ import pytest
 
 from oedengine import ProblemError
 from oedengine.expressions.machine import Machine
-from oedengine.model.diffusions import pace, sample_paths
-from tests.engine.helpers import model_of, normal
+from tests.engine.helpers import normal, study_of
 from tests.engine.noisy import noisy, state
 
 DRAWS = 20_000
 
 
 def paths_of(states, times=(0.0, 1.0, 2.0), draws=DRAWS, **changes):
-    model = model_of(noisy(states, of=["x"], **changes))
-    return sample_paths(model, np.array(times), draws, np.random.default_rng(1))
+    study = study_of(noisy(states, of=["x"], **changes))
+    return study.sde.sample_paths(np.array(times), draws, np.random.default_rng(1))
 
 
 def assert_mean(values, expected):
@@ -59,7 +58,7 @@ def test_inputs_arrive_whole_and_on_time():
 
 def test_only_states_that_cannot_cross_zero_are_kept_above_it():
     states = {"x": state(1, "1 - x", "sqrt(x)"), "y": state(0, "x"), "p": state(0, "v"), "v": state(0, 0, 1)}
-    assert pace(model_of(noisy(states))).stepper.positive.tolist() == [True, True, False, False]
+    assert study_of(noisy(states)).sde.stepper.positive.tolist() == [True, True, False, False]
     assert paths_of(states, draws=2000).x[0].min() >= 0
 
 
@@ -82,18 +81,18 @@ def test_failures_are_diagnosed_in_the_users_names(moving, words):
 )
 def test_the_interpreters_midpoint_step_is_numpys(drift):
     states = {"x": state(0, drift, 1), "y": state(0, "x", 1), "z": state(0, 0, 1)}
-    model = model_of(noisy(states, of=["x"], parameters={"k": normal()}))
+    study = study_of(noisy(states, of=["x"], parameters={"k": normal()}))
     x = np.random.default_rng(0).normal(size=(4, 300))
-    early = model.drift(0.2, x)
-    late = model.drift(0.25, x + 0.05 * np.vstack([early, 0 * x[3:]]))
-    moved, bends = Machine.of(model.drift).midpoint(x, 0.2, 0.25, 0.1)
+    early = study.system.drift(0.2, x)
+    late = study.system.drift(0.25, x + 0.05 * np.vstack([early, 0 * x[3:]]))
+    moved, bends = Machine.of(study.system.drift).midpoint(x, 0.2, 0.25, 0.1)
     np.testing.assert_allclose(moved, x + 0.1 * np.vstack([late, 0 * x[3:]]), rtol=1e-12)
     np.testing.assert_allclose(bends, np.abs(late - early).max(axis=1), rtol=1e-10)
 
 
 def test_the_interpreter_leaves_failures_and_other_operations_to_numpy():
     def machine(drift):
-        return Machine.of(model_of(noisy({"x": state(1, drift, 1)})).drift)
+        return Machine.of(study_of(noisy({"x": state(1, drift, 1)})).system.drift)
 
     assert machine("max(x, 0)") is None
     assert machine("log(x)").midpoint(np.array([[-1.0, *np.ones(300)]]), 0, 0.1, 0.2)[1] == np.inf

@@ -4,13 +4,13 @@ from scipy import special
 from scipy.stats import qmc
 
 import oedengine
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from oedengine.methods.ensemble.groups import Groups
 from oedengine.methods.ensemble.method import Ensemble
 from oedengine.methods.ensemble.rules import sobol_net
 from oedengine.methods.ensemble.weigher import Weigher
 from oedengine.methods.utilities import Information, LogDeterminant, Variance
-from tests.engine.helpers import assert_sampled, codes, example, line, lognormal, model_of, normal, readings, sensor
+from tests.engine.helpers import assert_sampled, codes, example, line, lognormal, normal, readings, sensor, study_of
 
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(60)
 MASSES = MASSES / MASSES.sum()
@@ -85,10 +85,12 @@ def test_a_linear_model_agrees_with_kalman(changes):
 
 
 def test_the_published_gradient_has_its_bias():
-    model = model_of(
+    study = study_of(
         line(parameters={"a": normal(0, 2), "b": 0}, sensors={"y": sensor("a")}, time={"end": 1, "at": [1]})
     )
-    found = Ensemble(model, model.grid).estimate(np.array([[0.5]]), Ask(samples=2**16, published=True))
+    found = Ensemble(study, study.system.grid).estimate(
+        np.array([[0.5]]), EstimateOptions(samples=2**16, published=True)
+    )
     posterior = 1 / (1 / 4 + 0.5)
     assert found.gain[0, 0] == pytest.approx(posterior / 2, rel=1e-3)
     assert found.published[0, 0] == pytest.approx(posterior / 2 * (1 - posterior / 4), rel=0.02)
@@ -148,10 +150,12 @@ def test_auto_gives_way_to_linearised_and_says_so():
 
 
 def test_standard_errors_are_honest():
-    model = model_of(example("logistic"))
-    method, counts = Ensemble(model, model.grid), np.full((1, 121), 1 / 121)
-    truth = method.estimate(counts, Ask(gain=False, samples=2**20, stream=(1,))).value
-    found = [method.estimate(counts, Ask(gain=False, samples=2048, stream=(2, seed))) for seed in range(400)]
+    study = study_of(example("logistic"))
+    method, counts = Ensemble(study, study.system.grid), np.full((1, 121), 1 / 121)
+    truth = method.estimate(counts, EstimateOptions(gain=False, samples=2**20, stream=(1,))).value
+    found = [
+        method.estimate(counts, EstimateOptions(gain=False, samples=2048, stream=(2, seed))) for seed in range(400)
+    ]
     covered = np.mean([abs(item.value - truth) < 1.96 * item.standard_error for item in found])
     assert covered == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / 400))
 

@@ -7,12 +7,12 @@ import pytest
 import oedengine
 from benchmarks.linear_models import random_linear
 from oedengine import Problem, ProblemError
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from oedengine.methods.gaussian import sweeper
 from oedengine.methods.gaussian.kalman import Kalman
 from oedengine.methods.gaussian.linearised import Linearised
-from oedengine.model.system import Model
 from oedengine.runtime import Stopped
+from oedengine.study import Study
 from tests.engine.gaussian_tools import (
     assert_gain_is_the_slope,
     build,
@@ -104,7 +104,7 @@ def test_values_match_a_plain_riccati_solver(kind, varying):
     counts = some_counts(final) + 0.1 * (final.times == 1)
     expected = spring_by_hand(kind, varying, final.times, counts)
     assert value(final, counts) == pytest.approx(expected[0], rel=1e-6)
-    assert value(running.settle(counts).method, counts) == pytest.approx(expected[1], rel=3e-4)
+    assert value(running.refine(counts).method, counts) == pytest.approx(expected[1], rel=3e-4)
 
 
 @pytest.mark.parametrize("careful", [False, True])
@@ -112,11 +112,11 @@ def test_values_match_a_plain_riccati_solver(kind, varying):
 def test_gain_is_the_slope_in_both_forms(kind, careful, monkeypatch):
     method = build(Kalman, spring(kind, final=0.7, running=1.3))
     counts = some_counts(method)
-    fast = method.estimate(counts, Ask(variances=True))
+    fast = method.estimate(counts, EstimateOptions(variances=True))
     if careful:
         method = build(Kalman, spring(kind, final=0.7, running=1.3))
-        monkeypatch.setattr(method.scorer, "_forms", (True,))
-        found = method.estimate(counts, Ask(variances=True))
+        monkeypatch.setattr(method.criterion, "_forms", (True,))
+        found = method.estimate(counts, EstimateOptions(variances=True))
         assert (found.value, *found.variances) == pytest.approx((fast.value, *fast.variances), rel=1e-11)
     assert_gain_is_the_slope(method, counts)
 
@@ -144,8 +144,8 @@ def test_every_size_of_kernel(kind, states, sensors):
 def test_checkpoints_change_nothing(careful, monkeypatch):
     def estimate():
         method = build(Kalman, spring("logdet", running=1))
-        monkeypatch.setattr(method.scorer, "_forms", (careful,))
-        return method.estimate(some_counts(method), Ask())
+        monkeypatch.setattr(method.criterion, "_forms", (careful,))
+        return method.estimate(some_counts(method), EstimateOptions())
 
     whole = estimate()
     monkeypatch.setattr(sweeper, "TAPE_BYTES", 1)
@@ -159,8 +159,8 @@ def test_few_readings_on_a_long_grid_score_as_on_the_whole_of_it():
     method = build(Kalman, random_linear(20, 2, 401) | {"objective": {"kind": "variance", "running": 1}})
     counts = np.zeros((2, 401))
     counts[[0, 1, 1], [3, 3, 250]] = 1
-    assert value(method, counts) == pytest.approx(method.estimate(counts, Ask()).value, rel=1e-10)
-    assert value(method, 0 * counts) == pytest.approx(method.estimate(0 * counts, Ask()).value, rel=1e-10)
+    assert value(method, counts) == pytest.approx(method.estimate(counts, EstimateOptions()).value, rel=1e-10)
+    assert value(method, 0 * counts) == pytest.approx(method.estimate(0 * counts, EstimateOptions()).value, rel=1e-10)
 
 
 def brownian(kind, sd, **objective):
@@ -180,9 +180,9 @@ def test_a_running_integral_is_settled_after_a_sharp_reading(sd):
     def integral(start):
         return (start + 1.3) * math.log(start + 1.3) - start * math.log(start)
 
-    settled = method.settle(counts)
-    assert not settled.notices
-    assert value(settled.method, counts) == pytest.approx((integral(1.7) - integral(after)) / 2, rel=3e-4)
+    refined = method.refine(counts)
+    assert not refined.notices
+    assert value(refined.method, counts) == pytest.approx((integral(1.7) - integral(after)) / 2, rel=3e-4)
 
 
 def test_variances_are_final_or_averaged():
@@ -192,7 +192,7 @@ def test_variances_are_final_or_averaged():
         ("variance", {"running": 3}, 1.5),
         ("logdet", {"running": 1}, 1.5),
     ]:
-        found = build(Kalman, brownian(kind, 1, **weights)).estimate(counts, Ask(variances=True))
+        found = build(Kalman, brownian(kind, 1, **weights)).estimate(counts, EstimateOptions(variances=True))
         assert found.variances == pytest.approx([expected], rel=1e-10)
 
 
@@ -201,7 +201,7 @@ def test_stiff_drift(rate):
     problem = brownian("variance", 1)
     problem["states"]["y"] = {"initial": 0, "drift": f"{rate} * (x - y)", "diffusion": f"sqrt({rate})"}
     problem["objective"]["of"] = ["y - x", "x"]
-    found = build(Kalman, problem).estimate(np.array([[1.0, 0, 0, 0, 0]]), Ask(variances=True))
+    found = build(Kalman, problem).estimate(np.array([[1.0, 0, 0, 0, 0]]), EstimateOptions(variances=True))
     assert found.variances == pytest.approx([0.5 + 0.5e-3 * (rate == "1e3"), 2.5], rel=3e-4 if "t" in rate else 1e-6)
 
 
@@ -217,7 +217,7 @@ def test_a_vague_prior_keeps_every_digit_that_matters():
     a, b, c = (sum(10**4 * n * t**power for t, n in enumerate(counts)) for power in range(3))
     a, c = a + Fraction(1, 10**12), c + Fraction(1, 10**10)
     with_end = [(c - b * (t + 4) + a * t * 4) / (a * c - b * b) for t in range(5)]
-    found = build(Kalman, problem).estimate(np.array([counts], dtype=float), Ask())
+    found = build(Kalman, problem).estimate(np.array([counts], dtype=float), EstimateOptions())
     assert found.value == pytest.approx(float(with_end[4]), rel=1e-7)
     np.testing.assert_allclose(found.gain[0], [float(10**4 * entry**2) for entry in with_end], rtol=1e-6)
 
@@ -242,7 +242,7 @@ def test_units_do_not_matter(kind, varying, clock, length, speed):
             "objective": {"kind": kind, "of": [f"x / {length}", f"v / {speed}"], "running": 1 / clock},
         }
         method = build(Kalman, problem)
-        return method.estimate(some_counts(method), Ask()).gain
+        return method.estimate(some_counts(method), EstimateOptions()).gain
 
     np.testing.assert_allclose(gain(clock, length, speed), gain(1, 1, 1), rtol=1e-6, atol=1e-12)
 
@@ -255,7 +255,8 @@ def test_information_is_taken_on_the_range(weights):
     padded = alone | {"objective": alone["objective"] | {"of": ["x", "mirror", "x + mirror / 3", "still"]}}
     padded["states"] = alone["states"] | {"mirror": {"initial": 1, "diffusion": {"w": -3}}, "still": {"initial": 2}}
     first, second = (
-        method.estimate(some_counts(method), Ask()) for method in (build(Kalman, alone), build(Kalman, padded))
+        method.estimate(some_counts(method), EstimateOptions())
+        for method in (build(Kalman, alone), build(Kalman, padded))
     )
     assert second.value == pytest.approx(first.value, rel=1e-9)
     np.testing.assert_allclose(second.gain, first.gain, rtol=1e-8, atol=1e-14)
@@ -287,29 +288,29 @@ def test_data_act_as_readings_that_cost_nothing():
     padded = np.pad(counts, ((0, 0), (2, 0)))
     padded[[1, 0], [1, 2]] += 1
     assert value(rest, counts) == pytest.approx(value(whole, padded), rel=1e-7)
-    assert not rest.model.notices
+    assert not rest.notices
 
 
 def test_data_that_the_model_cannot_explain():
     method = build(Kalman, brownian("variance", 0.1) | {"data": [{"time": 0.5, "value": 9}]})
     value(method, np.ones((1, 4)))
-    assert [notice.code for notice in method.model.notices] == ["unexplained_data"]
-    assert '"probe" at t = 0.5' in method.model.notices[0].message
+    assert [notice.code for notice in method.notices] == ["unexplained_data"]
+    assert '"probe" at t = 0.5' in method.notices[0].message
 
 
 @pytest.mark.parametrize("varying", [False, True])
 def test_the_filter_agrees_with_a_regression_on_sampled_paths(varying):
     data = [{"time": 1, "sensor": "early", "value": 2.5}, {"time": 2, "sensor": "pair", "value": [2, 1]}]
     method, draws = build(Kalman, spring("variance", varying) | {"data": data}), 40_000
-    model, generator = method.model, np.random.default_rng(0)
-    paths = method.sample_paths(model.grid, draws, generator)
-    signals = paths.signals(model)
+    study, generator = method.study, np.random.default_rng(0)
+    paths = method.sample_paths(study.system.grid, draws, generator)
+    signals = paths.signals(study.system)
     seen = np.vstack([signals[0, 2], signals[1:, 4]])
     seen[0] += 0.6 * generator.standard_normal(draws)
     seen[1:] += np.linalg.cholesky(PAIR_NOISE) @ generator.standard_normal((2, draws))
     design = np.vstack([np.ones(draws), seen - np.array([[2.5], [2], [1]])]).T
     fitted, squares, *_ = np.linalg.lstsq(design, paths.x[:, -1].T)
-    belief = method.filter(model.data, model.grid)
+    belief = method.filter(study.data, study.system.grid)
     errors = belief.sd[:, -1] * np.sqrt(np.linalg.inv(design.T @ design)[0, 0])
     assert (np.abs(belief.mean[:, -1] - fitted[0]) < 4 * errors).all()
     np.testing.assert_allclose(belief.sd[:, -1], np.sqrt(squares / draws), rtol=4 / math.sqrt(2 * draws))
@@ -340,7 +341,7 @@ def test_sample_paths_follow_forcing_and_inputs():
     ],
 )
 def test_obstacles(change, clause):
-    assert clause in Kalman.obstacle(Model(Problem.model_validate(brownian("variance", 1) | change)))
+    assert clause in Kalman.obstacle(Study(Problem.model_validate(brownian("variance", 1) | change)))
 
 
 @pytest.mark.parametrize(
@@ -365,7 +366,7 @@ def test_unbounded_objectives_are_refused(states, objective, path, words):
 def test_a_sweep_can_be_stopped():
     method = build(Kalman, brownian("variance", 1))
     value(method, np.ones((1, 5)))
-    method.model.runtime.stop()
+    method.study.runtime.stop()
     with pytest.raises(Stopped):
         value(method, np.ones((1, 5)))
 

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import oedengine
 from oedengine import ProblemError
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from oedengine.methods.gaussian.kalman import Kalman
 from oedengine.methods.gaussian.linearised import Linearised
 from tests.engine.gaussian_tools import (
@@ -67,7 +67,9 @@ def test_equations_give_the_closed_forms_sensitivities_at_any_time(rate):
         "body": {"initial": 0, "drift": "a * gut - b * body"},
     }
     times, counts = np.append(0.4 + np.array([0.3, 1.1, 2.7]) / rate, [1.77, 3.9]), np.ones((1, 5))
-    first, second = (build(Linearised, problem, times).estimate(counts, Ask()) for problem in (closed, solved))
+    first, second = (
+        build(Linearised, problem, times).estimate(counts, EstimateOptions()) for problem in (closed, solved)
+    )
     assert second.value == pytest.approx(first.value, abs=1e-4)
     np.testing.assert_allclose(second.gain, first.gain, rtol=1e-4)
 
@@ -94,11 +96,13 @@ def test_a_linear_model_gives_kalmans_numbers(kind, varying, noisy):
     if not noisy:
         del problem["states"]["v"]["diffusion"]
     exact, ours = build(Kalman, problem), build(Linearised, problem)
-    first, second = (method.estimate(some_counts(exact) + 0.1, Ask(variances=True)) for method in (exact, ours))
+    first, second = (
+        method.estimate(some_counts(exact) + 0.1, EstimateOptions(variances=True)) for method in (exact, ours)
+    )
     assert (second.value, *second.variances) == pytest.approx((first.value, *first.variances), rel=1e-4)
     np.testing.assert_allclose(second.gain, first.gain, rtol=1e-4, atol=1e-9)
     if kind == "variance":
-        first, second = (method.filter(exact.model.data, exact.model.grid) for method in (exact, ours))
+        first, second = (method.filter(exact.study.data, exact.study.system.grid) for method in (exact, ours))
         np.testing.assert_allclose([second.mean, second.sd], [first.mean, first.sd], atol=1e-4)
 
 
@@ -107,10 +111,10 @@ def test_pseudo_bayesian_average_and_its_draws():
     problem = curve("exp(-k * t)", {"k": {"guess": normal(1, 0.25)}})
     assert value(build(Linearised, problem, [2]), [[1]]) == pytest.approx(4 - 2 * math.log(2), rel=1e-12)
     problem["objective"], counts = {"kind": "variance"}, np.ones((1, 1))
-    settled = build(Linearised, problem, [2]).settle(counts)
-    assert not settled.notices
-    assert value(settled.method, counts) == pytest.approx(math.exp(4.5) / 4, rel=2e-3)
-    few = build(Linearised, problem | {"solver": {"atoms": 4}}, [2]).settle(counts)
+    refined = build(Linearised, problem, [2]).refine(counts)
+    assert not refined.notices
+    assert value(refined.method, counts) == pytest.approx(math.exp(4.5) / 4, rel=2e-3)
+    few = build(Linearised, problem | {"solver": {"atoms": 4}}, [2]).refine(counts)
     assert [notice.code for notice in few.notices] == ["few_draws"]
 
 
@@ -128,9 +132,9 @@ def test_draws_follow_the_seed():
 def test_too_few_readings_are_unbounded_but_still_have_a_gain():
     method = build(Linearised, curve("a + b * t", {"a": 1, "b": 1}))
     counts = np.zeros((1, 9))
-    assert np.isinf(method.estimate(counts, Ask(variances=True)).variances).all()
+    assert np.isinf(method.estimate(counts, EstimateOptions(variances=True)).variances).all()
     counts[0, 0] = 2
-    found = method.estimate(counts, Ask(variances=True))
+    found = method.estimate(counts, EstimateOptions(variances=True))
     assert (found.value, list(found.variances)) == (math.inf, [pytest.approx(0.5), math.inf])
     assert np.isfinite(found.gain).all()
     assert found.gain.argmax() == 8
@@ -159,7 +163,7 @@ def test_a_badly_conditioned_design_keeps_its_accuracy():
     names, times = "abcdefg", np.linspace(100, 160, 7)
     polynomial = " + ".join(f"{name} * t^{power}" for power, name in enumerate(names))
     method = build(Linearised, curve(polynomial, dict.fromkeys(names, 1), time={"end": 160}), times)
-    found = method.estimate(np.ones((1, 7)), Ask())
+    found = method.estimate(np.ones((1, 7)), EstimateOptions())
     expected = -2 * sum(math.log(late - early) for late in times for early in times if late > early)
     assert found.value == pytest.approx(expected, abs=1e-6)
     np.testing.assert_allclose(found.gain, 1, rtol=1e-6)
@@ -172,7 +176,7 @@ def test_units_do_not_matter(clock, size):
         problem = curve("x + offset", parameters, 0.1 * size, time={"end": 4 * clock, "points": 9})
         problem["states"] = {"x": {"initial": 0.1 * size, "drift": "rate * x * (1 - x / most)"}}
         method = build(Linearised, problem)
-        return method.estimate(some_counts(method), Ask()).gain
+        return method.estimate(some_counts(method), EstimateOptions()).gain
 
     np.testing.assert_allclose(gain(clock, size), gain(1, 1), rtol=1e-5)
 
@@ -203,7 +207,7 @@ def test_guesses_with_process_noise(kind):
     assert_gain_is_the_slope(method, counts + 0.05, step=1e-4)
     one = np.eye(9)[3:4]
     assert value(method, one) == math.inf
-    assert np.isinf(method.estimate(one, Ask(variances=True)).variances).all()
+    assert np.isinf(method.estimate(one, EstimateOptions(variances=True)).variances).all()
 
 
 def test_an_unknown_input_time_acts_alike_with_faint_noise_and_with_none():
@@ -281,11 +285,11 @@ def test_guesses_move_to_the_least_squares_fit():
         lambda t, a, k: a * np.exp(-k * t), times, seen, [5, 2], np.full(4, 0.1), absolute_sigma=True
     )
     assert value(method, np.zeros((1, 5))) == pytest.approx(np.linalg.slogdet(covariance)[1], rel=1e-5)
-    belief = method.filter(method.model.data, method.model.grid)
+    belief = method.filter(method.study.data, method.system.grid)
     np.testing.assert_allclose([belief.mean[:, -1], belief.sd[:, -1]], [fitted, np.diag(covariance) ** 0.5], rtol=1e-5)
     # The first reading tells the height alone.
     assert (belief.mean[0, 0], *belief.sd[:, 0]) == pytest.approx((5.1, 0.1, math.inf), rel=1e-5)
-    assert not belief.notices + method.model.notices
+    assert not belief.notices + method.notices
 
 
 def test_draws_come_from_the_posterior():
@@ -294,7 +298,7 @@ def test_draws_come_from_the_posterior():
     method = build(Linearised, problem | {"objective": {"kind": "variance"}}, [2.5])
     slopes = 5 * np.array([0.5, 1, 2, 2.5]) * np.exp(-2 * np.array([0.5, 1, 2, 2.5])) / 0.02
     assert value(method, [[100]]) == pytest.approx(1 / (slopes**2 @ [1, 1, 1, 100]), rel=1e-2)
-    marginal = method.filter(method.model.data, method.model.grid).densities["k"]
+    marginal = method.filter(method.study.data, method.system.grid).densities["k"]
     assert marginal.x[np.argmax(marginal.posterior)] == pytest.approx(2, rel=1e-2)
     assert np.trapezoid([marginal.prior, marginal.posterior], marginal.x) == pytest.approx(1, abs=5e-3)
 
@@ -304,7 +308,7 @@ def test_data_that_no_parameters_explain(noise):
     problem = curve("x", {"k": normal(1, 0.3)}, 0.1, data=decay_data([5, 1, 4, 0]), objective={"of": ["k"]})
     method = build(Linearised, problem | {"states": {"x": {"initial": 5, "drift": "-k * x", "diffusion": noise}}})
     assert math.isfinite(value(method, np.ones((1, 5))))
-    assert [notice.code for notice in method.model.notices] == ["unexplained_data"]
+    assert [notice.code for notice in method.notices] == ["unexplained_data"]
 
 
 def test_the_extended_filter_follows_the_data_into_a_well():
@@ -313,7 +317,7 @@ def test_the_extended_filter_follows_the_data_into_a_well():
     problem["states"]["x"]["diffusion"], problem["sensors"]["probe"] = 0.1, {"observes": "x", "noise": {"sd": 0.01}}
     method = build(Linearised, problem, [1])
     assert value(method, [[0]]) == pytest.approx(0.0025, rel=1e-3)
-    belief = method.filter(method.model.data, method.model.grid)
+    belief = method.filter(method.study.data, method.system.grid)
     assert (belief.mean[0, -1], belief.sd[0, -1]) == pytest.approx((-1, 0.05), rel=1e-3)
 
 
@@ -321,7 +325,7 @@ def test_the_extended_filter_follows_the_data_into_a_well():
 def test_a_notice_only_where_the_line_bends(sd, codes):
     problem = curve("exp(a) * exp(b)", {"a": normal(0, sd), "b": normal(0, sd)}, 0.1, solver={"method": "linearised"})
     problem["sensors"]["probe"]["observes"] = "(1 + a) * (1 + b)"
-    notices = build(Linearised, problem).settle(np.full((1, 9), 0.1)).notices
+    notices = build(Linearised, problem).refine(np.full((1, 9), 0.1)).notices
     assert [notice.code for notice in notices] == codes
 
 

@@ -5,7 +5,7 @@ from scipy import optimize
 import oedengine
 from oedengine.designs.candidates import Candidates
 from oedengine.designs.feasible import FeasibleSet
-from tests.engine.helpers import codes, example, line, model_of, normal, readings, sensor, weights_of
+from tests.engine.helpers import codes, example, line, normal, readings, sensor, study_of, weights_of
 
 
 def random_set(seed):
@@ -16,18 +16,20 @@ def random_set(seed):
         for limit in limits:
             sensors[name] |= limit if generator.random() < 0.5 and seed else {}
     required = [{"time": 1, "sensor": "z"}] if seed % 2 else []
-    return FeasibleSet(Candidates(model_of(line(sensors=sensors, plan={"required": required}))), 4), generator
+    return FeasibleSet(Candidates(study_of(line(sensors=sensors, plan={"required": required}))), 4), generator
 
 
 def lowest(feasible, slope):
     """Of ⟨slope, s⟩ over the set, by linear programming from the problem's own limits."""
     candidates, shape = feasible.candidates, slope.shape
-    capped = np.isfinite(candidates.most)
+    capped = np.isfinite(candidates.most_readings)
     rows = np.kron(np.diag(feasible.readings[:, 0]), np.ones(shape[1]))[capped]
     bounds = np.column_stack(
         [(candidates.lower / feasible.readings).ravel(), (candidates.upper / feasible.readings).ravel()]
     )
-    return optimize.linprog(slope.ravel(), rows, candidates.most[capped], np.ones((1, slope.size)), [1], bounds).fun
+    return optimize.linprog(
+        slope.ravel(), rows, candidates.most_readings[capped], np.ones((1, slope.size)), [1], bounds
+    ).fun
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -38,7 +40,7 @@ def test_projection_and_certificate_are_exact(seed):
     found = feasible.project(target)
     assert found.sum() == pytest.approx(1, abs=1e-12)
     assert ((found >= feasible.lower - 1e-15) & (found <= feasible.upper + 1e-15)).all()
-    assert ((found * feasible.readings).sum(axis=1) <= feasible.candidates.most + 1e-12).all()
+    assert ((found * feasible.readings).sum(axis=1) <= feasible.candidates.most_readings + 1e-12).all()
     # A projection is the feasible point from which no feasible direction leads nearer.
     slope = (found - target) / feasible.metric
     assert np.vdot(slope, found) == pytest.approx(lowest(feasible, slope), abs=1e-9)

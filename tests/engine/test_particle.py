@@ -4,14 +4,14 @@ import pytest
 import oedengine
 from benchmarks.particle import independent_scores
 from oedengine import ProblemError
-from oedengine.methods.base import Ask
-from oedengine.methods.particle import sweep
+from oedengine.methods.base import EstimateOptions
+from oedengine.methods.particle import sampler
+from oedengine.methods.particle.filters import systematic
 from oedengine.methods.particle.method import Particle
-from oedengine.methods.particle.swarm import systematic
 from oedengine.methods.zakai.method import Zakai
-from oedengine.model.system import Model
 from oedengine.runtime import Runtime
-from tests.engine.helpers import codes, example, model_of, normal, sensor, weights_of
+from oedengine.study import Study
+from tests.engine.helpers import codes, example, normal, sensor, study_of, weights_of
 from tests.engine.noisy import (
     DOSED,
     LISTED,
@@ -41,19 +41,19 @@ LINEAR = {
 @pytest.mark.parametrize("name", LINEAR)
 def test_agrees_with_kalman_in_value_and_gain(name):
     # Covariances from 256 particles are low by a few parts in their effective number.
-    assert_agrees_with_kalman(Particle, model_of(LINEAR[name]), 128, 5e-3, 0.04)
+    assert_agrees_with_kalman(Particle, study_of(LINEAR[name]), 128, 5e-3, 0.04)
 
 
 def test_the_sweep_with_signs_agrees_too(monkeypatch):
-    monkeypatch.setattr(sweep, "_MOST_CARRIED", 0)
-    assert_agrees_with_kalman(Particle, model_of(noisy(SPRING, running=1)), 512, 5e-3, 0.04)
+    monkeypatch.setattr(sampler, "_MOST_CARRIED", 0)
+    assert_agrees_with_kalman(Particle, study_of(noisy(SPRING, running=1)), 512, 5e-3, 0.04)
 
 
 def test_agrees_with_zakai_on_the_double_well():
-    model = model_of(example("double-well", objective={"kind": "variance", "running": 1}))
-    times, counts = evenly(model)
-    found = Particle(model, times).estimate(counts, Ask(samples=768))
-    grid = Zakai(model, times).estimate(counts, Ask(samples=16_384))
+    study = study_of(example("double-well", objective={"kind": "variance", "running": 1}))
+    times, counts = evenly(study)
+    found = Particle(study, times).estimate(counts, EstimateOptions(samples=768))
+    grid = Zakai(study, times).estimate(counts, EstimateOptions(samples=16_384))
     assert abs(found.value - grid.value) < 4 * found.standard_error + 5e-3 * grid.value
     assert found.gain_error.max() < 0.04 * grid.gain.max()
     allowed = 4 * np.hypot(found.gain_error, grid.gain_error) + 0.02 * grid.gain
@@ -85,17 +85,19 @@ def test_systematic_resampling_rounds_each_share():
 
 def test_whole_readings_have_the_exact_likelihood():
     problem, expected = one_reading_by_quadrature(2)
-    model = model_of(problem)
-    found = Particle(model, model.grid).estimate(np.array([[2.0]]), Ask(samples=2048, gain=False, whole=True))
+    study = study_of(problem)
+    found = Particle(study, study.system.grid).estimate(
+        np.array([[2.0]]), EstimateOptions(samples=2048, gain=False, whole=True)
+    )
     assert abs(found.value - expected) < 4 * found.standard_error + 5e-3 * expected
 
 
 def test_numbers_depend_on_neither_threads_nor_the_gain():
     problem = oedengine.Problem.model_validate(noisy(SPRING))
-    alone, shared = Model(problem, Runtime(1)), Model(problem, Runtime(3))
+    alone, shared = Study(problem, Runtime(1)), Study(problem, Runtime(3))
     times, counts = evenly(alone)
-    first = Particle(alone, times).estimate(counts, Ask(samples=130))
-    assert first.value == Particle(shared, times).estimate(counts, Ask(samples=130, gain=False)).value
+    first = Particle(alone, times).estimate(counts, EstimateOptions(samples=130))
+    assert first.value == Particle(shared, times).estimate(counts, EstimateOptions(samples=130, gain=False)).value
 
 
 def test_filter_matches_kalman():
@@ -109,18 +111,18 @@ def test_filter_matches_kalman():
     assert {"unexplained_data", "collapsed_posterior"} <= codes(oedengine.filter(wrong))
 
 
-def settled(problem, factor=1):
-    model = model_of(problem)
-    times, counts = evenly(model)
-    return Particle(model, times).settle(factor * counts)
+def refined(problem, factor=1):
+    study = study_of(problem)
+    times, counts = evenly(study)
+    return Particle(study, times).refine(factor * counts)
 
 
 def test_sharp_readings_bring_more_particles_or_a_warning():
-    sharper = settled(noisy(RELAXING), 1000)
+    sharper = refined(noisy(RELAXING), 1000)
     assert (sharper.method.particles > 256, sharper.notices) == (True, [])
     fixed = noisy(RELAXING, solver={"atoms": 128})
-    assert "collapsed_weights" in [notice.code for notice in settled(fixed, 500).notices]
-    assert "a few particles" in settled(fixed, 1e6).failure
+    assert "collapsed_weights" in [notice.code for notice in refined(fixed, 500).notices]
+    assert "a few particles" in refined(fixed, 1e6).failure
 
 
 def test_collapsed_ancestry_is_reported():
@@ -133,13 +135,13 @@ def test_collapsed_ancestry_is_reported():
         solver={"atoms": 128},
     )
     for factor in (10, 30, 100):
-        assert "collapsed_ancestry" in [notice.code for notice in settled(problem, factor).notices]
+        assert "collapsed_ancestry" in [notice.code for notice in refined(problem, factor).notices]
 
 
 def test_what_particles_cannot_do_is_refused_with_the_cause():
     with pytest.raises(ProblemError, match="cannot score information"):
         oedengine.evaluate(noisy(RELAXING, "information", solver=PARTICLE), "uniform")
     with pytest.raises(ProblemError, match='"x" is known exactly at t = 0'):
-        settled(noisy({"x": state(1, "-x^3", 1)}, "logdet", 1))
+        refined(noisy({"x": state(1, "-x^3", 1)}, "logdet", 1))
     with pytest.raises(ProblemError, match="log of a negative number"):
-        settled(noisy({"x": state(normal(2, 1), "2 - x", 1.4)}, sensors={"y": sensor("log(x)", 0.1)}))
+        refined(noisy({"x": state(normal(2, 1), "2 - x", 1.4)}, sensors={"y": sensor("log(x)", 0.1)}))

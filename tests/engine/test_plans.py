@@ -43,7 +43,7 @@ def test_small_plans_equal_exhaustive_search(seed, enumerating, monkeypatch):
             covariance = np.linalg.inv(np.diag([1, 4]) + rows[chosen].T @ rows[chosen])
             values.append(np.linalg.slogdet(covariance)[1] if seed % 2 else np.trace(covariance))
     if not enumerating:
-        monkeypatch.setattr(planner.Board, "all_plans", lambda board, limit: None)
+        monkeypatch.setattr(planner.Lattice, "all_plans", lambda lattice, limit: None)
     assert oedengine.optimise(problem).plan.value == pytest.approx(min(values), rel=1e-9)
 
 

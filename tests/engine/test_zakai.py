@@ -6,11 +6,11 @@ import pytest
 
 import oedengine
 from oedengine import ProblemError
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions, Resolution
 from oedengine.methods.zakai.method import Zakai
-from oedengine.model.system import Model
 from oedengine.runtime import Runtime
-from tests.engine.helpers import assert_sampled, codes, example, lognormal, model_of, normal, sensor, weights_of
+from oedengine.study import Study
+from tests.engine.helpers import assert_sampled, codes, example, lognormal, normal, sensor, study_of, weights_of
 from tests.engine.noisy import (
     DOSED,
     LISTED,
@@ -60,13 +60,13 @@ LINEAR = {
 
 @pytest.mark.parametrize("name", LINEAR)
 def test_agrees_with_kalman_in_value_and_gain(name):
-    assert_agrees_with_kalman(Zakai, model_of(LINEAR[name]), 4096 if name == "sharp readings" else 1024, 4e-3, 0.01)
+    assert_agrees_with_kalman(Zakai, study_of(LINEAR[name]), 4096 if name == "sharp readings" else 1024, 4e-3, 0.01)
 
 
 def test_three_dimensions():
     states = {"x": state(normal(), "y - x", 0.3), "y": state(normal(), "a - y")}
     problem = noisy(states, of=["x", "a"], parameters={"a": normal()}, sensors={"probe": sensor("x", 1)})
-    assert_agrees_with_kalman(Zakai, model_of(problem), 512, 0.01, 0.02)
+    assert_agrees_with_kalman(Zakai, study_of(problem), 512, 0.01, 0.02)
 
 
 @pytest.mark.parametrize(
@@ -105,14 +105,14 @@ def test_the_oscillator_beats_uniform():
     assert result.value < 0.98 * result.uniform
 
 
-def last_grid(problem, level=0):
-    model = model_of(problem)
-    return Zakai(model, model.grid, level).objective.chain.grids[-1]
+def last_grid(problem, halvings=0):
+    study = study_of(problem)
+    return Zakai(study, study.system.grid, Resolution(steps=halvings)).utility.chain.grids[-1]
 
 
 def test_steps_are_of_second_order():
     problem = noisy({"x": state(1, "-2 * x", 1)}, time={"end": 1, "points": 2})
-    grids = [last_grid(problem, 100 * halvings) for halvings in range(3)]
+    grids = [last_grid(problem, halvings) for halvings in range(3)]
     variances = np.array([np.cov(grid.x[0], aweights=grid.mass, ddof=0) for grid in grids])
     assert np.log2(np.divide(*np.diff(variances))) == pytest.approx(2, abs=0.25)
 
@@ -140,11 +140,11 @@ NONLINEAR = {
 
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_gain_is_the_slope_of_the_value(name):
-    model = model_of(NONLINEAR[name])
-    times, counts = evenly(model)
-    method, ask = Zakai(model, times, 1), Ask(samples=16_384, paired=True)
-    less, found, more = (method.estimate(counts * factor, ask) for factor in (0.9, 1, 1.1))
-    slopes = model.goal.sense * (more.replicates - less.replicates) / 0.2
+    study = study_of(NONLINEAR[name])
+    times, counts = evenly(study)
+    method, options = Zakai(study, times, Resolution(1)), EstimateOptions(samples=16_384, paired=True)
+    less, found, more = (method.estimate(counts * factor, options) for factor in (0.9, 1, 1.1))
+    slopes = study.objective.sense * (more.replicates - less.replicates) / 0.2
     error = np.hypot(slopes.std() / np.sqrt(len(slopes)), np.vdot(found.gain_error, counts))
     assert error < 0.04 * slopes.mean()
     assert abs(np.vdot(found.gain, counts) - slopes.mean()) < 4 * error + 0.01 * slopes.mean()
@@ -161,24 +161,26 @@ def test_a_lognormal_state_is_resolved_over_many_decades():
 @pytest.mark.parametrize("count", [1, 2])
 def test_whole_readings_have_the_exact_likelihood(count):
     problem, expected = one_reading_by_quadrature(count)
-    model = model_of(problem)
-    found = Zakai(model, model.grid).estimate(np.array([[count]]), Ask(samples=65_536, gain=False, whole=True))
+    study = study_of(problem)
+    found = Zakai(study, study.system.grid).estimate(
+        np.array([[count]]), EstimateOptions(samples=65_536, gain=False, whole=True)
+    )
     assert abs(found.value - expected) < 4 * found.standard_error + 2e-3 * expected
 
 
 def test_the_published_gradient_has_its_known_bias():
     """For one normal unknown it is the true gradient times 1 − C / s²."""
-    model = model_of(noisy({"x": state(normal(), 0, 1e-3)}, "information", sensors={"y": sensor("x")}))
-    times, counts = evenly(model)
-    found = Zakai(model, times).estimate(counts, Ask(samples=8192, published=True))
+    study = study_of(noisy({"x": state(normal(), 0, 1e-3)}, "information", sensors={"y": sensor("x")}))
+    times, counts = evenly(study)
+    found = Zakai(study, times).estimate(counts, EstimateOptions(samples=8192, published=True))
     np.testing.assert_allclose(found.published, 0.5 / 3 * (1 - 1 / 3), rtol=0.03)
 
 
 def test_standard_errors_are_honest():
-    model = model_of(example("double-well", time={"end": 2, "points": 11}))
-    times, counts = evenly(model)
-    method = Zakai(model, times)
-    runs = [method.estimate(counts, Ask(samples=1024, stream=(stream,))) for stream in range(50)]
+    study = study_of(example("double-well", time={"end": 2, "points": 11}))
+    times, counts = evenly(study)
+    method = Zakai(study, times)
+    runs = [method.estimate(counts, EstimateOptions(samples=1024, stream=(stream,))) for stream in range(50)]
     for values, errors in (
         ([run.value for run in runs], [run.standard_error for run in runs]),
         ([run.gain[0, 3] for run in runs], [run.gain_error[0, 3] for run in runs]),
@@ -189,17 +191,17 @@ def test_standard_errors_are_honest():
 
 def test_numbers_depend_on_neither_threads_nor_history():
     problem = oedengine.Problem.model_validate(example("double-well"))
-    fresh, used = Model(problem, Runtime(1)), Model(problem, Runtime(3))
+    fresh, used = Study(problem, Runtime(1)), Study(problem, Runtime(3))
     times, counts = evenly(fresh)
-    Zakai(used, times).settle(2 * counts)
-    first, second = (Zakai(model, times).estimate(counts, Ask(samples=2000)) for model in (fresh, used))
+    Zakai(used, times).refine(2 * counts)
+    first, second = (Zakai(study, times).estimate(counts, EstimateOptions(samples=2000)) for study in (fresh, used))
     assert first.value == second.value
     assert np.array_equal(first.gain, second.gain)
 
 
 def test_no_readings_give_no_information():
-    model = model_of(example("double-well"))
-    found = Zakai(model, model.grid).estimate(np.zeros((1, 41)), Ask(samples=3))
+    study = study_of(example("double-well"))
+    found = Zakai(study, study.system.grid).estimate(np.zeros((1, 41)), EstimateOptions(samples=3))
     assert (found.value, found.standard_error) == (0, 0)
     assert found.gain[0, :-1].min() > 0
 
@@ -233,10 +235,10 @@ def test_data_that_do_not_fit_are_reported():
 
 
 def test_too_few_cells_are_reported():
-    model = model_of(noisy(RELAXING, solver={"atoms": 16}))
-    times, counts = evenly(model)
-    assert "narrow_posterior" in [notice.code for notice in Zakai(model, times).settle(6 * counts).notices]
-    assert "narrower" in Zakai(model, times).settle(1e4 * counts).failure
+    study = study_of(noisy(RELAXING, solver={"atoms": 16}))
+    times, counts = evenly(study)
+    assert "narrow_posterior" in [notice.code for notice in Zakai(study, times).refine(6 * counts).notices]
+    assert "narrower" in Zakai(study, times).refine(1e4 * counts).failure
 
 
 def test_a_sensor_may_be_undefined_where_no_path_goes():
@@ -247,19 +249,19 @@ def test_a_sensor_may_be_undefined_where_no_path_goes():
 
 
 def test_unbounded_log_determinants_are_refused():
-    model = model_of(noisy({"x": state(1, "-x^3", 1)}, "logdet", 1))
+    study = study_of(noisy({"x": state(1, "-x^3", 1)}, "logdet", 1))
     with pytest.raises(ProblemError, match='"x" is known exactly at t = 0'):
-        Zakai(model, model.grid).settle(evenly(model)[1])
-    model = model_of(noisy(RELAXING, "logdet", of=["x", "2 * x"]))
+        Zakai(study, study.system.grid).refine(evenly(study)[1])
+    study = study_of(noisy(RELAXING, "logdet", of=["x", "2 * x"]))
     with pytest.raises(ProblemError, match="a combination of"):
-        Zakai(model, model.grid).settle(evenly(model)[1])
+        Zakai(study, study.system.grid).refine(evenly(study)[1])
 
 
 def test_obstacles_count_only_what_is_random():
-    assert "more than three" in Zakai.obstacle(model_of(example("repressilator")))
+    assert "more than three" in Zakai.obstacle(study_of(example("repressilator")))
     chain = {name: state(1, f"-{name}") for name in "abcd"} | {"x": state(0, "a * b * c * d - x", 1)}
-    assert Zakai.obstacle(model_of(noisy(chain))) is None
-    assert "memory" in Zakai.obstacle(model_of(noisy(SPRING, time={"end": 1, "points": 50_000})))
+    assert Zakai.obstacle(study_of(noisy(chain))) is None
+    assert "memory" in Zakai.obstacle(study_of(noisy(SPRING, time={"end": 1, "points": 50_000})))
 
 
 def test_checking_a_problem_loads_no_kernels():

@@ -10,10 +10,10 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.methods.ensemble import rules
 from oedengine.methods.ensemble.focus import Focus, discrete_sizes
-from oedengine.methods.ensemble.posterior import FURTHEST, Frame, fit_frame, log_likelihood, normalised
+from oedengine.methods.ensemble.posterior import FURTHEST, Proposal, fit_proposal, log_likelihood, normalised
 from oedengine.methods.sampled import generator_for
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
+from oedengine.study import Study
 
 MOST_ATOMS = 2**16
 
@@ -45,31 +45,33 @@ class Atoms:
         return order[np.searchsorted(cumulative, uniforms * cumulative[-1])]
 
 
-class Layout:
+class AtomPlacer:
     """Lays atoms of any fineness over the posterior of some observations."""
 
-    def __init__(self, model: Model, focus: Focus, observations: Sequence[Observation]) -> None:
-        self._model, self._focus, self._observations = model, focus, observations
-        self._sizes = discrete_sizes(model)
+    def __init__(self, study: Study, focus: Focus, observations: Sequence[Observation]) -> None:
+        self._study, self._focus, self._observations = study, focus, observations
+        self._sizes = discrete_sizes(study.system)
         self.discrete = self._sizes > 0
-        self._frame: Frame = fit_frame(model, observations, focus.rotation, self.discrete)
+        self._proposal: Proposal = fit_proposal(study, observations, focus.rotation, self.discrete)
         self._free = int((~self.discrete).sum())
         self._values = math.prod(int(size) for size in self._sizes[self.discrete])
-        independent = not self.discrete.any() or ((model.prior.mixing != 0).sum(axis=1) <= 1).all()
-        self._lists = bool(independent) and (self._values <= (256 if self._free else MOST_ATOMS) or bool(model.runs))
+        independent = not self.discrete.any() or ((study.system.prior.mixing != 0).sum(axis=1) <= 1).all()
+        self._lists = bool(independent) and (
+            self._values <= (256 if self._free else MOST_ATOMS) or bool(study.system.runs)
+        )
 
     def size(self, level: int) -> int:
         """Roughly how many atoms that level has."""
         if self._lists and not self._free:
             return self._values
-        if self._model.problem.solver.atoms:
-            return self._model.problem.solver.atoms
+        if self._study.problem.solver.atoms:
+            return self._study.problem.solver.atoms
         first = {1: 64, 2: 512}.get(self._free, 2048) if self._lists else 2048
         first = max(first, 2048) if self._focus.binned else first
         return min(first * (self._values if self._lists else 1) << level, MOST_ATOMS)
 
     def _rule(self, size: int) -> tuple[rules.Rule, Array | None, Array | None]:
-        generator = generator_for(self._model.problem.solver.seed, 100)
+        generator = generator_for(self._study.problem.solver.seed, 100)
         if wanted := self._focus.leading:
             # A few values of the wanted unknowns resolve their margin; the rest needs more atoms for each.
             count = 2 ** round(math.log2(size) * min(max(wanted / self._free, 0.4), 0.6))
@@ -88,10 +90,10 @@ class Layout:
 
     def atoms(self, level: int) -> Atoms:
         rule, labels, label_half = self._rule(self.size(level))
-        points, log_weights = self._frame.place(rule.points, rule.log_weights)
+        points, log_weights = self._proposal.place(rule.points, rule.log_weights)
         kept = np.flatnonzero(np.abs(points).max(axis=0) <= FURTHEST)
         z = self._focus.rotation @ points[:, kept]
-        weights = normalised(log_weights[kept] + log_likelihood(self._model, self._observations, z))
+        weights = normalised(log_weights[kept] + log_likelihood(self._study, self._observations, z))
         heavy = weights >= min(1e-9 / len(weights), np.sort(weights)[-2])
         kept = kept[heavy]
         return Atoms(
@@ -100,5 +102,5 @@ class Layout:
             rule.half[kept],
             None if labels is None else labels[kept],
             None if label_half is None else label_half[kept],
-            complete=self._lists and not self._free and not self._model.runs,
+            complete=self._lists and not self._free and not self._study.system.runs,
         )

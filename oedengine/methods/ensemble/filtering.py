@@ -7,67 +7,67 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.beliefs import marginal, moments, unexplained_data
-from oedengine.methods.ensemble.atoms import Atoms, Layout
+from oedengine.methods.ensemble.atoms import AtomPlacer, Atoms
 from oedengine.methods.ensemble.focus import Focus
 from oedengine.methods.ensemble.posterior import effective_size, misfit, normalised
-from oedengine.model.paths import prior_paths
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
 from oedengine.results import Notice
+from oedengine.study import Study
 
 _ATOMS = 4096
 _FEWEST = 100
 
 
-def _atoms(model: Model, observations: Sequence[Observation]) -> tuple[Atoms, Array]:
+def _atoms(study: Study, observations: Sequence[Observation]) -> tuple[Atoms, Array]:
     """Atoms on the posterior, with more of them if it is too thin or bent for the first try."""
-    layout = Layout(model, Focus(np.eye(model.prior.dimension)), observations)
-    level = next((level for level in range(8) if layout.size(level) >= _ATOMS), 0)
-    atoms = layout.atoms(level)
-    if effective_size(np.log(atoms.weights)) < 2 * _FEWEST and layout.size(level + 3) > layout.size(level):
-        atoms = layout.atoms(level + 3)
-    return atoms, layout.discrete
+    placer = AtomPlacer(study, Focus(np.eye(study.system.prior.dimension)), observations)
+    level = next((level for level in range(8) if placer.size(level) >= _ATOMS), 0)
+    atoms = placer.atoms(level)
+    if effective_size(np.log(atoms.weights)) < 2 * _FEWEST and placer.size(level + 3) > placer.size(level):
+        atoms = placer.atoms(level + 3)
+    return atoms, placer.discrete
 
 
-def data_notices(model: Model, observations: Sequence[Observation], atoms: Atoms, discrete: Array) -> list[Notice]:
+def data_notices(study: Study, observations: Sequence[Observation], atoms: Atoms, discrete: Array) -> list[Notice]:
     if not observations:
         return []
     best = atoms.z[:, np.argsort(-atoms.weights)[:256]]
     return unexplained_data(
-        misfit(model, observations, best, discrete), sum(len(item.whitened) for item in observations)
+        misfit(study, observations, best, discrete), sum(len(item.whitened) for item in observations)
     )
 
 
-def follow(model: Model, observations: Sequence[Observation], times: Array) -> Belief:
-    mean, sd = np.empty((2, len(model.variables), len(times)))
-    atoms, discrete = _atoms(model, [])
-    prior = (prior_paths(model, atoms.z, times[-1:]).x[:, 0], atoms.weights)
-    arrivals = np.searchsorted(times, [observation.time - model.slack for observation in observations])
-    span = max(1, 2**24 // (len(model.variables) * 8 * _ATOMS))
+def follow(study: Study, observations: Sequence[Observation], times: Array) -> Belief:
+    system = study.system
+    mean, sd = np.empty((2, len(system.variables), len(times)))
+    atoms, discrete = _atoms(study, [])
+    prior = (study.ode.prior_paths(atoms.z, times[-1:]).x[:, 0], atoms.weights)
+    arrivals = np.searchsorted(times, [observation.time - system.slack for observation in observations])
+    span = max(1, 2**24 // (len(system.variables) * 8 * _ATOMS))
     logs, paths, first, enough = np.log(atoms.weights), None, 0, float(_FEWEST)
     for index in range(len(times)):
-        model.runtime.check()
+        study.runtime.check()
         if paths is None or index >= first + span:
-            paths, first = prior_paths(model, atoms.z, times[index : index + span]), index
+            paths, first = study.ode.prior_paths(atoms.z, times[index : index + span]), index
         for arrival in np.flatnonzero(arrivals == index).tolist():
-            logs += paths.log_likelihood(model, observations[arrival])
+            logs += paths.log_likelihood(system, observations[arrival])
         if effective_size(logs) < enough and not discrete.all():
-            atoms, _ = _atoms(model, [observations[arrival] for arrival in np.flatnonzero(arrivals <= index).tolist()])
+            atoms, _ = _atoms(study, [observations[arrival] for arrival in np.flatnonzero(arrivals <= index).tolist()])
             logs, paths, first = (
                 np.log(atoms.weights),
-                prior_paths(model, atoms.z, times[index : index + span]),
+                study.ode.prior_paths(atoms.z, times[index : index + span]),
                 index,
             )
             enough = min(_FEWEST, effective_size(logs) / 3)
         mean[:, index], sd[:, index] = moments(paths.x[:, index - first], normalised(logs))
     assert paths is not None
     weights = normalised(logs)
-    found = zip(model.variables, prior[0], paths.x[:, -1], strict=True)
+    found = zip(system.variables, prior[0], paths.x[:, -1], strict=True)
     densities = {
         name: density for name, before, after in found if (density := marginal(before, prior[1], after, weights))
     }
-    notices = data_notices(model, observations, Atoms(atoms.z, weights, atoms.half, None, None, False), discrete)
+    notices = data_notices(study, observations, Atoms(atoms.z, weights, atoms.half, None, None, False), discrete)
     if effective_size(logs) < 20 and not atoms.complete:
         message = f"The posterior rests on about {effective_size(logs):.0f} draws, so its sd and densities are rough."
         notices.append(Notice(code="unresolved", message=message))
-    return Belief(mean, sd, densities, notices)
+    return Belief(mean, sd, densities, [*paths.notices, *notices])

@@ -6,9 +6,9 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.methods.sampled import generator_for
-from oedengine.model.paths import prior_paths
-from oedengine.model.system import Model
+from oedengine.model.system import System
 from oedengine.problem.distributions import Samples
+from oedengine.study import Study
 
 
 @dataclass(frozen=True)
@@ -23,74 +23,75 @@ class Focus:
     """Atoms must be grouped by their values of the quantities."""
 
 
-def discrete_sizes(model: Model) -> Array:
+def discrete_sizes(system: System) -> Array:
     """For each coordinate of the prior, the number of its values if it is discrete, or else 0."""
-    sizes = np.zeros(model.prior.dimension, dtype=int)
-    for law, row in zip(model.prior.laws.values(), model.prior.mixing, strict=True):
+    sizes = np.zeros(system.prior.dimension, dtype=int)
+    for law, row in zip(system.prior.laws.values(), system.prior.mixing, strict=True):
         if isinstance(law, Samples):
             sizes[row != 0] = len(law.values)
     return sizes
 
 
-def _quantities(model: Model, z: Array) -> Array:
+def _quantities(study: Study, z: Array) -> Array:
     """`[time, quantity, *z.shape[1:]]`, at the times that the objective looks at."""
-    goal = model.goal
-    times = np.linspace(model.now, model.end, 17)[1:] if goal.running else np.array([model.end])
-    paths = prior_paths(model, z.reshape(len(z), -1), times, tolerance=1e-10)
-    return goal.quantities.finite(times[:, None], paths.x).swapaxes(0, 1).reshape(len(times), -1, *z.shape[1:])
+    objective = study.objective
+    times = np.linspace(study.now, study.system.end, 17)[1:] if objective.running else np.array([study.system.end])
+    paths = study.ode.prior_paths(z.reshape(len(z), -1), times, tolerance=1e-10)
+    return objective.quantities.finite(times[:, None], paths.x).swapaxes(0, 1).reshape(len(times), -1, *z.shape[1:])
 
 
-def _one_to_one(slopes: Array) -> bool:
+def _one_to_one(gradients: Array) -> bool:
     """Whether a Jacobian `[point, quantity, direction]` keeps its full rank and its orientation everywhere."""
     from scipy.linalg import qr
 
-    size = slopes.shape[2]
-    if not 0 < size <= slopes.shape[1]:
+    size = gradients.shape[2]
+    if not 0 < size <= gradients.shape[1]:
         return False
-    determinants = np.linalg.det(slopes[:, qr(slopes[0].T, pivoting=True)[2][:size]])
+    determinants = np.linalg.det(gradients[:, qr(gradients[0].T, pivoting=True)[2][:size]])
     return bool(np.median(np.abs(determinants)) > 1e-5**size and (determinants * determinants[0] > 0).all())
 
 
-def _along_slopes(model: Model) -> Focus:
+def _along_gradients(study: Study) -> Focus:
     """Look for the few directions of the prior that the quantities follow, as a product of lognormals does."""
-    size = model.prior.dimension
+    size = study.system.prior.dimension
     centres, elsewhere = 1.5 * generator_for(0, 102).standard_normal((2, size, 128))
-    values = _quantities(model, centres[:, None, None] + 1e-4 * np.eye(size)[:, None, :, None] * [[[1]], [[-1]]])
-    slopes = (values[:, :, 0] - values[:, :, 1]).transpose(0, 3, 1, 2)
-    slopes /= np.maximum(np.linalg.norm(slopes, axis=3, keepdims=True), 1e-300)
-    strengths, axes = np.linalg.eigh(slopes.reshape(-1, size).T @ slopes.reshape(-1, size))
+    values = _quantities(study, centres[:, None, None] + 1e-4 * np.eye(size)[:, None, :, None] * [[[1]], [[-1]]])
+    gradients = (values[:, :, 0] - values[:, :, 1]).transpose(0, 3, 1, 2)
+    gradients /= np.maximum(np.linalg.norm(gradients, axis=3, keepdims=True), 1e-300)
+    strengths, axes = np.linalg.eigh(gradients.reshape(-1, size).T @ gradients.reshape(-1, size))
     rotation, rank = axes[:, ::-1], int((strengths > 1e-8 * strengths[-1]).sum())
     # Slopes are blind to jumps, so check that nothing else matters over long distances either.
     others = rotation[:, rank:] @ rotation[:, rank:].T
-    pair = _quantities(model, np.stack([centres, centres + others @ (elsewhere - centres)], axis=1))
+    pair = _quantities(study, np.stack([centres, centres + others @ (elsewhere - centres)], axis=1))
     unmoved = (np.abs(pair[:, :, 0] - pair[:, :, 1]).mean(axis=2) <= 1e-3 * pair[:, :, 0].std(axis=2)).all()
-    if unmoved and not model.goal.quantities.steps and all(map(_one_to_one, slopes @ rotation[:, :rank])):
+    if unmoved and not study.objective.quantities.steps and all(map(_one_to_one, gradients @ rotation[:, :rank])):
         return Focus(rotation, leading=rank) if rank < size else Focus(np.eye(size))
     return Focus(np.eye(size), binned=True)
 
 
-def find_focus(model: Model) -> Focus:
-    prior, goal = model.prior, model.goal
-    if goal.kind != "information":
+def find_focus(study: Study) -> Focus:
+    prior, objective = study.system.prior, study.objective
+    if objective.kind != "information":
         return Focus(np.eye(prior.dimension))
-    if discrete_sizes(model).any():
+    if discrete_sizes(study.system).any():
         # Values may repeat in a list of samples, so atoms are told apart by their values alone.
-        return Focus(np.eye(prior.dimension), binned=not _all_distinct(model))
-    if set(prior.names) <= set(goal.names) & set(model.parameters):
+        return Focus(np.eye(prior.dimension), binned=not _all_distinct(study))
+    if set(prior.names) <= set(objective.names) & set(study.system.parameters):
         return Focus(np.eye(prior.dimension))
-    return _along_slopes(model)
+    return _along_gradients(study)
 
 
-def _all_distinct(model: Model) -> bool:
+def _all_distinct(study: Study) -> bool:
     """Whether the quantities name all unknowns, and no two of a discrete prior's values are the same."""
-    if model.runs and not model.parameters:
-        return set(model.states) <= set(model.goal.names)
-    unknowns = model.parameters if model.runs else model.prior.names
-    if not set(unknowns) <= set(model.goal.names) & set(model.parameters):
+    system = study.system
+    if system.runs and not system.parameters:
+        return set(system.states) <= set(study.objective.names)
+    unknowns = system.parameters if system.runs else system.prior.names
+    if not set(unknowns) <= set(study.objective.names) & set(system.parameters):
         return False
     groups: dict[tuple[bool, str], list[list[float]]] = {}
     for name in unknowns:
-        if isinstance(law := model.prior.laws[name], Samples):
+        if isinstance(law := system.prior.laws[name], Samples):
             groups.setdefault((bool(law.group), law.group or name), []).append(law.values)
     return all(len(set(zip(*columns, strict=True))) == len(columns[0]) for columns in groups.values())
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.methods.ensemble.signals import Signals
-from oedengine.model.system import Model
+from oedengine.study import Study
 
 STRATIFIED = 3
 """How many of the noise's leading components come from evenly spread uniforms."""
@@ -54,10 +54,10 @@ class Stabilised(Likelihood):
 class Exact(Likelihood):
     """Whole readings whose noise grows with the signal, so that their scatter tells something too."""
 
-    def __init__(self, model: Model, signals: Signals, times: Array, counts: Array, running: bool) -> None:
+    def __init__(self, study: Study, signals: Signals, times: Array, counts: Array, running: bool) -> None:
         active = np.flatnonzero(counts)
         self._time, self._counts, self._running = active % len(times), counts[active], running
-        fixed, relative = (part.ravel()[active, None] for part in model.sensors.noise(times))
+        fixed, relative = (part.ravel()[active, None] for part in study.system.sensors.noise(times))
         # The last column is the mean signal, which serves as the origin and the unit.
         centred = np.pad(signals.basis[:, active].T @ signals.scores.T, ((0, 0), (0, 1)))
         growing = relative > 0

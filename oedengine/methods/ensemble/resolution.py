@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from oedengine.methods.ensemble.sampler import EnsembleSampler
 from oedengine.methods.sampled import generator_for
 from oedengine.methods.utilities import label_sums
@@ -24,7 +24,7 @@ _REPLICATES = 16
 
 
 @dataclass(frozen=True)
-class Resolution:
+class AtomError:
     information: float
     """The lower estimate, roughly, in nats."""
     bracket: float
@@ -48,20 +48,20 @@ def _bracket(first: Array, second: Array, reference: tuple[Array, Array]) -> Arr
     return ((first + second) * np.tanh(log_odds / 2) * log_odds * both).sum(axis=1)
 
 
-def measure(method: "Ensemble", counts: Array) -> Resolution:
+def measure(method: "Ensemble", counts: Array) -> AtomError:
     atoms, targets = method.atoms, method.targets
-    sampler = EnsembleSampler(method, counts, Ask(gain=False), double=True)
-    _, terms, coefficients = sampler.draw(generator_for(method.model.problem.solver.seed, 104), _REPLICATES, _GROUP)
+    sampler = EnsembleSampler(method, counts, EstimateOptions(gain=False), double=True)
+    _, terms, coefficients = sampler.draw(generator_for(method.study.problem.solver.seed, 104), _REPLICATES, _GROUP)
     found = []
     for first in range(0, len(terms), _GROUP):
-        method.model.runtime.check()
+        method.study.runtime.check()
         q = sampler.posteriors(coefficients[first : first + _GROUP])
-        if targets.labels is None or method.model.goal.kind != "information":
+        if targets.labels is None or method.study.objective.kind != "information":
             information = np.vecdot(q, np.log(np.maximum(q, 1e-300) / atoms.weights))
             found.append([information, _split(q, atoms.weights, atoms.half), 0 * information])
         else:
             found.append(_labelled(method, q, method.terms.frame[terms[first : first + _GROUP]]))
-    return Resolution(*map(float, np.mean(found, axis=(0, 2))))
+    return AtomError(*map(float, np.mean(found, axis=(0, 2))))
 
 
 def _split(q: Array, weights: Array, half: Array) -> Array:
@@ -85,7 +85,7 @@ def _labelled(method: "Ensemble", q: Array, frames: Array) -> list[Array]:
     if atoms.label_half is not None:
         bracket += _split(q, atoms.weights, atoms.label_half)
     # Bins of width Δ cost a normal law of sd σ about (Δ/σ)²/24 nats a dimension, and Σq² is Δ/(2√π σ).
-    dimensions = min(targets.values.shape[1], len(atoms.z)) if not method.model.runs else targets.values.shape[1]
+    dimensions = min(targets.values.shape[1], len(atoms.z)) if not method.system.runs else targets.values.shape[1]
     posterior, before = (
         np.square(law).sum(axis=1) ** (2 / dimensions) for law in (first + second, reference[0] + reference[1])
     )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from oedengine.arrays import NOTHING, Array
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from oedengine.methods.ensemble.groups import FEWEST_MEMBERS, Groups
 from oedengine.methods.ensemble.likelihoods import STRATIFIED, Exact, Likelihood, Stabilised
 from oedengine.methods.ensemble.rules import shifted_nets
@@ -23,21 +23,21 @@ _SINGLE_PRECISION = 3e3
 
 
 class EnsembleSampler:
-    def __init__(self, method: "Ensemble", counts: Array, ask: Ask, double: bool = False) -> None:
-        model, signals = method.model, method.signals
-        self._method, self._ask, self._signals = method, ask, signals
-        self._running = bool(model.goal.running)
-        columns = counts[model.sensors.row_channel].ravel()
+    def __init__(self, method: "Ensemble", counts: Array, options: EstimateOptions, double: bool = False) -> None:
+        study, signals = method.study, method.signals
+        self._method, self._options, self._signals = method, options, signals
+        self._running = bool(study.objective.running)
+        columns = counts[study.system.sensors.row_channel].ravel()
         self._likelihood: Likelihood = (
-            Exact(model, signals, method.times, columns, self._running)
-            if ask.whole and model.sensors.growing
+            Exact(study, signals, method.times, columns, self._running)
+            if options.whole and study.system.sensors.growing
             else Stabilised(signals, columns, self._running)
         )
         strength = np.square(signals.basis).sum(axis=0) @ columns
         self._type = np.float64 if double or strength > _SINGLE_PRECISION else np.float32
         self._log_weights = np.log(method.atoms.weights)
         rows = [self._likelihood.table, self._log_weights[None], np.ones((1, len(method.atoms)))]
-        self._of_all = model.goal.kind == "information" and method.targets.labels is None
+        self._of_all = study.objective.kind == "information" and method.targets.labels is None
         offsets = self._log_weights + (method.control if self._of_all else 0)
         self._weigh = Weigher(np.concatenate(rows), offsets, self._type)
 
@@ -75,17 +75,17 @@ class EnsembleSampler:
     def _score(
         self, truths: Array, terms: Array, coefficients: Array, generator: np.random.Generator, group: int
     ) -> Tally:
-        method, ask = self._method, self._ask
+        method, options = self._method, self._options
         frames = method.terms.frame[terms if len(method.targets.values) > 1 else terms[:1]]
         general = not self._of_all and self._groups is None
-        q = self.posteriors(coefficients) if general or ask.variances or ask.published else NOTHING
+        q = self.posteriors(coefficients) if general or options.variances or options.published else NOTHING
         if self._of_all:
             found = self._information(coefficients, group)
         elif self._groups:
-            found = self._groups.score(self._weigh(coefficients, True).weights, ask.gain)
+            found = self._groups.score(self._weigh(coefficients, True).weights, options.gain)
         else:
             found = self._general(q, frames, generator)
-        if ask.published:
+        if options.published:
             found["published"] = self._published(q, frames, truths)
         total, tally = method.terms.weights.sum(), {}
         for name, values in found.items():
@@ -94,8 +94,8 @@ class EnsembleSampler:
                 values = values * (np.arange(values.shape[2]) < method.terms.seen[terms, None, None])
             means = total * values.reshape(len(truths) // group, -1, *values.shape[1:]).mean(axis=1, dtype=float)
             rows = (len(means), *self._signals.shape)
-            tally[name] = means if name == "value" else method.model.sensors.by_channel(means.reshape(rows), axis=1)
-        if ask.variances:
+            tally[name] = means if name == "value" else method.system.sensors.by_channel(means.reshape(rows), axis=1)
+        if options.variances:
             tally["variances"] = (
                 self._variances(q, frames, truths, generator).reshape(len(tally["value"]), group, -1).mean(axis=1)
             )
@@ -103,7 +103,7 @@ class EnsembleSampler:
 
     def _variances(self, q: Array, frames: Array, truths: Array, generator: np.random.Generator) -> Array:
         method = self._method
-        if self._running and method.model.goal.final:
+        if self._running and method.study.objective.final:
             # These posteriors are spread over time, but those at the end are wanted.
             everything = np.full(len(truths), len(method.times))
             q = self.posteriors(
@@ -120,7 +120,7 @@ class EnsembleSampler:
     def _groups(self) -> Groups | None:
         """If the objective is information, and the same atoms share their quantities at all times."""
         targets = self._method.targets
-        if self._method.model.goal.kind != "information" or targets.labels is None or len(targets.labels) > 1:
+        if self._method.study.objective.kind != "information" or targets.labels is None or len(targets.labels) > 1:
             return None
         if len(self._log_weights) < FEWEST_MEMBERS * targets.reference.shape[1]:
             return None
@@ -128,9 +128,9 @@ class EnsembleSampler:
 
     def _information(self, coefficients: Array, group: int) -> Tally:
         """KL = E_q log(q / prior), less the control variate; and the gain is ½ Var_q h."""
-        weights, mass, divergence = self._weigh(coefficients, self._ask.gain)
+        weights, mass, divergence = self._weigh(coefficients, self._options.gain)
         found = {"value": divergence}
-        if self._ask.gain:
+        if self._options.gain:
             (left, right), basis = self._method.squares(self._type), self._signals.basis
             # Where every sample sees the same times, only each replicate's mean posterior is needed.
             size = 1 if self._running else group
@@ -144,7 +144,7 @@ class EnsembleSampler:
     def _general(self, q: Array, frames: Array, generator: np.random.Generator) -> Tally:
         utility, scale, offset = self._method.targets.utility(q, frames)
         found: Tally = {"value": scale * utility.value + offset}
-        if self._ask.gain:
+        if self._options.gain:
             covariances = ((source @ self._scores) @ self._signals.basis for source in utility.sources(generator))
             found["gain"] = np.asarray(scale / 2 * sum(map(np.square, covariances)))
         return found

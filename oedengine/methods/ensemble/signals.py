@@ -12,8 +12,8 @@ from oedengine.arrays import Array
 from oedengine.methods.ensemble.atoms import Atoms
 from oedengine.methods.ensemble.posterior import CHUNK
 from oedengine.methods.sampled import generator_for
-from oedengine.model.paths import prior_paths
-from oedengine.model.system import Model
+from oedengine.results import Notice
+from oedengine.study import Study
 
 _SKETCH = 24
 
@@ -21,20 +21,24 @@ _SKETCH = 24
 class Signals:
     """h[atom, column] = mean + scores @ basis, where a column is a row of the sensors at a time."""
 
-    def __init__(self, model: Model, atoms: Atoms, times: Array) -> None:
-        self.shape = (len(model.sensors.row_channel), len(times))
+    def __init__(self, study: Study, atoms: Atoms, times: Array) -> None:
+        system = study.system
+        self.shape = (len(system.sensors.row_channel), len(times))
         columns = self.shape[0] * self.shape[1]
-        chunk = int(np.clip(2**22 // (len(times) * max(len(model.variables), self.shape[0])), 16, CHUNK))
+        chunk = int(np.clip(2**22 // (len(times) * max(len(system.variables), self.shape[0])), 16, CHUNK))
         self._generator, self.basis = generator_for(0, 103), np.empty((0, columns))
+        self.notices: list[Notice] = []
         # The heaviest atoms come first, to set the origin and the scale.
         order, parts = np.argsort(-atoms.weights, kind="stable"), []
         for first in range(0, len(atoms), chunk):
-            model.runtime.check()
+            study.runtime.check()
             z = atoms.z[:, order[first : first + chunk]]
-            h = model.sensors.whiten(times[:, None], prior_paths(model, z, times).signals(model)).reshape(columns, -1).T
+            paths = study.ode.prior_paths(z, times)
+            self.notices += paths.notices
+            h = system.sensors.whiten(times[:, None], paths.signals(system)).reshape(columns, -1).T
             if not first:
                 self.mean = h[0].copy()
-                tolerance = _tolerance(model, h - self.mean, self.mean)
+                tolerance = _tolerance(study, h - self.mean, self.mean)
             parts.append(self._project(h - self.mean, tolerance))
         scores = np.empty((len(atoms), len(self.basis)))
         scores[order] = np.concatenate([np.pad(part, ((0, 0), (0, len(self.basis) - part.shape[1]))) for part in parts])
@@ -84,9 +88,9 @@ def _new_directions(basis: Array, sketch: Array) -> Array:
     return directions
 
 
-def _tolerance(model: Model, h: Array, origin: Array) -> float:
+def _tolerance(study: Study, h: Array, origin: Array) -> float:
     """An error in h far below both the signal's spread and what the whole budget could detect."""
-    problem = model.problem
+    problem = study.problem
     budget = problem.budget if isinstance(problem.budget, float) else 1e4
     readings = max(budget / min(sensor.cost for sensor in problem.sensors.values()), 1)
     spread = float(np.sqrt(np.mean(np.square(h), axis=0)).max())

@@ -12,37 +12,37 @@ from oedengine.methods.ensemble.focus import Focus, bin_labels
 from oedengine.methods.ensemble.posterior import CHUNK
 from oedengine.methods.timeline import timeline
 from oedengine.methods.utilities import Information, LogDeterminant, Utility, Variance
-from oedengine.model.paths import prior_paths
-from oedengine.model.system import Model
+from oedengine.study import Study
 
 # Steps of the integral over time, where the quantities move.
 _STEPS = 256
 
 
-def quantities_move(model: Model) -> bool:
-    return bool(model.goal.running) and not model.goal.quantities.symbols <= set(model.parameters)
+def quantities_move(study: Study) -> bool:
+    return bool(study.objective.running) and not study.objective.quantities.symbols <= set(study.system.parameters)
 
 
 class Terms:
     """The objective as Σ weight · u(the law given the first `seen` times, of the quantities in `frame`)."""
 
-    def __init__(self, model: Model, times: Array) -> None:
-        self.frame_times, self.frame_early = np.array([model.end]), np.array([False])
-        if not model.goal.running:
+    def __init__(self, study: Study, times: Array) -> None:
+        system = study.system
+        self.frame_times, self.frame_early = np.array([system.end]), np.array([False])
+        if not study.objective.running:
             self.weights, self.seen, self.frame = (
-                np.array([model.goal.final]),
+                np.array([study.objective.final]),
                 np.array([len(times)]),
                 np.array([0]),
             )
             return
-        moving = quantities_move(model)
-        line = timeline(model, times, np.linspace(model.now, model.end, _STEPS + 1) if moving else None)
+        moving = quantities_move(study)
+        line = timeline(study, times, np.linspace(study.now, system.end, _STEPS + 1) if moving else None)
         self.weights = np.column_stack([line.before, line.after]).ravel()
         self.seen = np.column_stack([np.searchsorted(times, line.nodes, side) for side in ("left", "right")]).ravel()
         self.frame = np.zeros(len(self.seen), dtype=int)
         if moving:
             jumps = np.flatnonzero(
-                [np.abs(model.breaks - node).min(initial=np.inf) <= model.slack for node in line.nodes]
+                [np.abs(system.breaks - node).min(initial=np.inf) <= system.slack for node in line.nodes]
             )
             self.frame = np.repeat(np.arange(len(line.nodes)), 2)
             self.frame[2 * jumps] = len(line.nodes) + np.arange(len(jumps))
@@ -58,8 +58,8 @@ class Terms:
 class Targets:
     """The quantities on the atoms, `[frame, quantity, atom]`, and the utility that reads them."""
 
-    def __init__(self, model: Model, atoms: Atoms, focus: Focus, terms: Terms) -> None:
-        self._model, self._atoms, self._focus = model, atoms, focus
+    def __init__(self, study: Study, atoms: Atoms, focus: Focus, terms: Terms) -> None:
+        self._study, self._atoms, self._focus = study, atoms, focus
         self.values = self._evaluate(terms)
         mean, self.sd = moments(self.values, atoms.weights)
         self.values -= mean[:, :, None]
@@ -71,15 +71,15 @@ class Targets:
         self._used = np.isin(np.arange(len(self.values)), terms.frame[terms.weights > 0])
 
     def _evaluate(self, terms: Terms) -> Array:
-        model, z, times = self._model, self._atoms.z, terms.frame_times[~terms.frame_early]
-        function, index = model.goal.quantities, np.searchsorted(times, terms.frame_times[terms.frame_early])
-        values = np.empty((len(terms.frame_times), len(model.goal.names), z.shape[1]))
+        study, z, times = self._study, self._atoms.z, terms.frame_times[~terms.frame_early]
+        function, index = study.objective.quantities, np.searchsorted(times, terms.frame_times[terms.frame_early])
+        values = np.empty((len(terms.frame_times), len(study.objective.names), z.shape[1]))
         for first in range(0, z.shape[1], CHUNK):
             part = slice(first, first + CHUNK)
-            if function.symbols.isdisjoint(model.states) and not model.runs:
-                x = early = np.repeat(model.begin(z[:, part])[:, None], len(times), axis=1)
+            if function.symbols.isdisjoint(study.system.states) and not study.system.runs:
+                x = early = np.repeat(study.system.begin(z[:, part])[:, None], len(times), axis=1)
             else:
-                paths = prior_paths(model, z[:, part], times)
+                paths = study.ode.prior_paths(z[:, part], times)
                 x, early = paths.x, (paths.before or paths).x
             both = np.concatenate([x, early[:, index]], axis=1)
             values[:, :, part] = function.finite(terms.frame_times[:, None], both).transpose(1, 0, 2)
@@ -96,7 +96,7 @@ class Targets:
         cells = len(atoms) if atoms.complete else round(len(atoms) ** (1 / 2 if self.values.shape[1] == 1 else 2 / 3))
         binned = []
         for frame, sd in zip(self.values, self.sd, strict=True):
-            self._model.runtime.check()
+            self._study.runtime.check()
             binned.append(bin_labels(frame * (sd > 0)[:, None], cells))
         self.exact_labels = all(exact for _, exact in binned)
         return np.array([labels for labels, _ in binned])
@@ -110,7 +110,7 @@ class Targets:
     @cached_property
     def _scaled(self) -> Array:
         """The quantities at order 1, which single precision can hold."""
-        if self._model.goal.kind == "variance":
+        if self._study.objective.kind == "variance":
             return self.values / self.sd.max()
         scaled = self.values / np.where(self.sd > 0, self.sd, 1)[:, :, None]
         spread, axes = np.linalg.eigh((scaled * self._atoms.weights) @ scaled.transpose(0, 2, 1))
@@ -118,7 +118,9 @@ class Targets:
         if singular.any():
             frame = int(singular.argmax())
             loadings = np.where((self.sd[frame] == 0).any(), self.sd[frame] == 0, np.abs(axes[frame, :, 0]) > 0.05)
-            names = ", ".join(quote(name) for name, used in zip(self._model.goal.names, loadings, strict=True) if used)
+            names = ", ".join(
+                quote(name) for name, used in zip(self._study.objective.names, loadings, strict=True) if used
+            )
             cause = "is known at some time" if loadings.sum() == 1 else "are known or determine each other"
             raise ProblemError.at(
                 "objective", f'logdet is unbounded, since {names} {cause}; use "variance", or change "of"'
@@ -129,11 +131,11 @@ class Targets:
 
     def utility(self, q: Array, frames: Array) -> tuple[Utility, float, Array | float]:
         """For each sample's frame, or one for all. The true utility is the scale times this one, plus the offset."""
-        if self._model.goal.kind == "information":
+        if self._study.objective.kind == "information":
             assert self.labels is not None
             return Information(q, self.labels[frames], self.reference[frames]), 1.0, 0.0
         quantities = self._scaled[frames].astype(q.dtype)
-        if self._model.goal.kind == "variance":
+        if self._study.objective.kind == "variance":
             return Variance(q, quantities), float(self.sd.max()) ** 2, 0.0
         return LogDeterminant(q, quantities), 1.0, self._offsets[frames]
 

@@ -45,12 +45,12 @@ def square(root: Array) -> Array:
     return np.concatenate([root, np.zeros((rows, rows - columns))], axis=1)
 
 
-def on_range(views: Array, root: Array) -> tuple[Array, Array]:
+def on_range(projections: Array, root: Array) -> tuple[Array, Array]:
     """Combinations of the quantities G that are uncorrelated with variance 1 under S Sᵀ, and their spreads.
 
     A spread is the share of the terms' sd that does not cancel. Rows with a negligible one come last, and are zero.
     """
-    scaled = views / positive(norms(views * norms(root)[..., None, :]))[..., None]
+    scaled = projections / positive(norms(projections * norms(root)[..., None, :]))[..., None]
     directions, spreads, _ = np.linalg.svd(scaled @ root, full_matrices=False)
     varies = spreads > NEGLIGIBLE
     return transposed(directions * (varies / positive(spreads))[..., None, :]) @ scaled, spreads

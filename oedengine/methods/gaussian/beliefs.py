@@ -8,8 +8,8 @@ from scipy import special
 from oedengine.arrays import Array
 from oedengine.errors import quote
 from oedengine.methods.gaussian.algebra import square
-from oedengine.methods.gaussian.slopes import Entries
-from oedengine.model.system import Model
+from oedengine.methods.gaussian.sensitivities import Entries
+from oedengine.model.system import System
 from oedengine.results import Marginal, Notice
 
 SCORES = np.linspace(-4.5, 4.5, 101)
@@ -48,18 +48,18 @@ def normal_marginals(
     return found
 
 
-def misfit_notices(model: Model, entries: Entries, surprises: Array, total: float, freedom: int) -> list[Notice]:
-    """`surprises[entry]` are N(0, 1), and `total` is χ² with `freedom` degrees, if the model is right."""
+def misfit_notices(system: System, entries: Entries, innovations: Array, total: float, freedom: int) -> list[Notice]:
+    """`innovations[entry]` are N(0, 1), and `total` is χ² with `freedom` degrees, if the model is right."""
     if not len(entries):
         return []
-    worst = int(np.abs(surprises).argmax())
-    single = 2 * len(entries) * special.ndtr(-abs(surprises[worst]))
+    worst = int(np.abs(innovations).argmax())
+    single = 2 * len(entries) * special.ndtr(-abs(innovations[worst]))
     if min(single, special.chdtrc(max(freedom, 1), total)) >= _IMPLAUSIBLE:
         return []
-    sensor = model.sensors.channels[model.sensors.row_channel[entries.row[worst]]].name
+    sensor = system.sensors.channels[system.sensors.row_channel[entries.row[worst]]].name
     message = (
         f"The model does not explain the data: χ² is {total:.3g} where about {max(freedom, 1)} is expected, and the "
-        f"reading of {quote(sensor)} at t = {entries.times[entries.place[worst]]:.4g} is {abs(surprises[worst]):.3g} "
+        f"reading of {quote(sensor)} at t = {entries.times[entries.place[worst]]:.4g} is {abs(innovations[worst]):.3g} "
         "sd "
         "off. Check the readings, their units, the noise and the priors."
     )

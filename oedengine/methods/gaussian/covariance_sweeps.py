@@ -113,47 +113,47 @@ def _apply_rows(size: int, matrix: Array, rows: Array, out: Array) -> None:
 def _score(
     size: int,
     covariance: Array,
-    view: Array,
+    projection: Array,
     logs: bool,
     weight: float,
-    spreads: Array,
-    slope: Array,
+    variances: Array,
+    factor_rows: Array,
     lower: Array,
 ) -> tuple[float, float]:
-    """The weighted utility of G C Gᵀ, and its loss. For log det, `slope` becomes W with u′ = WᵀW."""
-    count, value, loss = len(view), 0.0, 1.0
-    _apply_rows(size, covariance, view, slope)
+    """The weighted utility of G C Gᵀ, and its loss. For log det, `factor_rows` becomes W with u′ = WᵀW."""
+    count, value, loss = len(projection), 0.0, 1.0
+    _apply_rows(size, covariance, projection, factor_rows)
     if logs and size > _TINY and 2 < count == len(lower):
-        dot(slope, view.T, lower)
+        dot(factor_rows, projection.T, lower)
     elif logs:
         for i in range(count):
             for j in range(i):
                 lower[i, j] = 0.0
                 for k in range(size):
-                    lower[i, j] += slope[i, k] * view[j, k]
+                    lower[i, j] += factor_rows[i, k] * projection[j, k]
     for i in range(count):
         variance = uncancelled = 0.0
         for k in range(size):
-            variance += slope[i, k] * view[i, k]
-            uncancelled += view[i, k] ** 2 * covariance[k, k]
+            variance += factor_rows[i, k] * projection[i, k]
+            uncancelled += projection[i, k] ** 2 * covariance[k, k]
         if logs:
-            variance = _eliminate(size, i, variance, view, lower, slope)
+            variance = _eliminate(size, i, variance, projection, lower, factor_rows)
             if not variance > 0:
                 return 0.0, math.inf
             value += math.log(variance)
         else:
             value += variance
-            spreads[i] += weight * variance
+            variances[i] += weight * variance
         if uncancelled > loss * variance:
             loss = uncancelled / variance if variance > 0 else math.inf
     return weight * value, loss
 
 
 @inlined
-def _eliminate(size: int, i: int, variance: float, view: Array, lower: Array, slope: Array) -> float:
+def _eliminate(size: int, i: int, variance: float, projection: Array, lower: Array, factor_rows: Array) -> float:
     """Row i of the Cholesky factor, with its diagonal inverted, and of W. Returns the variance that is left."""
     for k in range(size):
-        slope[i, k] = view[i, k]
+        factor_rows[i, k] = projection[i, k]
     for j in range(i):
         total = lower[i, j]
         for k in range(j):
@@ -161,20 +161,20 @@ def _eliminate(size: int, i: int, variance: float, view: Array, lower: Array, sl
         lower[i, j] = factor = total * lower[j, j]
         variance -= factor * factor
         for k in range(size):
-            slope[i, k] -= factor * slope[j, k]
+            factor_rows[i, k] -= factor * factor_rows[j, k]
     lower[i, i] = factor = 1 / np.sqrt(variance)
     for k in range(size):
-        slope[i, k] *= factor
+        factor_rows[i, k] *= factor
     return variance
 
 
 @inlined
 def _forward(size: int, covariance: Array, work: Array, response: Array, given: Arrays) -> tuple[float, float]:
-    (first, last, origin), motion, sensing, utility, counts, tape, spreads, sums, spare, lower = given
+    (first, last, origin), motion, sensing, utility, counts, tape, variances, sums, spare, lower = given
     transitions, noises, integrals, steps = motion
     sensors, slots, channels = sensing
-    views, view_of, ranks, weights, logs = utility
-    responses, updates, slopes, _ = tape
+    projections, projection_of, ranks, weights, logs = utility
+    responses, updates, factors, _ = tape
     value, loss = 0.0, 1.0
     for node in range(first, last):
         step, slot, place = steps[node], slots[node], node - origin
@@ -200,9 +200,9 @@ def _forward(size: int, covariance: Array, work: Array, response: Array, given: 
             if len(responses):
                 _apply_rows(size, covariance, seen, responses[place])
         if weights[node] > 0:
-            view = views[view_of[node], : ranks[view_of[node]]]
-            slope = (slopes[place] if len(slopes) else spare)[: len(view)]
-            part, lost = _score(size, covariance, view, logs, weights[node], spreads, slope, lower)
+            projection = projections[projection_of[node], : ranks[projection_of[node]]]
+            factor_rows = (factors[place] if len(factors) else spare)[: len(projection)]
+            part, lost = _score(size, covariance, projection, logs, weights[node], variances, factor_rows, lower)
             value, loss = value + part, max(loss, lost)
     return value, loss
 
@@ -216,7 +216,7 @@ def forward(
     utility: Arrays,
     counts: Array,
     tape: Arrays,
-    spreads: Array,
+    variances: Array,
     sums: Array,
 ) -> tuple[float, float]:
     """Advance the covariance in place over the span's nodes. Returns their share of the value, and the loss."""
@@ -228,7 +228,7 @@ def forward(
         utility,
         counts,
         tape,
-        spreads,
+        variances,
         sums,
         np.empty((most, size)),
         np.empty((most, most)),
@@ -243,22 +243,22 @@ def forward(
 
 
 @inlined
-def _add_square(size: int, adjoint: Array, slope: Array, weight: float, work: Array) -> None:
+def _add_square(size: int, adjoint: Array, factor_rows: Array, weight: float, work: Array) -> None:
     """Λ += weight · WᵀW."""
-    if size > _TINY and len(slope) > 2:
-        dot(slope.T, slope, work)
+    if size > _TINY and len(factor_rows) > 2:
+        dot(factor_rows.T, factor_rows, work)
         for i in range(size):
             for j in range(size):
                 adjoint[i, j] += weight * work[i, j]
     else:
-        for row in range(len(slope)):
+        for row in range(len(factor_rows)):
             for i in range(size):
                 for j in range(size):
-                    adjoint[i, j] += weight * slope[row, i] * slope[row, j]
+                    adjoint[i, j] += weight * factor_rows[row, i] * factor_rows[row, j]
 
 
 @inlined
-def _unread(size: int, adjoint: Array, sensor: Array, update: Array, pull: Array) -> None:
+def _undo_reading(size: int, adjoint: Array, sensor: Array, update: Array, pull: Array) -> None:
     """Λ ← (I − k hᵀ)ᵀ Λ (I − k hᵀ), as a symmetric update of rank two."""
     half = _apply(size, adjoint, update, pull) / 2
     for i in range(size):
@@ -274,14 +274,14 @@ def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays
     (first, last, origin), motion, sensing, utility, counts, tape, gain, peaks, pulled = given
     transitions, _, integrals, steps = motion
     sensors, slots, channels = sensing
-    views, view_of, ranks, weights, logs = utility
-    responses, updates, slopes, _ = tape
+    projections, projection_of, ranks, weights, logs = utility
+    responses, updates, factors, _ = tape
     rows, uncancelled, largest = len(channels), 0.0, 0.0
     for node in range(last - 1, first - 1, -1):
         step, slot, place = steps[node], slots[node], node - origin
         if weights[node] > 0:
-            slope = slopes[place] if logs else views[view_of[node]]
-            _add_square(size, adjoint, slope[: ranks[view_of[node]]], weights[node], work)
+            factor_rows = factors[place] if logs else projections[projection_of[node]]
+            _add_square(size, adjoint, factor_rows[: ranks[projection_of[node]]], weights[node], work)
         if slot >= 0:
             for i in range(size):
                 peaks[i] = max(peaks[i], adjoint[i, i])
@@ -299,7 +299,7 @@ def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays
                 largest = max(largest, total) if total == total else math.inf
             for row in range(rows - 1, -1, -1):
                 if counts[channels[row], slot] > 0:
-                    _unread(size, adjoint, sensors[min(slot, len(sensors) - 1), row], updates[place, row], pull)
+                    _undo_reading(size, adjoint, sensors[min(slot, len(sensors) - 1), row], updates[place, row], pull)
         if step >= 0:
             _move(size, adjoint, transitions[step].T, integrals, step, work)
     return uncancelled, largest

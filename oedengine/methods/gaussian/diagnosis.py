@@ -7,11 +7,11 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.methods.gaussian.algebra import norms, positive, triangular
-from oedengine.methods.gaussian.refusals import resolution
-from oedengine.methods.gaussian.slopes import Entries, quantity_slopes, sensor_slopes
-from oedengine.model.paths import solve
-from oedengine.model.system import Model
+from oedengine.methods.gaussian.refusals import least_sensitivity
+from oedengine.methods.gaussian.sensitivities import Entries, quantity_sensitivities, sensor_sensitivities
+from oedengine.model.system import System
 from oedengine.results import Notice
+from oedengine.study import Study
 
 # With more unknowns than this, initial states are taken as known: a large field is never seen in full.
 _MOST_UNKNOWNS = 30
@@ -19,7 +19,7 @@ _MOST_TIMES = 400
 
 
 @dataclass(frozen=True)
-class _Blindness:
+class _NullChange:
     """A change of the unknowns that moves no reading, but does move a quantity."""
 
     names: list[str]
@@ -48,77 +48,79 @@ def _listed(items: list[str]) -> str:
     return f"{', '.join(shown[:-1])} and {shown[-1]}"
 
 
-def diagnose(model: Model, times: Array, counts: Array, unbounded: bool) -> list[Notice]:
+def diagnose(study: Study, times: Array, counts: Array, unbounded: bool) -> list[Notice]:
     """Raises a ProblemError that says why, if the value is unbounded."""
-    if not unbounded and not model.parameters:
+    system = study.system
+    if not unbounded and not system.parameters:
         return []
-    spread = model.grid[model.grid >= model.now]
+    spread = system.grid[system.grid >= study.now]
     spread = np.union1d(times[:: 1 + len(times) // _MOST_TIMES], spread[:: 1 + len(spread) // _MOST_TIMES])
     used = counts.any(axis=0)
     possible = np.union1d(spread, times[used][:_MOST_TIMES])
-    blind = _blindness(model, possible, model.sensors.open(possible).astype(float), unbounded)
+    blind = _unseen_change(study, possible, system.sensors.open(possible).astype(float), unbounded)
     if not unbounded:
         if blind is None:
             return []
         ending = "Only its prior bounds it." if len(blind.names) == 1 else "Only their priors separate them."
         return [Notice(code="unidentifiable", message=f"These sensors {blind}. {ending}")]
     if blind:
-        hint = " (linearised does not learn from the size of process noise)" if model.noisy else ""
+        hint = " (linearised does not learn from the size of process noise)" if system.noisy else ""
         cure = (
             "fix it at a number, give it a prior" if len(blind.names) == 1 else "fix one at a number, give one a prior"
         )
         message = f"these sensors {blind}{hint}; {cure}, add a sensor, or list in objective.of only what can be told"
         raise ProblemError.at("parameters", message)
-    blind = _blindness(model, times[used], counts[:, used], unbounded)
-    guesses = int(model.prior.flat.sum())
+    blind = _unseen_change(study, times[used], counts[:, used], unbounded)
+    guesses = int(system.prior.flat.sum())
     what = f"these readings {blind}" if blind else "these readings leave the objective unbounded"
     advice = f"{guesses} guesses need at least as many different readings" if guesses > 1 else "a guess needs a reading"
     raise ProblemError.at("schedule", f"{what}; {advice}, so read at more times or with more sensors")
 
 
-def _blindness(model: Model, times: Array, counts: Array, guesses_only: bool) -> _Blindness | None:
+def _unseen_change(study: Study, times: Array, counts: Array, guesses_only: bool) -> _NullChange | None:
     """Looks at three draws, so that a coincidence at one of them does not count."""
-    prior = model.prior
-    chosen = np.array([name in model.parameters or len(prior.names) <= _MOST_UNKNOWNS for name in prior.names])
+    system = study.system
+    prior = system.prior
+    chosen = np.array([name in system.parameters or len(prior.names) <= _MOST_UNKNOWNS for name in prior.names])
     (columns,) = np.nonzero(prior.flat if guesses_only else chosen)
     if not len(columns):
         return None
     z = np.outer(np.cos(1.0 + np.arange(prior.dimension)), [0.0, 0.7, -0.9] if prior.dimension else [0.0])
     values, sizes = prior.draw(z), norms(prior.tangents(z), axis=1)
-    tangents = (model.initial.jacobian.finite(model.start, values) * sizes)[:, columns]
-    slopes, views = _slopes(model, model.begin(z), tangents, times, counts)
-    found = [_null_change(model, *pair) for pair in zip(slopes, views, strict=True)]
+    tangents = (system.initial.jacobian.finite(system.start, values) * sizes)[:, columns]
+    sensitivities, projections = _sensitivities(study, system.begin(z), tangents, times, counts)
+    found = [_null_change(system, *pair) for pair in zip(sensitivities, projections, strict=True)]
     changes = [change for change in found if change is not None]
     if len(changes) < len(found):
         return None
     draw = max(range(len(changes)), key=lambda index: np.count_nonzero(changes[index]))
     involved = columns[changes[draw] != 0]
     names = [prior.names[index] for index in involved]
-    if set(names).isdisjoint(model.parameters):
+    if set(names).isdisjoint(system.parameters):
         return None
-    return _Blindness(names, changes[draw][changes[draw] != 0] * sizes[involved, draw], values[involved, draw])
+    return _NullChange(names, changes[draw][changes[draw] != 0] * sizes[involved, draw], values[involved, draw])
 
 
-def _slopes(model: Model, x: Array, tangents: Array, times: Array, counts: Array) -> tuple[Array, Array]:
+def _sensitivities(study: Study, x: Array, tangents: Array, times: Array, counts: Array) -> tuple[Array, Array]:
     """Of the readings, the data's included, and of the quantities, each `[draw, row, unknown]`."""
     size, draws = tangents.shape[1:]
     parts = [np.zeros((draws, size, size))]
     if len(times):
-        weights = np.sqrt(counts[model.sensors.row_channel])[:, None, :, None]
-        slopes = sensor_slopes(model, solve(model, x, times, tangents)) * weights
-        parts.append(slopes.transpose(3, 0, 2, 1).reshape(draws, -1, size))
-    if len(entries := Entries.of(model, model.data)):
-        parts.append(entries.slopes(model, solve(model, x, entries.times, tangents)))
-    when = np.linspace(model.end, model.now, 8 if model.goal.running else 1, endpoint=False)[::-1]
-    views = quantity_slopes(model, solve(model, x, np.unique(when), tangents))
-    return np.concatenate(parts, axis=1), views.reshape(draws, -1, size)
+        weights = np.sqrt(counts[study.system.sensors.row_channel])[:, None, :, None]
+        sensitivities = sensor_sensitivities(study.system, study.ode.solve(x, times, tangents)) * weights
+        parts.append(sensitivities.transpose(3, 0, 2, 1).reshape(draws, -1, size))
+    if len(entries := Entries.of(study, study.data)):
+        parts.append(entries.sensitivities(study, study.ode.solve(x, entries.times, tangents)))
+    when = np.linspace(study.system.end, study.now, 8 if study.objective.running else 1, endpoint=False)[::-1]
+    projections = quantity_sensitivities(study, study.ode.solve(x, np.unique(when), tangents))
+    return np.concatenate(parts, axis=1), projections.reshape(draws, -1, size)
 
 
-def _null_change(model: Model, slopes: Array, views: Array) -> Array | None:
+def _null_change(system: System, sensitivities: Array, projections: Array) -> Array | None:
     """Of the changes that move no reading but some quantity, one with few unknowns."""
-    scale = positive(norms(slopes, axis=0))
-    _, strengths, directions = np.linalg.svd(triangular(slopes / scale))
-    null = directions[strengths < 10 * resolution(model)]
+    scale = positive(norms(sensitivities, axis=0))
+    _, strengths, directions = np.linalg.svd(triangular(sensitivities / scale))
+    null = directions[strengths < 10 * least_sensitivity(system)]
     # Elimination leaves each row without the others' pivots.
     for row in range(len(null)):
         pivot = np.abs(null[row]).argmax()
@@ -126,6 +128,6 @@ def _null_change(model: Model, slopes: Array, views: Array) -> Array | None:
         others = np.arange(len(null)) != row
         null[others] -= np.outer(null[others, pivot], null[row])
     exact = null / scale
-    matters = (np.abs(views @ exact.T) > 1e-5 * norms(views / scale)[:, None]).any(axis=0)
+    matters = (np.abs(projections @ exact.T) > 1e-5 * norms(projections / scale)[:, None]).any(axis=0)
     changes = np.where(np.abs(null) > 1e-5, exact, 0)[matters]
     return min(changes, key=np.count_nonzero) if len(changes) else None

@@ -10,15 +10,15 @@ from oedengine.errors import ProblemError
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
 from oedengine.methods.gaussian.algebra import norms, square
-from oedengine.methods.gaussian.draws import guess_widths
 from oedengine.methods.gaussian.flow import Flow
 from oedengine.methods.gaussian.kalman import nonlinearity
-from oedengine.methods.gaussian.linear import opening
-from oedengine.methods.gaussian.slopes import Entries
+from oedengine.methods.gaussian.linear import start_jump
+from oedengine.methods.gaussian.sensitivities import Entries
 from oedengine.methods.gaussian.track import Track
 from oedengine.methods.gaussian.unknowns import Unknowns
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
+from oedengine.results import Notice
+from oedengine.study import Study
 
 
 class ExtendedFilter:
@@ -27,56 +27,60 @@ class ExtendedFilter:
     `roots[0]` moves the mean. With guesses two more follow, whose priors are wide, and ten times wider.
     """
 
-    def __init__(self, model: Model, entries: Entries, times: Array, spread_guesses: bool) -> None:
-        self._model, self._entries, self._states = model, entries, len(model.states)
-        self.unknowns = unknowns = Unknowns(model, spread_guesses)
+    def __init__(self, study: Study, entries: Entries, times: Array, widths: Array, spread_guesses: bool) -> None:
+        """`widths` are those of `Linearisation.guess_widths`."""
+        system = study.system
+        self._study, self._entries, self._states = study, entries, len(system.states)
+        self.unknowns = unknowns = Unknowns(study, spread_guesses)
         x, tangents = unknowns.begin(np.zeros((len(unknowns.mixing), 1)))
-        self.mean = np.append(x[: self._states], np.zeros(len(model.parameters)))
-        root = np.vstack([tangents[: self._states, :, 0], unknowns.mixing[: len(model.parameters)]])
-        widths, flat = guess_widths(model), model.prior.flat
+        self.mean = np.append(x[: self._states], np.zeros(len(system.parameters)))
+        root = np.vstack([tangents[: self._states, :, 0], unknowns.mixing[: len(system.parameters)]])
+        flat = system.prior.flat
         # A filter that linearises cannot start infinitely far from the truth: a guess is trusted to its own size.
-        self.roots = [square(root * np.where(unknowns.free & (nonlinearity(model) is None), widths, 1))]
+        self.roots = [square(root * np.where(unknowns.free & (nonlinearity(study) is None), widths, 1))]
         if flat.any():
             self.roots += [square(root * widths), square(root * widths * np.where(flat, 10, 1))]
-        self._surprises = np.zeros(len(entries))
+        self._innovations = np.zeros(len(entries))
         self.means, self.sds = np.empty((2, len(self.mean), len(times)))
+        self.notices: list[Notice] = []
         self._run(times)
-        self.notices = beliefs.misfit_notices(
-            model, entries, self._surprises, float(self._surprises @ self._surprises), len(entries)
+        self.notices += beliefs.misfit_notices(
+            system, entries, self._innovations, float(self._innovations @ self._innovations), len(entries)
         )
 
     def variables(self, points: Array) -> tuple[Array, Array]:
         """The variables at `points[coordinate, draw]`, and the slope of each in its coordinate."""
-        values, slopes = self.unknowns.at(points[self._states :])
+        values, sensitivities = self.unknowns.at(points[self._states :])
         states = points[: self._states]
-        return np.vstack([states, values]), np.vstack([np.ones_like(states), slopes])
+        return np.vstack([states, values]), np.vstack([np.ones_like(states), sensitivities])
 
     def _run(self, times: Array) -> None:
-        model, entries = self._model, self._entries
-        stops = np.searchsorted(times, entries.times - model.slack)
+        system, entries = self._study.system, self._entries
+        stops = np.searchsorted(times, entries.times - system.slack)
         bounds, done, resume = np.searchsorted(stops[entries.place], np.arange(len(times) + 1)), 0, None
         for stop in np.union1d(stops, [len(times) - 1]):
-            kick, before = self._advance(resume, times, done, stop + 1)
+            jump, before = self._advance(resume, times, done, stop + 1)
             for entry in range(bounds[stop], bounds[stop + 1]):
-                self._read(entry, kick, before - self.mean if entry == bounds[stop] else None)
+                self._read(entry, jump, before - self.mean if entry == bounds[stop] else None)
             self._record(stop)
             done, resume = stop + 1, float(times[stop])
 
     def _advance(self, resume: float | None, times: Array, first: int, last: int) -> tuple[Array, Array]:
         """Move through `times[first:last]`. Returns the kick at the last of them, and the mean before its inputs."""
-        model, states = self._model, self._states
-        x, slopes = self.variables(self.mean[:, None])
-        start = model.start if resume is None else resume
-        track = Track(model, x, resume=resume, stop=float(times[last - 1]))
-        flow = Flow(model, track)
-        kicks = flow.kick_times[(flow.kick_times > start) & (flow.kick_times < times[last - 1])]
-        nodes = merge_times(times[first:last], np.append(start, kicks), model.slack)
+        study, states = self._study, self._states
+        x, sensitivities = self.variables(self.mean[:, None])
+        start = study.system.start if resume is None else resume
+        track = Track(study, x, resume=resume, stop=float(times[last - 1]))
+        flow = Flow(study, track)
+        jumps = flow.jump_times[(flow.jump_times > start) & (flow.jump_times < times[last - 1])]
+        nodes = merge_times(times[first:last], np.append(start, jumps), study.system.slack)
         steps, path = flow.steps(nodes), track.at(nodes)[:states, 0, :, 0]
+        self.notices += flow.notices
         for node, step in enumerate(steps.index):
-            model.runtime.check()
+            study.runtime.check()
             if step >= 0 or resume is None:
-                transition = (steps.transitions[step] if step >= 0 else opening(model, flow)).copy()
-                transition[:states] *= slopes.T
+                transition = (steps.transitions[step] if step >= 0 else start_jump(study.system, flow)).copy()
+                transition[:states] *= sensitivities.T
                 noise = steps.noise_roots[step] if step >= 0 else transition[:, :0]
                 self.roots = [beliefs.predict(root, transition, noise) for root in self.roots]
                 self.mean[:states] = path[:, node]
@@ -86,16 +90,16 @@ class ExtendedFilter:
             if first <= place < last and times[place] == nodes[node]:
                 self._record(place)
         before = np.append(track.at(nodes[-1:], before=True)[:states, 0, 0, 0], self.mean[states:])
-        return flow.kicks_at(nodes[-1:])[1].sum(axis=0) * slopes.T, before
+        return flow.jumps_at(nodes[-1:])[1].sum(axis=0) * sensitivities.T, before
 
     def _record(self, place: int) -> None:
-        x, slopes = self.variables(self.mean[:, None])
-        sds = [norms(root) * slopes[:, 0] for root in self.roots]
+        x, sensitivities = self.variables(self.mean[:, None])
+        sds = [norms(root) * sensitivities[:, 0] for root in self.roots]
         self.means[:, place], self.sds[:, place] = x[:, 0], beliefs.bounded(*sds[1:]) if sds[1:] else sds[0]
 
-    def _read(self, entry: int, kick: Array, undone: Array | None) -> None:
+    def _read(self, entry: int, jump: Array, undone: Array | None) -> None:
         """An iterated update: linearise again at the new mean, while that lowers the misfit."""
-        entries, sensors, size = self._entries, self._model.sensors, len(self.mean)
+        entries, sensors, size = self._entries, self._study.system.sensors, len(self.mean)
         row, weight, time = entries.row[entry], entries.weight[entry], entries.times[entries.place[entry]]
         if undone is not None:
             self._early = self.mean.copy(), undone
@@ -103,9 +107,9 @@ class ExtendedFilter:
         def linearise(move: Array) -> tuple[float, Array]:
             point, back = self.mean + self.roots[0] @ move, np.eye(size)
             if sensors.before_inputs[row]:
-                point, back = point + self._early[1] - kick @ (point - self._early[0]), back - kick
-            x, slopes = self.variables(point[:, None])
-            sensor = (sensors.whitened_jacobian(time, x)[row] * slopes)[:, 0] @ back
+                point, back = point + self._early[1] - jump @ (point - self._early[0]), back - jump
+            x, sensitivities = self.variables(point[:, None])
+            sensor = (sensors.whitened_jacobian(time, x)[row] * sensitivities)[:, 0] @ back
             return weight * (entries.value[entry] - sensors.whitened(time, x)[row, 0]), weight * sensor
 
         move, share = np.zeros(size), 1.0
@@ -123,13 +127,13 @@ class ExtendedFilter:
                     move, (misfit, sensor), cost, share = trial, found, new, 1.0
         self.mean = self.mean + self.roots[0] @ move
         self.roots = [beliefs.read(root, sensor)[0] for root in self.roots]
-        self._surprises[entry] = sign * np.sqrt(cost)
+        self._innovations[entry] = sign * np.sqrt(cost)
 
 
-def belief(model: Model, observations: Sequence[Observation], times: Array) -> Belief:
-    course = ExtendedFilter(model, Entries.of(model, observations), times, spread_guesses=False)
-    blind = ExtendedFilter(model, Entries.of(model, []), times[-1:], spread_guesses=False)
-    laws = ((part.means[:, -1], part.sds[:, -1]) for part in (blind, course))
-    densities, states = beliefs.normal_marginals(model.variables, *laws), len(model.states)
-    densities |= course.unknowns.marginals(course.mean[states:], norms(course.roots[-1])[states:])
-    return Belief(course.means, course.sds, densities, course.notices)
+def belief(study: Study, observations: Sequence[Observation], times: Array, widths: Array) -> Belief:
+    trajectory = ExtendedFilter(study, Entries.of(study, observations), times, widths, spread_guesses=False)
+    blind = ExtendedFilter(study, Entries.of(study, []), times[-1:], widths, spread_guesses=False)
+    laws = ((part.means[:, -1], part.sds[:, -1]) for part in (blind, trajectory))
+    densities, states = beliefs.normal_marginals(study.system.variables, *laws), len(study.system.states)
+    densities |= trajectory.unknowns.marginals(trajectory.mean[states:], norms(trajectory.roots[-1])[states:])
+    return Belief(trajectory.means, trajectory.sds, densities, trajectory.notices)

@@ -10,13 +10,12 @@ from oedengine.errors import ProblemError
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
 from oedengine.methods.gaussian.algebra import norms, positive, triangular
-from oedengine.methods.gaussian.refusals import resolution
-from oedengine.methods.gaussian.slopes import Entries
+from oedengine.methods.gaussian.refusals import least_sensitivity
+from oedengine.methods.gaussian.sensitivities import Entries
 from oedengine.methods.gaussian.unknowns import Unknowns, normal_points
-from oedengine.model.paths import solve
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
 from oedengine.results import Notice
+from oedengine.study import Study
 
 _ANCHORS = 32
 
@@ -24,9 +23,9 @@ _ANCHORS = 32
 class Fit:
     """Finds `mode`, in the coordinates of `unknowns`."""
 
-    def __init__(self, model: Model, entries: Entries, spread_guesses: bool) -> None:
-        self._model, self._entries = model, entries
-        self.unknowns = Unknowns(model, spread_guesses)
+    def __init__(self, study: Study, entries: Entries, spread_guesses: bool) -> None:
+        self._study, self._entries = study, entries
+        self.unknowns = Unknowns(study, spread_guesses)
         self._prior = np.diag(1.0 - self.unknowns.free)
         self.mode, self.notices = np.zeros(len(self._prior)), list[Notice]()
         if len(entries):
@@ -35,44 +34,46 @@ class Fit:
             best = int(norms(residuals).argmin())
             self.mode, total = found[:, best], float(residuals[best] @ residuals[best])
             freedom = len(entries) - int(self.unknowns.free.sum())
-            self.notices = beliefs.misfit_notices(model, entries, residuals[best, len(self.mode) :], total, freedom)
+            self.notices = beliefs.misfit_notices(
+                study.system, entries, residuals[best, len(self.mode) :], total, freedom
+            )
 
     def _starts(self) -> Array:
         """The centre, and the three of many prior draws that fit best."""
-        model, centre = self._model, self.mode[:, None]
+        study, centre = self._study, self.mode[:, None]
         if self.unknowns.free.all():
             return centre
         with contextlib.suppress(ProblemError):
-            u = self._prior @ normal_points(model, len(centre), 256)
+            u = self._prior @ normal_points(study, len(centre), 256)
             misfits = self._entries.misfits(
-                model, solve(model, self.unknowns.begin(u)[0], self._entries.times, tolerance=1e-6)
+                study, study.ode.solve(self.unknowns.begin(u)[0], self._entries.times, tolerance=1e-6)
             )
             return np.hstack([centre, u[:, np.argsort(np.square(misfits).sum(axis=1) + np.square(u).sum(axis=0))[:3]]])
         return centre
 
     def linearise(self, u: Array, used: Array | None = None) -> tuple[Array, Array]:
         """Residuals `[draw, row]` and their slopes: the prior's rows, then the first `used[draw]` entries."""
-        model, entries = self._model, self._entries
-        residuals, slopes = -(self._prior @ u).T, np.tile(self._prior, (u.shape[1], 1, 1))
+        study, entries = self._study, self._entries
+        residuals, sensitivities = -(self._prior @ u).T, np.tile(self._prior, (u.shape[1], 1, 1))
         if not len(entries):
-            return residuals, slopes
+            return residuals, sensitivities
         x, tangents = self.unknowns.begin(u)
-        paths = solve(model, x, entries.times, tangents)
+        paths = study.ode.solve(x, entries.times, tangents)
         kept = np.arange(len(entries)) < (len(entries) if used is None else used[:, None])
         return (
-            np.concatenate([residuals, entries.misfits(model, paths) * kept], axis=1),
-            np.concatenate([slopes, entries.slopes(model, paths) * kept[..., None]], axis=1),
+            np.concatenate([residuals, entries.misfits(study, paths) * kept], axis=1),
+            np.concatenate([sensitivities, entries.sensitivities(study, paths) * kept[..., None]], axis=1),
         )
 
     def descend(self, u: Array, used: Array) -> tuple[Array, Array, Array]:
         """Levenberg–Marquardt from each column of u at once. Returns the ends, and `linearise` there."""
         u, damping = u.copy(), np.ones(u.shape[1])
-        residuals, slopes = self.linearise(u, used)
+        residuals, sensitivities = self.linearise(u, used)
         for _ in range(100):
-            self._model.runtime.check()
-            scale = np.where(self.unknowns.free, np.minimum(positive(norms(slopes, axis=1)), 1), 1)
-            left, strengths, right = np.linalg.svd(slopes / scale[:, None], full_matrices=False)
-            seen = strengths > np.minimum(resolution(self._model) * strengths[:, :1], 0.5)
+            self._study.runtime.check()
+            scale = np.where(self.unknowns.free, np.minimum(positive(norms(sensitivities, axis=1)), 1), 1)
+            left, strengths, right = np.linalg.svd(sensitivities / scale[:, None], full_matrices=False)
+            seen = strengths > np.minimum(least_sensitivity(self._study.system) * strengths[:, :1], 0.5)
             along = np.einsum("mrc,mr->mc", left, residuals) * seen
             (moving,) = np.nonzero((norms(along) > 1e-5) & (damping < 1e8 * strengths[:, 0] ** 2))
             if not len(moving):
@@ -84,41 +85,42 @@ class Fit:
                 new_residuals, new_slopes = self.linearise(trial, used[moving])
                 better = (norms(new_residuals) < norms(residuals[moving])) & np.isfinite(new_slopes).all(axis=(1, 2))
                 u[:, moving[better]] = trial[:, better]
-                residuals[moving[better]], slopes[moving[better]] = new_residuals[better], new_slopes[better]
+                residuals[moving[better]], sensitivities[moving[better]] = new_residuals[better], new_slopes[better]
             weakest = np.where(seen, strengths, np.inf).min(axis=1)[moving] ** 2
             damping[moving] = np.where(better, damping[moving] / 30, np.maximum(10 * damping[moving], weakest))
-        return u, residuals, slopes
+        return u, residuals, sensitivities
 
     def draws(self, count: int) -> Array:
         """u for draws from the normal law around the mode. Free guesses stay at their fitted values."""
         u, varying = np.tile(self.mode[:, None], count), ~self.unknowns.free
         if varying.any():
             triangle = triangular(self.linearise(self.mode[:, None])[1][0][:, varying])
-            u[varying] += np.linalg.solve(triangle, normal_points(self._model, len(triangle), count))
+            u[varying] += np.linalg.solve(triangle, normal_points(self._study, len(triangle), count))
         return u
 
 
-def belief(model: Model, observations: Sequence[Observation], times: Array) -> Belief:
+def belief(study: Study, observations: Sequence[Observation], times: Array) -> Belief:
     """The mode is found afresh after some of the readings; before each such anchor, its linearisation serves."""
-    entries = Entries.of(model, observations)
-    fit = Fit(model, entries, spread_guesses=False)
-    size, flat = len(fit.mode), model.prior.flat
-    used = np.searchsorted(entries.times[entries.place], times + model.slack)
+    system = study.system
+    entries = Entries.of(study, observations)
+    fit = Fit(study, entries, spread_guesses=False)
+    size, flat = len(fit.mode), system.prior.flat
+    used = np.searchsorted(entries.times[entries.place], times + system.slack)
     stages = np.union1d(used, [0])
-    most = int(np.clip(2e7 // (len(times) * len(model.variables) * (1 + size)), 2, _ANCHORS))
+    most = int(np.clip(2e7 // (len(times) * len(system.variables) * (1 + size)), 2, _ANCHORS))
     anchors = stages[np.unique(np.round((len(stages) - 1) * np.linspace(0, 1, most) ** 1.5).astype(int))]
-    u, residuals, slopes = fit.descend(np.outer(fit.mode, anchors > 0), anchors)
+    u, residuals, sensitivities = fit.descend(np.outer(fit.mode, anchors > 0), anchors)
     x, tangents = fit.unknowns.begin(u)
-    paths = solve(model, x, times, tangents)
+    paths = study.ode.solve(x, times, tangents)
     assert paths.tangents is not None
-    ridge = flat * 1e-7 * np.minimum(positive(norms(slopes[-1], axis=0)), 1)
-    means, sds = np.empty((2, len(model.variables), len(times)))
+    ridge = flat * 1e-7 * np.minimum(positive(norms(sensitivities[-1], axis=0)), 1)
+    means, sds = np.empty((2, len(system.variables), len(times)))
     anchor, done, triangle = -1, 0, np.empty((0, size + 1))
     for stage in stages:
-        model.runtime.check()
+        study.runtime.check()
         if (wanted := int(np.searchsorted(anchors, stage))) != anchor:
             anchor, done, triangle = wanted, 0, np.empty((0, size + 1))
-        rows = np.column_stack([slopes[anchor, done : size + stage], residuals[anchor, done : size + stage]])
+        rows = np.column_stack([sensitivities[anchor, done : size + stage], residuals[anchor, done : size + stage]])
         done, triangle = size + stage, triangular(np.vstack([triangle, rows]))[:size]
         shift, roots = _solution(triangle, ridge)
         chosen = slice(np.searchsorted(used, stage), np.searchsorted(used, stage, side="right"))
@@ -129,9 +131,9 @@ def belief(model: Model, observations: Sequence[Observation], times: Array) -> B
         sds[:, chosen] = beliefs.bounded(*(norms(local @ root) for root in roots))
     end = paths.tangents[:, :, -1, 0]
     blind = paths.x[:, -1, 0], np.where(end[:, flat].any(axis=1), np.inf, norms(end))
-    densities = beliefs.normal_marginals(model.variables, blind, (means[:, -1], sds[:, -1]))
+    densities = beliefs.normal_marginals(system.variables, blind, (means[:, -1], sds[:, -1]))
     densities |= fit.unknowns.marginals(fit.unknowns.mixing @ u[:, -1], norms(fit.unknowns.mixing @ roots[0]))
-    return Belief(means, sds, densities, fit.notices)
+    return Belief(means, sds, densities, [*paths.notices, *fit.notices])
 
 
 def _solution(triangle: Array, ridge: Array) -> tuple[Array, list[Array]]:

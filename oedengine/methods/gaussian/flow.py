@@ -11,7 +11,8 @@ from oedengine.errors import ProblemError, quote
 from oedengine.methods.gaussian.algebra import positive, roots
 from oedengine.methods.gaussian.kernels import append_steps, exact_steps
 from oedengine.methods.gaussian.track import Track
-from oedengine.model.system import Model
+from oedengine.results import Notice
+from oedengine.study import Study
 
 NO_MATRICES = np.empty((0, 0, 0))
 _GAUSS = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
@@ -39,13 +40,13 @@ class Steps:
         return cls(NO_MATRICES, NO_MATRICES, np.full(nodes, -1), NOTHING)
 
 
-def integrate(model: Model, drifts: Array, diffusions: Array, lengths: Array, areas: bool = False) -> list[Array]:
+def integrate(study: Study, drifts: Array, diffusions: Array, lengths: Array, areas: bool = False) -> list[Array]:
     """F, Q and, if asked, ∫Q dt for constant coefficients. One L or Σ may serve all lengths."""
     size = drifts.shape[-1]
     found = [np.empty((len(lengths) * wanted, size, size)) for wanted in (True, True, areas)]
     block = max(1, 10**8 // (size + 6) ** 3)
     for first in range(0, len(lengths), block):
-        model.runtime.check()
+        study.runtime.check()
         part = slice(first, first + block)
         drift, diffusion = (
             np.ascontiguousarray(stack[part] if len(stack) > 1 else stack) for stack in (drifts, diffusions)
@@ -73,67 +74,70 @@ class Flow:
     With `offset`, a last variable that is always 1 carries forcing and inputs, so that F moves means too.
     """
 
-    def __init__(self, model: Model, track: Track | None = None, offset: bool = False) -> None:
-        self._model, self._track, self._offset = model, track, offset
-        self.size = len(model.variables) + offset
-        self._span = (track.start, track.stop) if track else (model.start, model.end)
+    def __init__(self, study: Study, track: Track | None = None, offset: bool = False) -> None:
+        system = study.system
+        self._study, self._track, self._offset = study, track, offset
+        self.size = len(system.variables) + offset
+        self._span = (track.start, track.stop) if track else (system.start, system.end)
+        self.notices = list(track.notices if track else ())
+        """Complete once steps have been taken."""
         self._gather_inputs()
-        symbols = model.drift.jacobian.symbols | model.diffusion.symbols
-        self.constant = not (symbols or len(self._rate_times) or (offset and "t" in model.drift.symbols))
+        symbols = system.drift.jacobian.symbols | system.diffusion.symbols
+        self.constant = not (symbols or len(self._rate_times) or (offset and "t" in system.drift.symbols))
         if self.constant:
             self.drift, self.diffusion = self._coefficients(np.array([self._span[0]]))
-            self._exact = by_length(self.size, lambda lengths: integrate(model, self.drift, self.diffusion, lengths))
+            self._exact = by_length(self.size, lambda lengths: integrate(study, self.drift, self.diffusion, lengths))
 
     def _gather_inputs(self) -> None:
-        """`kicks[i]` is what the inputs at `kick_times[i]` add to the identity; `_rates` what they add to L."""
-        model, count = self._model, len(self._model.variables)
+        """`jumps[i]` is what the inputs at `jump_times[i]` add to the identity; `_rates` what they add to L."""
+        system, count = self._study.system, len(self._study.system.variables)
         x = self._track.initial if self._track else np.zeros((count, 1))
-        edges = model.inputs.edges(x, np.eye(count)[:, :, None])
-        when = np.maximum(edges.time[:, 0, 0], model.start)
+        edges = system.inputs.edges(x, np.eye(count)[:, :, None])
+        when = np.maximum(edges.time[:, 0, 0], system.start)
         columns = np.roll(np.arange(count + 1), -1)[: self.size]
-        jumps, rates, shifts = (part[:, columns, 0] for part in (edges.jump, edges.rate, edges.time))
+        amounts, rates, shifts = (part[:, columns, 0] for part in (edges.jump, edges.rate, edges.time))
         shifts[:, count:] = 0
-        reached = when <= self._span[1] + model.slack
-        kicking = reached & (jumps.any(axis=1) | shifts.any(axis=1))
-        self.kick_times, place = np.unique(when[kicking], return_inverse=True)
-        self.kicks = np.zeros((len(self.kick_times), self.size, self.size))
-        np.add.at(self.kicks, (place, edges.state[kicking]), jumps[kicking])
-        for edge in np.flatnonzero(kicking & shifts.any(axis=1) & (when >= self._span[0])):
+        reached = when <= self._span[1] + system.slack
+        jumping = reached & (amounts.any(axis=1) | shifts.any(axis=1))
+        self.jump_times, place = np.unique(when[jumping], return_inverse=True)
+        self.jumps = np.zeros((len(self.jump_times), self.size, self.size))
+        np.add.at(self.jumps, (place, edges.state[jumping]), amounts[jumping])
+        for edge in np.flatnonzero(jumping & shifts.any(axis=1) & (when >= self._span[0])):
             # A later input leaves the old drift in force for longer.
             assert self._track
             before = self._track.at(when[edge : edge + 1], before=True)[:, 0, :, 0]
             after = before.copy()
             after[edges.state[edge]] += edges.jump[edge, 0, 0]
-            change = (model.drift.finite(when[edge], before) - model.drift.finite(when[edge], after))[:, 0]
+            change = (system.drift.finite(when[edge], before) - system.drift.finite(when[edge], after))[:, 0]
             change[edges.state[edge]] -= edges.rate[edge, 0, 0]
-            self.kicks[np.searchsorted(self.kick_times, when[edge]), : len(change)] += np.outer(change, shifts[edge])
+            self.jumps[np.searchsorted(self.jump_times, when[edge]), : len(change)] += np.outer(change, shifts[edge])
         flowing = reached & rates.any(axis=1)
         self._rate_times, place = np.unique(when[flowing], return_inverse=True)
         self._rates = np.zeros((len(self._rate_times) + 1, self.size, self.size))
         np.add.at(self._rates, (place + 1, edges.state[flowing]), rates[flowing])
         np.cumsum(self._rates, axis=0, out=self._rates)
 
-    def kicks_at(self, times: Array) -> tuple[Array, Array]:
+    def jumps_at(self, times: Array) -> tuple[Array, Array]:
         """Which of the ascending times have a kick, and those kicks. The inverse of I + kick is I − kick."""
-        slack = self._model.slack
-        place = np.minimum(np.searchsorted(times, self.kick_times - slack), len(times) - 1)
-        met = np.abs(times[place] - self.kick_times) <= slack
+        slack = self._study.system.slack
+        place = np.minimum(np.searchsorted(times, self.jump_times - slack), len(times) - 1)
+        met = np.abs(times[place] - self.jump_times) <= slack
         which, place = np.unique(place[met], return_inverse=True)
-        kicks = np.zeros((len(which), self.size, self.size))
-        np.add.at(kicks, place, self.kicks[met])
-        return which, kicks
+        jumps = np.zeros((len(which), self.size, self.size))
+        np.add.at(jumps, place, self.jumps[met])
+        return which, jumps
 
     def _coefficients(self, times: Array) -> tuple[Array, Array]:
-        model, states, count = self._model, len(self._model.states), len(self._model.variables)
+        system, states, count = self._study.system, len(self._study.system.states), len(self._study.system.variables)
         x = self._track.at(times)[:, 0, :, 0] if self._track else np.zeros((count, len(times)))
         drift = self._rates[np.searchsorted(self._rate_times, times)]
         diffusion = np.zeros_like(drift)
         if states:
-            drift[:, :states, :count] += model.drift.jacobian.finite(times, x).transpose(2, 0, 1)
+            drift[:, :states, :count] += system.drift.jacobian.finite(times, x).transpose(2, 0, 1)
         if states and self._offset:
-            drift[:, :states, count] += model.drift.finite(times, x).T
-        if model.noisy:
-            diffusion[:, :states, :states] = model.diffusion.covariance(times, x).transpose(2, 0, 1)
+            drift[:, :states, count] += system.drift.finite(times, x).T
+        if system.noisy:
+            diffusion[:, :states, :states] = system.diffusion.covariance(times, x).transpose(2, 0, 1)
         return drift, diffusion
 
     def steps(self, nodes: Array) -> Steps:
@@ -147,12 +151,12 @@ class Flow:
             lengths, index = NOTHING, np.arange(len(nodes) - 1)
             transitions, noises = self._varying(nodes)
         index = np.append(-1, index)
-        if len(self.kick_times):
-            which, kicks = self.kicks_at(nodes)
-            kicks, which = kicks[which > 0], which[which > 0]
+        if len(self.jump_times):
+            which, jumps = self.jumps_at(nodes)
+            jumps, which = jumps[which > 0], which[which > 0]
             plain = index[which]
             index[which] = len(transitions) + np.arange(len(which))
-            transitions = np.concatenate([transitions, transitions[plain] + kicks @ transitions[plain]])
+            transitions = np.concatenate([transitions, transitions[plain] + jumps @ transitions[plain]])
             noises = np.concatenate([noises, noises[plain]])
             lengths = np.append(lengths, lengths[plain]) if self.constant else lengths
         if not (np.isfinite(transitions).all() and np.isfinite(noises).all()):
@@ -161,15 +165,15 @@ class Flow:
 
     def blow_up(self) -> ProblemError:
         """Names the state that grows fastest."""
-        model, times = self._model, np.linspace(*self._span, 9)
+        system, times = self._study.system, np.linspace(*self._span, 9)
         rates, shapes = np.linalg.eig(self._coefficients(times)[0])
         time, mode = np.unravel_index(rates.real.argmax(), rates.shape)
-        state = int(np.abs(shapes[time, : len(model.states), mode]).argmax())
+        state = int(np.abs(shapes[time, : len(system.states), mode]).argmax())
         growth = f"it grows like exp({rates.real.max():.3g} t) near t = {times[time]:.4g}"
         message = (
-            f"{quote(model.states[state])} blows up: {growth}; check the drift's signs, or end the horizon earlier"
+            f"{quote(system.states[state])} blows up: {growth}; check the drift's signs, or end the horizon earlier"
         )
-        return ProblemError.at(model.drift.paths[state], message)
+        return ProblemError.at(system.drift.paths[state], message)
 
     def _magnus(self, left: Array, right: Array) -> tuple[Array, Array]:
         """One step of the scheme on each interval."""
@@ -178,7 +182,7 @@ class Flow:
             early, lengths = left[first : first + block], (right - left)[first : first + block]
             sampled = self._coefficients((early[:, None] + lengths[:, None] * _GAUSS).ravel())
             blends = ((_BLENDS @ stack.reshape(len(early), 2, -1)).reshape(stack.shape) for stack in sampled)
-            halves = integrate(self._model, next(blends), next(blends), np.repeat(lengths / 2, 2))
+            halves = integrate(self._study, next(blends), next(blends), np.repeat(lengths / 2, 2))
             pieces = np.arange(2 * len(early))
             append_steps(halves[0], halves[1], pieces, first + pieces // 2, *joined)
         return joined
@@ -204,10 +208,10 @@ class Flow:
     @cached_property
     def _mesh(self) -> tuple[Array, Array, Array]:
         """Bounds of cells on which one step of the scheme is accurate, and those steps."""
-        model, (start, stop) = self._model, self._span
-        horizon = model.end - model.start
+        system, (start, stop) = self._study.system, self._span
+        horizon = system.end - system.start
         even = np.linspace(start, stop, 1 + max(1, round(64 * (stop - start) / horizon)))
-        breaks = [even, model.switches, self._rate_times, self._track.bounds if self._track else NOTHING]
+        breaks = [even, system.switches, self._rate_times, self._track.bounds if self._track else NOTHING]
         bounds = np.unique(np.clip(np.concatenate(breaks), start, stop))
         left, right, scales = bounds[:-1], bounds[1:], np.zeros((2, self.size, self.size))
         # Linearising costs more accuracy than these looser bounds do.
@@ -217,7 +221,7 @@ class Flow:
         while len(left):
             middle, steps = (left + right) / 2, self._magnus(left, right)
             error = _disagreement(steps, self._magnus(left, middle), self._magnus(middle, right), scales)
-            good = (error < np.where(right - left < short, loose, tight)) | (right - left < model.slack)
+            good = (error < np.where(right - left < short, loose, tight)) | (right - left < system.slack)
             room -= int(np.count_nonzero(~good))
             if room < 0:
                 if not error.max() < loose:
@@ -226,7 +230,7 @@ class Flow:
                         f"The drift or diffusion changes too fast to follow closely near {when}, "
                         "so the value may be off by more than 0.1%."
                     )
-                    model.notice("rough_coefficients", message)
+                    self.notices.append(Notice(code="rough_coefficients", message=message))
                 good[:] = True
             done.append((left[good], steps[0][good], steps[1][good]))
             left, right = np.append(left[~good], middle[~good]), np.append(middle[~good], right[~good])

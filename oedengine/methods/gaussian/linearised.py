@@ -3,77 +3,100 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
-from oedengine.methods.base import Ask, Belief, Settled
+from oedengine.methods.base import Belief, EstimateOptions, Refinement
 from oedengine.methods.gaussian import draws, fitting
+from oedengine.methods.gaussian.base import Criterion, GaussianMethod
 from oedengine.methods.gaussian.diagnosis import diagnose
 from oedengine.methods.gaussian.kalman import nonlinearity
 from oedengine.methods.gaussian.refusals import refuse_unbounded
-from oedengine.methods.gaussian.scoring import GaussianMethod, Scorer
 from oedengine.methods.gaussian.static import Static
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
 from oedengine.results import Notice
+from oedengine.study import Study
+
+if TYPE_CHECKING:
+    from oedengine.methods.gaussian.averages import Averages
+
+
+class _Shared(draws.Linearisation):
+    @cached_property
+    def averages(self) -> "Averages":
+        """The part that needs the compiled kernels."""
+        from oedengine.methods.gaussian.averages import Averages
+
+        return Averages(self)
 
 
 class Linearised(GaussianMethod):
     name = "linearised"
+    shared: _Shared
 
     @classmethod
-    def obstacle(cls, model: Model) -> str | None:
-        if model.runs:
+    def share(cls, study: Study) -> _Shared:
+        return _Shared(study)
+
+    @classmethod
+    def obstacle(cls, study: Study) -> str | None:
+        if study.system.runs:
             return "the model is given by simulations, which have no derivatives"
-        quantities = model.goal.quantities
+        quantities = study.objective.quantities
         if any(node.symbols - {"t"} for node in quantities.steps) and not quantities.jacobian.entries:
             return "the quantities in objective.of are flat between jumps, so they have no derivatives"
-        refuse_unbounded(model)
+        refuse_unbounded(study)
         return None
 
     @classmethod
-    def memory(cls, model: Model) -> float:
-        count = draws.draw_count(model, 0)
-        return 8.0 * 4 * count * draws.numbers_per_draw(model)
+    def memory(cls, study: Study) -> float:
+        count = draws.draw_count(study, 0)
+        return 8.0 * 4 * count * draws.numbers_per_draw(study)
 
-    def _build(self) -> Scorer:
-        model, count = self.model, draws.draw_count(self.model, self.growth)
-        if model.noisy or model.goal.running:
-            from oedengine.methods.gaussian import averages
+    @property
+    def plan_effort(self) -> int:
+        system = self.system
+        size = len(system.variables if system.noisy else system.prior.names)
+        return self._plan_effort(size, 200 if system.prior.dimension else 1)
 
-            build = averages.with_noise if model.noisy else averages.without_noise
-            return build(model, count, self.times, self.quadrature)
-        found = draws.Draws.of(model, count)
-        return Static(model, found.sensors(self.times), found.final_views, found.known)
+    def _build(self) -> Criterion:
+        study, count = self.study, draws.draw_count(self.study, self.resolution.atoms)
+        if self.system.noisy:
+            return self.shared.averages.with_noise(count, self.times, self.quadrature)
+        if study.objective.running:
+            return self.shared.averages.without_noise(count, self.times, self.quadrature)
+        found = self.shared.draws(count)
+        return Static(study, found.sensors(self.times), found.final_projections, found.known, found.notices)
 
-    def settle(self, counts: Array) -> Settled:
+    def refine(self, counts: Array) -> Refinement:
         method, in_time = self.refine_in_time(counts)
         method, in_draws = method._refine_draws(counts)
-        return Settled(method, in_time + in_draws + self._curvature(counts))
+        return Refinement(method, in_time + in_draws + self._curvature(counts))
 
     def _refine_draws(self, counts: Array) -> tuple[Self, list[Notice]]:
-        model, method, change = self.model, self, 0.0
-        if draws.draws_suffice(model):
+        study, method, change = self.study, self, 0.0
+        if draws.draws_suffice(study):
             return self, []
         # With a prior the linearisation is itself an approximation; with guesses the average is the criterion.
-        wanted = 1e-3 if model.prior.flat.any() and not model.noisy else 1e-2
-        while not model.runtime.out_of_time:
-            if not draws.room_for(model, method.growth + 1):
-                if method is self and self.growth:
-                    change = self.change(self.grown(-1), counts)
+        wanted = 1e-3 if study.system.prior.flat.any() and not study.system.noisy else 1e-2
+        while not study.runtime.out_of_time:
+            if not draws.room_for(study, method.resolution.atoms + 1):
+                if method is self and self.resolution.atoms:
+                    change = self.change(self.finer("atoms", -1), counts)
                 break
-            larger = method.grown(1)
+            larger = method.finer("atoms", 1)
             change = method.change(larger, counts)
-            if change < wanted or not draws.may_grow(model):
+            if change < wanted or not draws.may_grow(study):
                 break
             method = larger
         if change < 10 * wanted:
             return method, []
-        count = draws.draw_count(model, method.growth)
+        count = draws.draw_count(study, method.resolution.atoms)
         message = (
             f"The average over {count} draws is unsteady: with another number of them the value differs by "
             f"{change:.1%}. Set solver.atoms higher, or narrow the distributions."
@@ -82,38 +105,40 @@ class Linearised(GaussianMethod):
 
     def _curvature(self, counts: Array) -> list[Notice]:
         """Where this method was chosen for a problem with priors, whether a straight line is good enough."""
-        model = self.model
-        if model.problem.solver.method != self.name or model.noisy or model.prior.flat.any():
+        study = self.study
+        if study.problem.solver.method != self.name or study.system.noisy or study.system.prior.flat.any():
             return []
-        if not counts.any() or (nonlinearity(model) is None and model.prior.gaussian):
+        if not counts.any() or (nonlinearity(study) is None and study.system.prior.gaussian):
             return []
         with contextlib.suppress(ProblemError):
-            if (bend := draws.bend(model, self.times, counts)) > 0.5:
+            if (curvature := self.shared.curvature(self.times, counts)) > 0.5:
                 message = (
-                    f"Within one sd of the posterior the readings bend away from a straight line by {bend:.2g} noise "
-                    'sds, so this value is only a guide. The method "ensemble" needs no linearisation.'
+                    f"Within one sd of the posterior the readings bend away from a straight line by {curvature:.2g} "
+                    'noise sds, so this value is only a guide. The method "ensemble" needs no linearisation.'
                 )
                 return [Notice(code="nonlinear", message=message)]
         return []
 
     def diagnose(self, counts: Array) -> list[Notice]:
-        model = self.model
-        unbounded = bool(model.prior.flat.any()) and math.isinf(self.estimate(counts, Ask(gain=False)).value)
+        study = self.study
+        unbounded = bool(study.system.prior.flat.any()) and math.isinf(
+            self.estimate(counts, EstimateOptions(gain=False)).value
+        )
         # Other methods also learn from the noise itself, which a path without noise does not show.
-        if model.noisy and not model.prior.flat.any() and model.problem.solver.method != self.name:
+        if study.system.noisy and not study.system.prior.flat.any() and study.problem.solver.method != self.name:
             return []
-        return diagnose(model, self.times, counts, unbounded)
+        return diagnose(study, self.times, counts, unbounded)
 
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
-        if not self.model.noisy:
-            return fitting.belief(self.model, observations, times)
+        if not self.system.noisy:
+            return fitting.belief(self.study, observations, times)
         from oedengine.methods.gaussian import extended
 
-        return extended.belief(self.model, observations, times)
+        return extended.belief(self.study, observations, times, self.shared.guess_widths)
 
     def sample_paths(self, times: Array, draws: int, generator: np.random.Generator) -> Paths:
-        if self.model.noisy and nonlinearity(self.model) is None:
+        if self.system.noisy and nonlinearity(self.study) is None:
             from oedengine.methods.gaussian import linear
 
-            return linear.sample_paths(self.model, times, draws, generator)
+            return linear.LinearModel(self.study).sample_paths(times, draws, generator)
         return super().sample_paths(times, draws, generator)

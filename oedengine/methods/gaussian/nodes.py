@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from oedengine.arrays import Array, merge_times
-from oedengine.model.system import Model
+from oedengine.study import Study
 
 FINEST = 5
 """The last level of the quadrature."""
@@ -36,11 +36,14 @@ def _rule(level: int, graded: bool) -> tuple[Array, Array]:
     return (bounds[:-1, None] + halves * (points + 1)).ravel(), (halves * weights).ravel()
 
 
-def place_nodes(model: Model, times: Array, breaks: Array, level: int | None) -> Nodes:
-    """Nodes at the times, now, the end and the breaks; and at Gauss points, unless `level` is None."""
-    inside = breaks[(breaks > model.now) & (breaks < model.end)]
-    if len(inside) or not len(times) or times[0] != model.now or times[-1] != model.end:
-        bounds = merge_times(times, np.concatenate([[model.now, model.end], inside]), model.slack)
+def place_nodes(study: Study, times: Array, breaks: Array, level: int | None) -> Nodes:
+    """Nodes at the times, now, the end and the breaks; with a `level`, also where u jumps and at Gauss points."""
+    system = study.system
+    if level is not None:
+        breaks = np.concatenate([breaks, system.breaks, study.objective.switches])
+    inside = breaks[(breaks > study.now) & (breaks < system.end)]
+    if len(inside) or not len(times) or times[0] != study.now or times[-1] != system.end:
+        bounds = merge_times(times, np.concatenate([[study.now, system.end], inside]), system.slack)
     else:
         bounds = times
     nodes, widths, places = bounds, np.zeros(len(bounds)), np.arange(len(bounds))

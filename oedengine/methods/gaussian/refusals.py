@@ -4,28 +4,23 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.methods.gaussian.algebra import NEGLIGIBLE, norms, on_range, positive, ranks
-from oedengine.model.system import Model
+from oedengine.methods.gaussian.algebra import NEGLIGIBLE, norms, positive
+from oedengine.model.system import System
+from oedengine.results import Notice
+from oedengine.study import Study
 
 
-def resolution(model: Model) -> float:
+def least_sensitivity(system: System) -> float:
     """Relative to a sensitivity, the least that is not an error of rounding or of integration."""
-    return 1e-8 if model.drift.entries else 1e-12
+    return 1e-8 if system.drift.entries else 1e-12
 
 
-def sees_everything(model: Model) -> bool:
+def sees_everything(study: Study) -> bool:
     """Whether the quantities are an invertible image of the unknowns at the start, however far some have decayed."""
-
-    def check() -> bool:
-        jacobian, size = model.goal.quantities.jacobian, len(model.variables)
-        if model.noisy or jacobian.symbols or not model.goal.quantities.affine:
-            return False
-        return bool(ranks(on_range(jacobian(model.start), np.eye(size))[1]) == size)
-
-    return model.keep("quantities see everything", check)
+    return not study.system.noisy and study.objective.invertible
 
 
-def doubt_range(model: Model, spreads: Array) -> None:
+def range_notices(spreads: Array) -> list[Notice]:
     """Say so if information leaves out directions that no clear gap separates from the rest."""
     close = (spreads > NEGLIGIBLE / 1e3) & (spreads < NEGLIGIBLE * 1e3)
     if (close.any(axis=-1) & (spreads <= NEGLIGIBLE).any(axis=-1)).any():
@@ -33,7 +28,8 @@ def doubt_range(model: Model, spreads: Array) -> None:
             "Some combinations of the quantities vary too little to tell from rounding, and information about them "
             'is left out. List fewer quantities in objective.of, or use the kind "variance".'
         )
-        model.notice("nearly_dependent", message)
+        return [Notice(code="nearly_dependent", message=message)]
+    return []
 
 
 def known_combination(time: float) -> ProblemError:
@@ -53,25 +49,28 @@ def running_about_guess(name: str) -> ProblemError:
     )
 
 
-def refuse_unbounded(model: Model) -> None:
+def refuse_unbounded(study: Study) -> None:
     """Raise a ProblemError where that is plain without solving the model."""
-    goal, prior = model.goal, model.prior
-    if goal.running and not model.data:
+    system = study.system
+    objective, prior = study.objective, system.prior
+    if objective.running and not study.data:
         guesses = {name for name, flat in zip(prior.names, prior.flat, strict=True) if flat}
-        for row, name in enumerate(goal.names):
-            if goal.quantities.row_symbols(row) & guesses:
+        for row, name in enumerate(objective.names):
+            if objective.quantities.row_symbols(row) & guesses:
                 raise running_about_guess(name)
-    if goal.kind != "logdet":
+    if objective.kind != "logdet":
         return
     z = np.linspace(0.1, 0.4, prior.dimension)[:, None]
-    x = model.begin(z)
-    if goal.running and model.now == model.start and not model.inputs.symbols:
-        views = goal.quantities.jacobian(model.start, x)[:, :, 0] @ model.begin_tangents(z)[:, :, 0]
-        if np.isfinite(views).all() and np.linalg.matrix_rank(views / positive(norms(views))[:, None]) < len(views):
+    x = system.begin(z)
+    if objective.running and study.now == system.start and not system.inputs.symbols:
+        projections = objective.quantities.jacobian(system.start, x)[:, :, 0] @ system.begin_tangents(z)[:, :, 0]
+        if np.isfinite(projections).all() and np.linalg.matrix_rank(
+            projections / positive(norms(projections))[:, None]
+        ) < len(projections):
             raise ProblemError.at(
                 "objective.running",
                 "logdet is unbounded at the start, where one of the quantities, or a combination of them, is known "
                 'exactly; use the kind "variance" or "information", or give every initial state a distribution',
             )
-    if len(goal.names) > len(model.variables):
-        raise known_combination(model.end)
+    if len(objective.names) > len(system.variables):
+        raise known_combination(system.end)

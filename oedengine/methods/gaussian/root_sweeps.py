@@ -77,18 +77,18 @@ def _read(root: Array, sensor: Array, count: float, update: Array) -> None:
 
 
 @helper
-def _score(slope: Array, logs: bool, weight: float, spreads: Array, lower: Array) -> float:
+def _score(factor_rows: Array, logs: bool, weight: float, variances: Array, lower: Array) -> float:
     """The utility from G S, which for log det is made orthonormal."""
     value = 0.0
     if logs:
-        _orthonormalise(slope, lower)
-    for i in range(len(slope)):
+        _orthonormalise(factor_rows, lower)
+    for i in range(len(factor_rows)):
         if logs:
             value += 2 * np.log(lower[i, i])
         else:
-            for entry in slope[i]:
+            for entry in factor_rows[i]:
                 value += entry * entry
-                spreads[i] += weight * entry * entry
+                variances[i] += weight * entry * entry
     return weight * value
 
 
@@ -101,22 +101,22 @@ def forward(
     utility: Arrays,
     counts: Array,
     tape: Arrays,
-    spreads: Array,
+    variances: Array,
     sums: Array,
 ) -> tuple[float, float]:
     first, last, origin = span
     transitions, noises, integrals, steps = motion
     sensors, slots, channels = sensing
-    views, view_of, ranks, weights, logs = utility
-    responses, updates, slopes, turns = tape
-    size, most, value = len(root), views.shape[1], 0.0
+    projections, projection_of, ranks, weights, logs = utility
+    responses, updates, factors, rotations = tape
+    size, most, value = len(root), projections.shape[1], 0.0
     work, wide, update = np.empty((size, size)), np.empty((size, 2 * size)), np.empty(size)
-    slope, lower = np.empty((most, size)), np.empty((most, most))
+    factor_rows, lower = np.empty((most, size)), np.empty((most, most))
     for node in range(first, last):
         step, slot, place = steps[node], slots[node], node - origin
         if step >= 0:
             if len(integrals):
-                source = turns[place, size:] if len(turns) else work
+                source = rotations[place, size:] if len(rotations) else work
                 multiply(integrals[step].T, root, source)
                 for entry in source.flat:
                     value += entry * entry
@@ -127,9 +127,9 @@ def forward(
                         sums[step, i, j] += work[i, j]
             multiply(transitions[step], root, work)
             _join(work, noises[step], 1.0, wide, root)
-            for i in range(size if len(turns) else 0):
+            for i in range(size if len(rotations) else 0):
                 for j in range(size):
-                    turns[place, i, j] = wide[i, j]
+                    rotations[place, i, j] = wide[i, j]
         if slot >= 0:
             seen = sensors[min(slot, len(sensors) - 1)]
             for row in range(len(channels)):
@@ -138,16 +138,16 @@ def forward(
                     _read(root, seen[row], counts[channels[row], slot], kept)
             if len(responses):
                 multiply(seen, root, responses[place])
-        if weights[node] > 0 and ranks[view_of[node]]:
-            rank = ranks[view_of[node]]
-            target = slopes[place, :rank] if len(slopes) else slope[:rank]
-            multiply(views[view_of[node], :rank], root, target)
-            value += _score(target, logs, weights[node], spreads, lower)
+        if weights[node] > 0 and ranks[projection_of[node]]:
+            rank = ranks[projection_of[node]]
+            target = factors[place, :rank] if len(factors) else factor_rows[:rank]
+            multiply(projections[projection_of[node], :rank], root, target)
+            value += _score(target, logs, weights[node], variances, lower)
     return value, 1.0
 
 
 @helper
-def _unread(adjoint: Array, update: Array, along: Array) -> None:
+def _undo_reading(adjoint: Array, update: Array, along: Array) -> None:
     """R ← (I − u uᵀ) R."""
     size = len(adjoint)
     for j in range(size):
@@ -175,15 +175,15 @@ def backward(
     first, last, origin = span
     _, _, integrals, steps = motion
     _, slots, channels = sensing
-    views, view_of, ranks, weights, _ = utility
-    responses, updates, slopes, turns = tape
+    projections, projection_of, ranks, weights, _ = utility
+    responses, updates, factors, rotations = tape
     size, rows, total = len(adjoint), len(channels), 0.0
-    work, wide = np.empty((size, size)), np.empty((size, size + max(size, views.shape[1])))
+    work, wide = np.empty((size, size)), np.empty((size, size + max(size, projections.shape[1])))
     pulled, along = np.empty((rows, size)), np.empty(size)
     for node in range(last - 1, first - 1, -1):
         step, slot, place = steps[node], slots[node], node - origin
-        if weights[node] > 0 and ranks[view_of[node]]:
-            _join(adjoint, slopes[place, : ranks[view_of[node]]].T, weights[node], wide, adjoint)
+        if weights[node] > 0 and ranks[projection_of[node]]:
+            _join(adjoint, factors[place, : ranks[projection_of[node]]].T, weights[node], wide, adjoint)
         if slot >= 0:
             multiply(responses[place], adjoint, pulled)
             for row in range(rows):
@@ -192,11 +192,11 @@ def backward(
                     total += pulled[row, j] ** 2
             for row in range(rows - 1, -1, -1):
                 if counts[channels[row], slot] > 0:
-                    _unread(adjoint, updates[place, row], along)
+                    _undo_reading(adjoint, updates[place, row], along)
         if step >= 0:
-            multiply(turns[place, :size].T, adjoint, work)
+            multiply(rotations[place, :size].T, adjoint, work)
             if len(integrals):
-                _join(work, turns[place, size:].T, 1.0, wide, adjoint)
+                _join(work, rotations[place, size:].T, 1.0, wide, adjoint)
             else:
                 for i in range(size):
                     for j in range(size):

@@ -1,86 +1,93 @@
 """Final objectives without process noise: C = (C₀⁻¹ + Σ n JᵀJ)⁻¹ for every draw at once, in NumPy alone."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from oedengine.arrays import NOTHING, Array
 from oedengine.methods.gaussian.algebra import norms, on_range, positive, ranks, transposed, triangular
-from oedengine.methods.gaussian.refusals import doubt_range, known_combination, resolution, sees_everything
-from oedengine.model.system import Model
+from oedengine.methods.gaussian.refusals import known_combination, least_sensitivity, range_notices, sees_everything
+from oedengine.results import Notice
+from oedengine.study import Study
 
 # The normal equations serve until collinearity inflates a variance this much, which leaves ten digits.
 _MOST_INFLATION = 1e6
 
 
 class Static:
-    def __init__(self, model: Model, slopes: Array, views: Array, known: Array) -> None:
-        """`slopes[draw, coordinate, row, time]` is J, and `views[draw, quantity, coordinate]` that of the quantities.
+    def __init__(
+        self, study: Study, sensitivities: Array, projections: Array, known: Array, notices: Sequence[Notice] = ()
+    ) -> None:
+        """`sensitivities[draw, coordinate, row, time]` is J, and `projections[draw, quantity, coordinate]` is G.
 
         `known[draw, coordinate, coordinate]` is R, with Rᵀ R the precision before any new reading.
         """
-        self._model, self._views, self._known = model, views, known
-        self._shape = slopes.shape[2:]
-        self._slopes = np.ascontiguousarray(slopes).reshape(*slopes.shape[:2], -1)
+        self._study, self._projections, self._known = study, projections, known
+        self.notices = list(notices)
+        self._shape = sensitivities.shape[2:]
+        self._sensitivities = np.ascontiguousarray(sensitivities).reshape(*sensitivities.shape[:2], -1)
         self._precision = transposed(known) @ known
-        self._wanted, self._offset = views, 0.0
+        self._wanted, self._offset = projections, 0.0
         self._varying: Array | bool = True
-        if model.goal.kind != "variance":
+        if study.objective.kind != "variance":
             self._prepare_logs()
 
     def _prepare_logs(self) -> None:
         """Make the quantities independent under the prior, which moves log det by a constant."""
-        model, (draws, count, size) = self._model, self._views.shape
-        information = model.goal.kind == "information"
+        study, (draws, count, size) = self._study, self._projections.shape
+        information = study.objective.kind == "information"
         root = np.linalg.inv(self._known) if information else np.eye(size)
-        whole = information and sees_everything(model)
-        basis, spreads = on_range(np.eye(size) if whole else self._views, root)
+        whole = information and sees_everything(study)
+        basis, spreads = on_range(np.eye(size) if whole else self._projections, root)
         rank = ranks(spreads)
         if information:
-            doubt_range(model, spreads)
+            self.notices += range_notices(spreads)
             self._wanted, self._varying = basis, np.arange(basis.shape[1]) < rank[:, None]
         elif (rank < count).any():
-            raise known_combination(model.end)
+            raise known_combination(study.system.end)
         self._whole = bool((rank == size).all())
         if self._whole:
             self._offset = 2 * float(np.linalg.slogdet(self._wanted)[1].sum()) / draws
 
     def _root(self, counts: Array) -> tuple[Array, Array, Array | None]:
         """Y with C = Y Yᵀ, log det C, and if the information is singular `[draw, quantity]`: which are unbounded."""
-        weights = counts.ravel() if len(counts) == self._shape[0] else counts[self._model.sensors.row_channel].ravel()
-        slopes = self._slopes
+        weights = (
+            counts.ravel() if len(counts) == self._shape[0] else counts[self._study.system.sensors.row_channel].ravel()
+        )
+        sensitivities = self._sensitivities
         if 2 * np.count_nonzero(weights) < len(weights):
             (used,) = weights.nonzero()
-            slopes, weights = slopes.take(used, axis=2), weights[used]
-        precision = (slopes * weights) @ transposed(slopes) + self._precision
+            sensitivities, weights = sensitivities.take(used, axis=2), weights[used]
+        precision = (sensitivities * weights) @ transposed(sensitivities) + self._precision
         try:
             lower = np.linalg.cholesky(precision)
             root = transposed(np.linalg.inv(lower))
         except np.linalg.LinAlgError:
-            return self._careful_root(slopes * np.sqrt(weights), weights.sum())
+            return self._root_by_svd(sensitivities * np.sqrt(weights), weights.sum())
         if not np.einsum("mii,mij,mij->mi", precision, root, root).max() < _MOST_INFLATION:
-            return self._careful_root(slopes * np.sqrt(weights), weights.sum())
+            return self._root_by_svd(sensitivities * np.sqrt(weights), weights.sum())
         return root, -2 * np.log(lower.diagonal(0, 1, 2)).sum(axis=1), None
 
     @cached_property
     def _peaks(self) -> Array:
-        return np.abs(self._slopes).max(axis=2, initial=0)
+        return np.abs(self._sensitivities).max(axis=2, initial=0)
 
-    def _careful_root(self, slopes: Array, total: float) -> tuple[Array, Array, Array | None]:
+    def _root_by_svd(self, sensitivities: Array, total: float) -> tuple[Array, Array, Array | None]:
         """The same from an SVD. What readings leave open gets a small ridge, or is dropped if nothing needs it."""
-        flat = self._model.prior.flat
-        stacked = triangular(np.concatenate([transposed(slopes), self._known], axis=1))
+        flat = self._study.system.prior.flat
+        stacked = triangular(np.concatenate([transposed(sensitivities), self._known], axis=1))
         # A slope that is rounding error alone must not be scaled up into a real one.
         floor = flat * 1e-3 * self._peaks * math.sqrt(total or 1)
         scale = positive(np.maximum(norms(stacked, axis=1), floor))
         _, strengths, directions = np.linalg.svd(stacked / scale[:, None])
         root = transposed(directions) / scale[:, :, None]
-        lost = (strengths < resolution(self._model)) & (norms(directions * flat) > 1e-3)
+        lost = (strengths < least_sensitivity(self._study.system)) & (norms(directions * flat) > 1e-3)
         unbounded = None
         if lost.any():
-            reach = self._views @ root
-            unbounded = norms(reach * lost[:, None]) > 1e3 * resolution(self._model) * norms(reach)
+            reach = self._projections @ root
+            unbounded = norms(reach * lost[:, None]) > 1e3 * least_sensitivity(self._study.system) * norms(reach)
         ridge = np.where(lost, 1e-5, np.maximum(strengths, 1e-16))
         root /= ridge[:, None]
         if unbounded is not None:
@@ -88,11 +95,11 @@ class Static:
         return root, -2 * np.log(ridge * scale).sum(axis=1), unbounded
 
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]:
-        kind, draws = self._model.goal.kind, len(self._views)
-        self._model.runtime.check()
+        kind, draws = self._study.objective.kind, len(self._projections)
+        self._study.runtime.check()
         root, logdet, unbounded = self._root(counts)
         if kind == "variance":
-            reach = self._views @ root
+            reach = self._projections @ root
             value, pull = float(np.vdot(reach, reach)) / draws, reach @ transposed(root)
         elif self._whole:
             value, pull = self._offset + float(logdet.sum()) / draws, transposed(root)
@@ -104,19 +111,19 @@ class Static:
         if unbounded is not None and unbounded.any():
             value = math.inf
         factor = 0.5 if kind == "information" else 1.0
-        gain = self._gain(pull) * (factor * self._model.goal.final / draws) if with_gain else NOTHING
-        return self._model.goal.final * (max(-value / 2, 0.0) if kind == "information" else value), gain
+        gain = self._gain(pull) * (factor * self._study.objective.final / draws) if with_gain else NOTHING
+        return self._study.objective.final * (max(-value / 2, 0.0) if kind == "information" else value), gain
 
     def _gain(self, pull: Array) -> Array:
         """Σ over draws of |pull · J|², in blocks that fit the cache."""
-        size = self._slopes.shape[2]
+        size = self._sensitivities.shape[2]
         total, block = np.zeros(size), max(1, 30_000 // (1 + size * pull.shape[1]))
         for first in range(0, len(pull), block):
-            moved = (pull[first : first + block] @ self._slopes[first : first + block]).reshape(-1, size or 1)
+            moved = (pull[first : first + block] @ self._sensitivities[first : first + block]).reshape(-1, size or 1)
             total += np.einsum("in,in->n", moved, moved)
-        return self._model.sensors.by_channel(total.reshape(self._shape))
+        return self._study.system.sensors.by_channel(total.reshape(self._shape))
 
     def variances(self, counts: Array) -> Array:
         root, _, unbounded = self._root(counts)
-        variances = np.square(self._views @ root).sum(axis=2)
+        variances = np.square(self._projections @ root).sum(axis=2)
         return (variances if unbounded is None else np.where(unbounded, np.inf, variances)).mean(axis=0)

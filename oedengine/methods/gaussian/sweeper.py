@@ -20,7 +20,7 @@ _MOST_LOSS = 1e7
 
 
 class Sweeper:
-    """Sweeps covariances, or with `careful` their square roots. Index arrays hold −1 for "none".
+    """Sweeps covariances, or with `use_roots` their square roots. Index arrays hold −1 for "none".
 
     motion:  F[step], Q[step], M[step] of a running variance's exact integral (or empty), each node's step
     sensing: H[time] (or one for all), each node's time, each row's channel
@@ -28,9 +28,9 @@ class Sweeper:
     """
 
     def __init__(
-        self, runtime: Runtime, careful: bool, start: Array, motion: Arrays, sensing: Arrays, utility: Arrays
+        self, runtime: Runtime, use_roots: bool, start: Array, motion: Arrays, sensing: Arrays, utility: Arrays
     ) -> None:
-        self._kernels = import_module(f"oedengine.methods.gaussian.{'root' if careful else 'covariance'}_sweeps")
+        self._kernels = import_module(f"oedengine.methods.gaussian.{'root' if use_roots else 'covariance'}_sweeps")
         self._check, self.start, self._given = runtime.check, start, (motion, sensing, utility)
         size, rows, self._quantities, length = (
             len(start),
@@ -38,20 +38,20 @@ class Sweeper:
             utility[0].shape[1],
             len(motion[3]),
         )
-        slopes, turns = (
-            self._quantities * (careful or utility[4]),
-            careful * size * (1 + bool(len(motion[2]))),
+        factors, rotations = (
+            self._quantities * (use_roots or utility[4]),
+            use_roots * size * (1 + bool(len(motion[2]))),
         )
-        each = 8 * size * (2 * rows + slopes + turns)
+        each = 8 * size * (2 * rows + factors + rotations)
         stretch = min(max(TAPE_BYTES // each, math.isqrt(length)), length)
-        part = 1 + int(_FLOPS_BETWEEN_CHECKS / ((40 if careful else 8) * (size + 4) ** 2 * (size + rows)))
+        part = 1 + int(_FLOPS_BETWEEN_CHECKS / ((40 if use_roots else 8) * (size + 4) ** 2 * (size + rows)))
         self.stretches: list[list[Span]] = []
         for first in range(0, length, stretch):
             last = min(first + stretch, length)
             self.stretches.append([(begin, min(begin + part, last), first) for begin in range(first, last, part)])
-        self._shapes = [(stretch * bool(height), height, size) for height in (rows, rows, slopes, turns)]
+        self._shapes = [(stretch * bool(height), height, size) for height in (rows, rows, factors, rotations)]
         self._tape = tuple(map(np.empty, self._shapes)) if each * stretch <= _KEPT_TAPE_BYTES else None
-        self.spreads = np.zeros(self._quantities)
+        self.variances = np.zeros(self._quantities)
         """Sums up the weighted variances of every sweep."""
 
     def forward(
@@ -65,7 +65,7 @@ class Sweeper:
         value, sound = 0.0, True
         for span in spans:
             self._check()
-            part, loss = self._kernels.forward(state, span, *self._given, counts, tape, self.spreads, sums)
+            part, loss = self._kernels.forward(state, span, *self._given, counts, tape, self.variances, sums)
             value, sound = value + part, sound and loss < _MOST_LOSS
         return value, sound and math.isfinite(value)
 

@@ -9,18 +9,18 @@ from oedengine.arrays import Array
 from oedengine.methods.gaussian.algebra import norms, positive
 from oedengine.methods.gaussian.beliefs import SCORES
 from oedengine.model.prior import quantile, slope
-from oedengine.model.system import Model
 from oedengine.problem.distributions import Law, Samples
 from oedengine.results import Marginal
+from oedengine.study import Study
 
 
-def normal_points(model: Model, dimension: int, count: int) -> Array:
+def normal_points(study: Study, dimension: int, count: int) -> Array:
     """`[dimension, count]`, spread evenly over N(0, I). A single point is the centre."""
     if count == 1 or dimension <= 1:
         return np.tile(special.ndtri((np.arange(count) + 0.5) / count), (dimension, 1))
     from scipy.stats import qmc
 
-    sequence = qmc.Sobol(dimension, rng=np.random.default_rng(model.problem.solver.seed))
+    sequence = qmc.Sobol(dimension, rng=np.random.default_rng(study.problem.solver.seed))
     uniforms = sequence.random_base2(math.ceil(math.log2(count)))[:count]
     return special.ndtri(np.clip(uniforms.T, 1e-9, 1 - 1e-9))
 
@@ -31,10 +31,10 @@ class Unknowns:
     A `free` one has no distribution: it is its guess plus a multiple of its score.
     """
 
-    def __init__(self, model: Model, spread_guesses: bool) -> None:
+    def __init__(self, study: Study, spread_guesses: bool) -> None:
         """With `spread_guesses`, a guess that is a distribution keeps it, to say where the draws lie."""
-        prior, origin = model.prior, np.zeros((model.prior.dimension, 1))
-        self._model, self._laws = model, list(prior.laws.values())
+        prior, origin = study.system.prior, np.zeros((study.system.prior.dimension, 1))
+        self._study, self._laws = study, list(prior.laws.values())
         tangents = prior.tangents(origin)[:, :, 0]
         self._sizes, self._centres = norms(tangents), prior.draw(origin)[:, 0]
         self.mixing = tangents / positive(self._sizes)[:, None]
@@ -42,31 +42,33 @@ class Unknowns:
 
     def at(self, scores: Array) -> tuple[Array, Array]:
         """Values and their slopes for the first unknowns' `scores[unknown, draw]`."""
-        values, slopes = np.empty((2, *scores.shape))
+        values, sensitivities = np.empty((2, *scores.shape))
         for row, (law, score) in enumerate(zip(self._laws, scores, strict=False)):
             if self.free[row] or not isinstance(law, Law):
-                values[row], slopes[row] = self._centres[row] + self._sizes[row] * score, self._sizes[row]
+                values[row], sensitivities[row] = self._centres[row] + self._sizes[row] * score, self._sizes[row]
             elif isinstance(law, Samples):
-                slopes[row] = slope(law, score)
-                values[row] = np.clip(np.mean(law.values) + slopes[row] * score, min(law.values), max(law.values))
+                sensitivities[row] = slope(law, score)
+                values[row] = np.clip(
+                    np.mean(law.values) + sensitivities[row] * score, min(law.values), max(law.values)
+                )
             else:
                 with np.errstate(over="ignore"):
-                    values[row], slopes[row] = quantile(law, score), slope(law, score)
-        return values, slopes
+                    values[row], sensitivities[row] = quantile(law, score), slope(law, score)
+        return values, sensitivities
 
     def begin(self, u: Array) -> tuple[Array, Array]:
         """The variables at the start and their tangents, for `u[coordinate, draw]`."""
-        initial, start = self._model.initial, self._model.start
-        values, slopes = self.at(self.mixing @ u)
-        tangents = np.einsum("vim,ic->vcm", initial.jacobian.finite(start, values) * slopes, self.mixing)
+        initial, start = self._study.system.initial, self._study.system.start
+        values, sensitivities = self.at(self.mixing @ u)
+        tangents = np.einsum("vim,ic->vcm", initial.jacobian.finite(start, values) * sensitivities, self.mixing)
         return initial.finite(start, values), tangents
 
     def marginals(self, means: Array, sds: Array) -> dict[str, Marginal]:
         """Of the parameters that have smooth priors, given normal laws of their scores."""
         found = {}
-        for row, name in enumerate(self._model.parameters):
+        for row, name in enumerate(self._study.system.parameters):
             law, mean, sd = self._laws[row], means[row], sds[row]
-            if isinstance(law, Law) and not (isinstance(law, Samples) or self._model.prior.flat[row]):
+            if isinstance(law, Law) and not (isinstance(law, Samples) or self._study.system.prior.flat[row]):
                 scores = np.union1d(SCORES, mean + sd * SCORES)
                 x, first = np.unique(quantile(law, scores), return_index=True)
                 scores, stretch = scores[first], slope(law, scores[first]) * math.sqrt(2 * math.pi)

@@ -88,8 +88,8 @@ class Backward(Adjoint):
             if event == "score":
                 adjoint += values
             elif event == "descend":
-                for sweep in range(SWEEPS):
-                    adjoint[:, :, sweep] = to_parents(adjoint[:, :, sweep], values)
+                for sampler in range(SWEEPS):
+                    adjoint[:, :, sampler] = to_parents(adjoint[:, :, sampler], values)
             else:
                 covariances = adjoint @ values
                 gains.append((covariances[:, 0] * covariances[:, 1]).sum(axis=1, dtype=float))

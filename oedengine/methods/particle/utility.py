@@ -5,7 +5,7 @@ import numpy as np
 from oedengine.arrays import Array
 
 
-class Spread:
+class PairMoments:
     """The quantities' moments, from `values[quantity, sample, 2, particle]` and `weights[sample, 2, particle]`.
 
     A filter's own covariance is too small by a term in 1 / particles. Twice the value for the pair as one filter,

@@ -6,46 +6,51 @@ import numpy as np
 from scipy import sparse, special
 
 from oedengine.arrays import Array
-from oedengine.methods.zakai.course import Course
 from oedengine.methods.zakai.grids import Grid
-from oedengine.model.system import Model
+from oedengine.methods.zakai.propagator import Propagator
+from oedengine.study import Study
 
 _WIDEST_SCORE = 4.2
 
 
-def bins(course: Course, grid: Grid, time: float, late: bool) -> sparse.csr_array:
+def bins(propagator: Propagator, grid: Grid, time: float, late: bool) -> sparse.csr_array:
     """`[atom, bin]`, for the atoms before or after the inputs at this time."""
 
     def atoms(x: Array) -> Array:
-        return course.stepper.jump(x, time) if late else x
+        return propagator.stepper.jump(x, time) if late else x
 
-    model = course.model
-    labels = _labels(model, grid, time, atoms(grid.x))
+    study = propagator.study
+    labels = _labels(study, grid, time, atoms(grid.x))
     if labels is not None:
         return sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))
     cloud, interpolation = grid.finer()
-    values = model.goal.quantities(time, atoms(cloud.x))
+    values = study.objective.quantities(time, atoms(cloud.x))
     values = np.where(np.isfinite(values), values, 0)
     # A bin must hold several points, or it would tell apart what the quantities cannot.
-    of_states = not model.goal.quantities.symbols.isdisjoint(model.states[row] for row in grid.frame.states)
-    spacing = 10 / course.cells / (grid.subdivision if of_states else 1.2)
-    width = spacing * max(min(len(values), 2), 2.5 if of_states and not model.goal.quantities.affine else 1)
-    if of_states and len(values) == 1 and model.goal.quantities.affine and sum(n > 1 for n in grid.frame.shape) == 2:
+    of_states = not study.objective.quantities.symbols.isdisjoint(study.system.states[row] for row in grid.frame.states)
+    spacing = 10 / propagator.cells / (grid.subdivision if of_states else 1.2)
+    width = spacing * max(min(len(values), 2), 2.5 if of_states and not study.objective.quantities.affine else 1)
+    if (
+        of_states
+        and len(values) == 1
+        and study.objective.quantities.affine
+        and sum(n > 1 for n in grid.frame.shape) == 2
+    ):
         # Such a bin is a strip across the whole grid, and holds many points however thin it is.
         width /= 3
     return interpolation @ _by_rank(values, cloud.mass, width)
 
 
-def _labels(model: Model, grid: Grid, time: float, x: Array) -> Array | None:
+def _labels(study: Study, grid: Grid, time: float, x: Array) -> Array | None:
     """Exact bins, if the quantities are one to one with some parameters, or with all and the first few axes."""
-    quantities, frame = model.goal.quantities, grid.frame
+    quantities, frame = study.objective.quantities, grid.frame
     varies = np.ptp(x, axis=1) > 1e-12 * np.abs(x).max(axis=1)
-    used = [row for row, name in enumerate(model.variables) if name in quantities.symbols and varies[row]]
+    used = [row for row, name in enumerate(study.system.variables) if name in quantities.symbols and varies[row]]
     if not used:
         return np.zeros(len(grid.mass), dtype=int)
     if quantities.steps or not _invertible(quantities.jacobian(time, x)[:, used]):
         return None
-    parameters = set(range(len(model.states), len(model.variables)))
+    parameters = set(range(len(study.system.states), len(study.system.variables)))
     if parameters.issuperset(used):
         return np.unique(x[used], axis=1, return_inverse=True)[1].ravel()
     axes = [state for state in frame.states if state in used]

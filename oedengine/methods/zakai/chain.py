@@ -9,13 +9,12 @@ from scipy import sparse
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
-from oedengine.methods.steps import fine_timeline, split_level
+from oedengine.methods.steps import fine_timeline
 from oedengine.methods.timeline import Timeline
-from oedengine.methods.zakai.course import Course
+from oedengine.methods.zakai.filtering import Posterior
 from oedengine.methods.zakai.grids import Grid
-from oedengine.methods.zakai.history import History, follow
-from oedengine.methods.zakai.layout import Layout
-from oedengine.model.system import Model
+from oedengine.methods.zakai.propagator import Propagator
+from oedengine.study import Study
 
 _MOST_BYTES = 3e9
 # Transitions between grids this small are multiplied out, if nothing happens at the node between them.
@@ -50,20 +49,14 @@ class Matrix:
         return self.pointers, self.targets, self.shares
 
 
-def present(model: Model, level: int) -> History:
-    """The law now, given the model's data."""
-    halvings, cell_level = split_level(level)
-    cells = Layout.of(model).cells(cell_level)
-    return model.keep(("grid now", level), lambda: follow(model, cells, model.data, np.array([model.now]), halvings))
-
-
 class Chain:
     """Arrays over atoms run through all the nodes; see `kernels`."""
 
-    def __init__(self, model: Model, times: Array, level: int) -> None:
-        self.model, self.history = model, present(model, level)
-        self.course = Course(model, self.history.course.cells, self.history.course.box)
-        fine = fine_timeline(model, times, split_level(level)[0], self.course.layout.fineness)
+    def __init__(self, study: Study, times: Array, halvings: int, present: Posterior) -> None:
+        """`present` is the law now, given the study's data."""
+        self.study, self.present = study, present
+        self.propagator = Propagator(study, self.present.propagator.cells, self.present.propagator.box)
+        fine = fine_timeline(study, times, halvings, self.propagator.shape.fineness)
         self.bytes = 0.0
         """The most that it needs, with the workspaces of two threads."""
         kept, self.grids, transitions = self._build(fine)
@@ -73,7 +66,9 @@ class Chain:
         ends = sparse.csr_array((len(self.grids[-1].mass), 1))
         self.transitions = Matrix.stack([*transitions, ends], self.starts[1:])
         self.initial = self.grids[0].mass.astype(np.float32)
-        self.late = [self.course.stepper.jump(grid.x, float(t)) for grid, t in zip(self.grids, self.nodes, strict=True)]
+        self.late = [
+            self.propagator.stepper.jump(grid.x, float(t)) for grid, t in zip(self.grids, self.nodes, strict=True)
+        ]
         """Each node's atoms after its inputs."""
         self.jumps = np.array([late is not grid.x for late, grid in zip(self.late, self.grids, strict=True)])
         self.weights = np.array([fine.before[kept], fine.after[kept]])
@@ -82,9 +77,9 @@ class Chain:
     def _build(self, fine: Timeline) -> tuple[list[int], list[Grid], list[sparse.csr_array]]:
         needed = (fine.before > 0) | (fine.after > 0)
         needed[fine.index] = True
-        kept, grids, transitions = [0], [self.history.grid], list[sparse.csr_array]()
+        kept, grids, transitions = [0], [self.present.grid], list[sparse.csr_array]()
         for node in range(1, len(fine.nodes)):
-            grid, matrix = self.course.step(grids[-1], float(fine.nodes[node - 1]), float(fine.nodes[node]), node)
+            grid, matrix = self.propagator.step(grids[-1], float(fine.nodes[node - 1]), float(fine.nodes[node]), node)
             if transitions and not needed[node - 1] and max(matrix.shape) <= _SMALL:
                 product = transitions[-1] @ matrix
                 if product.nnz <= transitions[-1].nnz + matrix.nnz:
@@ -109,19 +104,19 @@ class Chain:
         return kept, grids, transitions
 
     def _bytes(self, matrix: sparse.csr_array) -> float:
-        return 16 * matrix.nnz + (1400 + 8 * len(self.model.sensors.row_channel)) * matrix.shape[1]
+        return 16 * matrix.nnz + (1400 + 8 * len(self.study.system.sensors.row_channel)) * matrix.shape[1]
 
     @property
     def work(self) -> float:
         """Of one sample's two sweeps, in entries of the transition matrix."""
-        return len(self.transitions.shares) + (30 + len(self.model.sensors.row_channel)) * self.size
+        return len(self.transitions.shares) + (30 + len(self.study.system.sensors.row_channel)) * self.size
 
     def atoms(self, node: int) -> slice:
         return slice(self.starts[node], self.starts[node + 1])
 
     def _readings(self, node: int) -> Array:
         """g as `[row, atom]`, each row from its own side of the inputs."""
-        sensors, time = self.model.sensors, float(self.nodes[node])
+        sensors, time = self.study.system.sensors, float(self.nodes[node])
         g = sensors.read(time, self.late[node])
         if self.jumps[node] and sensors.before_inputs.any():
             g[sensors.before_inputs] = sensors.read(time, self.grids[node].x)[sensors.before_inputs]
@@ -130,9 +125,9 @@ class Chain:
     @cached_property
     def signals(self) -> Array:
         """h as `[row, atom]`, less its mean so that single precision serves."""
-        table = np.zeros((len(self.model.sensors.row_channel), self.size), dtype=np.float32)
+        table = np.zeros((len(self.study.system.sensors.row_channel), self.size), dtype=np.float32)
         for node in self.index:
-            h = self.model.sensors.whiten(float(self.nodes[node]), self._readings(node))
+            h = self.study.system.sensors.whiten(float(self.nodes[node]), self._readings(node))
             table[:, self.atoms(node)] = np.clip(h - (h @ self.grids[node].mass)[:, None], -1e12, 1e12)
         return table
 
@@ -145,7 +140,7 @@ class Chain:
     @cached_property
     def exact_signals(self) -> tuple[Array, Array]:
         """The signal and the sd of one whole reading, each `[row, atom]`, in units of a typical sd."""
-        sensors = self.model.sensors
+        sensors = self.study.system.sensors
         signals, sds = np.ones((2, len(sensors.row_channel), self.size), dtype=np.float32)
         for node in self.index:
             time, g, mass = float(self.nodes[node]), self._readings(node), self.grids[node].mass

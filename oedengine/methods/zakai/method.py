@@ -3,20 +3,21 @@
 from collections import OrderedDict
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.base import Ask, Belief, Settled
+from oedengine.methods.base import COARSEST, Belief, EstimateOptions, Refinement, Resolution
 from oedengine.methods.sampled import SampledMethod, Sampler
-from oedengine.methods.steps import split_level
-from oedengine.methods.zakai.layout import Layout
+from oedengine.methods.zakai.shape import GridShape
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
+from oedengine.results import Notice
+from oedengine.study import Study
 
 if TYPE_CHECKING:
-    from oedengine.methods.zakai.sweep import Objective
+    from oedengine.methods.zakai.filtering import Posterior
+    from oedengine.methods.zakai.sampler import ChainUtility
 
 # By dimension: samples in a block and in a replicate, and the work that one iteration may take.
 _BLOCK = {1: 512, 2: 64, 3: 32}
@@ -27,74 +28,94 @@ _KEPT_WORK = 1.5e7
 _MOST_BYTES = 2e9
 
 
+class _Shared:
+    def __init__(self, study: Study) -> None:
+        self.shape = GridShape.of(study)
+        self.present: dict[Resolution, Posterior] = {}
+        self.recent: OrderedDict[tuple[bytes, Resolution], ChainUtility] = OrderedDict()
+
+
 class Zakai(SampledMethod):
     name = "zakai"
-    convex = False
+    convex = keeps_resolutions = False
+    shared: _Shared
 
-    def __init__(self, model: Model, times: Array, level: int = 0) -> None:
-        super().__init__(model, times, level)
-        self.halvings, self.cell_level = split_level(level)
-        self._dimension = Layout.of(model).dimension
+    def __init__(self, study: Study, times: Array, resolution: Resolution = COARSEST, shared: Any = None) -> None:
+        super().__init__(study, times, resolution, shared)
+        self._dimension = self.shared.shape.dimension
         self.block_size, self.group_size = _BLOCK[self._dimension], _GROUP[self._dimension]
 
     @classmethod
-    def obstacle(cls, model: Model) -> str | None:
-        if model.runs:
+    def share(cls, study: Study) -> _Shared:
+        return _Shared(study)
+
+    @classmethod
+    def obstacle(cls, study: Study) -> str | None:
+        system = study.system
+        if system.runs:
             return "the model is given by simulations, not equations"
-        if model.prior.flat.any():
+        if system.prior.flat.any():
             return "a parameter is a guess, and has no prior"
-        if not model.states:
+        if not system.states:
             return "the model has no states"
-        if Layout.of(model).dimension > 3:
+        if GridShape.of(study).dimension > 3:
             return "more than three states and parameters are uncertain"
-        if not model.problem.linear and model.diffusion.function.shape[1] > 6:
+        if not study.problem.linear and system.diffusion.function.shape[1] > 6:
             return "there are more than six sources of noise"
-        if cls.memory(model) > _MOST_BYTES:
+        if cls.memory(study) > _MOST_BYTES:
             return "its grid would not fit in memory over so many times"
         return None
 
     @classmethod
-    def memory(cls, model: Model) -> float:
-        layout = Layout.of(model)
-        atoms = layout.cells(0) ** layout.dimension * max(len(model.grid), 32)
-        entries = (20, 60, 120)[layout.dimension - 1]
-        return 0.8 * atoms * (1400 + 8 * len(model.sensors.row_channel) + 16 * entries)
+    def memory(cls, study: Study) -> float:
+        shape = GridShape.of(study)
+        atoms = shape.cells(0) ** shape.dimension * max(len(study.system.grid), 32)
+        entries = (20, 60, 120)[shape.dimension - 1]
+        return 0.8 * atoms * (1400 + 8 * len(study.system.sensors.row_channel) + 16 * entries)
 
     @cached_property
-    def objective(self) -> "Objective":
+    def utility(self) -> "ChainUtility":
         from oedengine.methods.zakai.chain import Chain
-        from oedengine.methods.zakai.sweep import Objective
+        from oedengine.methods.zakai.filtering import follow
+        from oedengine.methods.zakai.sampler import ChainUtility
 
-        kept: OrderedDict[tuple[bytes, int], Objective] = self.model.keep("chains", OrderedDict)
-        key = (self.times.tobytes(), self.level)
-        found = kept.pop(key, None) or Objective(Chain(self.model, self.times, self.level))
+        study, resolution, present, kept = self.study, self.resolution, self.shared.present, self.shared.recent
+        if resolution not in present:
+            cells = self.shared.shape.cells(resolution.atoms)
+            present[resolution] = follow(study, cells, study.data, np.array([study.now]), resolution.steps)
+        key = (self.times.tobytes(), resolution)
+        found = kept.pop(key, None) or ChainUtility(Chain(study, self.times, resolution.steps, present[resolution]))
         kept[key] = found
-        while len(kept) > 8 or sum(objective.chain.work for objective in kept.values()) > _KEPT_WORK:
+        while len(kept) > 8 or sum(utility.chain.work for utility in kept.values()) > _KEPT_WORK:
             kept.popitem(last=False)
         return found
 
     @cached_property
     def most_samples(self) -> int:  # type: ignore[override]
-        affordable = _ITERATION_WORK[self._dimension] / self.objective.chain.work
+        affordable = _ITERATION_WORK[self._dimension] / self.utility.chain.work
         return int(2 ** np.clip(np.floor(np.log2(affordable)), 7, 14))
 
     @cached_property
     def report_samples(self) -> int:  # type: ignore[override]
         return 2 * self.most_samples
 
-    def sampler(self, counts: Array, ask: Ask) -> Sampler:
-        from oedengine.methods.zakai.sweep import Sweep
+    @property
+    def notices(self) -> list[Notice]:
+        return [*self.study.sde.notices, *self.utility.chain.present.notices]
 
-        return Sweep(self.objective, counts, ask).prepared()
+    def sampler(self, counts: Array, options: EstimateOptions) -> Sampler:
+        from oedengine.methods.zakai.sampler import GridSampler
 
-    def settle(self, counts: Array) -> Settled:
-        from oedengine.methods.zakai.resolution import settle
+        return GridSampler(self.utility, counts, options).prepared()
 
-        return settle(self, counts)
+    def refine(self, counts: Array) -> Refinement:
+        from oedengine.methods.zakai.resolution import refine
+
+        return refine(self, counts)
 
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
-        from oedengine.methods.zakai.history import belief
+        from oedengine.methods.zakai.filtering import belief
 
-        layout = Layout.of(self.model)
-        level = max(self.cell_level, min((3, 1, 0)[self._dimension - 1], layout.last_level))
-        return belief(self.model, layout.cells(level), observations, times)
+        shape = self.shared.shape
+        level = max(self.resolution.atoms, min((3, 1, 0)[self._dimension - 1], shape.last_level))
+        return belief(self.study, shape.cells(level), observations, times)

@@ -18,7 +18,7 @@ _NO_VALUES = np.empty((0, WIDTH), dtype=np.float32)
 _FLOOR = 3e-4
 
 
-class Terms(ABC):
+class GridUtility(ABC):
     features: int
     """How many signs it takes."""
     unit = 1.0
@@ -44,16 +44,16 @@ class Terms(ABC):
     def _deviations(self, node: int) -> Array:
         chain = self.chain
         x = chain.late[node] if self.side else chain.grids[node].x
-        values = chain.model.goal.quantities.finite(float(chain.nodes[node]), x)
+        values = chain.study.objective.quantities.finite(float(chain.nodes[node]), x)
         values -= values[:, [chain.grids[node].mass.argmax()]]
         return values - (values @ chain.grids[node].mass)[:, None]
 
 
-class Variance(Terms):
+class Variance(GridUtility):
     def __init__(self, chain: Chain, side: int, weights: Array, unit: float | None = None) -> None:
         """Without a `unit`, each quantity is scaled on its own, for `variances`."""
         super().__init__(chain, side, weights)
-        self.quantities = np.zeros((len(chain.model.goal.names), chain.size), dtype=np.float32)
+        self.quantities = np.zeros((len(chain.study.objective.names), chain.size), dtype=np.float32)
         self.scales = np.zeros((len(chain.nodes), len(self.quantities)))
         self.features, self.unit = self.scales.size, unit or 1.0
         for node in self.nodes:
@@ -78,15 +78,15 @@ class Variance(Terms):
         return -np.square(values[:, :, None] - (values @ law)[:, None]).sum(axis=0)
 
 
-class LogDeterminant(Terms):
+class LogDeterminant(GridUtility):
     def __init__(self, chain: Chain, side: int, weights: Array) -> None:
         super().__init__(chain, side, weights)
-        size = len(chain.model.goal.names)
+        size = len(chain.study.objective.names)
         self.quantities = np.zeros((size, chain.size), dtype=np.float32)
         self.features, self.offset = len(chain.nodes) * size * (size + 3) // 2, 0.0
         for node in self.nodes:
             values = self._deviations(node)
-            whitening, offset = whiten(chain.model, (values * chain.grids[node].mass) @ values.T, chain.nodes[node])
+            whitening, offset = whiten(chain.study, (values * chain.grids[node].mass) @ values.T, chain.nodes[node])
             self.quantities[:, chain.atoms(node)] = whitening @ values
             self.offset += weights[node] * offset
 
@@ -102,13 +102,13 @@ class LogDeterminant(Terms):
         return -(deviations * np.linalg.solve(covariance, deviations)).sum(axis=1).T
 
 
-class Information(Terms):
+class Information(GridUtility):
     """Its value is −entropy, which varies less than the divergence and differs by a constant in the mean."""
 
     def __init__(self, chain: Chain, side: int, weights: Array) -> None:
         super().__init__(chain, side, weights)
         self.blocks = [
-            bins(chain.course, grid, float(time), bool(side)) if weight else sparse.csr_array((len(grid.mass), 1))
+            bins(chain.propagator, grid, float(time), bool(side)) if weight else sparse.csr_array((len(grid.mass), 1))
             for grid, time, weight in zip(chain.grids, chain.nodes, self.weights, strict=True)
         ]
         if all(self.blocks[node].nnz == min(self.blocks[node].shape) for node in self.nodes):
@@ -137,9 +137,9 @@ class Information(Terms):
         return block @ (np.log(np.maximum(block.T @ law, 1e-12)) - log_prior[:, None])
 
 
-def objective_terms(chain: Chain) -> list[Terms]:
+def objective_terms(chain: Chain) -> list[GridUtility]:
     """Before and after the readings, with weights that sum to 1."""
-    weights, kind = chain.weights / chain.weights.sum(), chain.model.goal.kind
+    weights, kind = chain.weights / chain.weights.sum(), chain.study.objective.kind
     same = ~chain.jumps
     same[chain.index] = False
     weights[1, same] += weights[0, same]
@@ -153,6 +153,6 @@ def objective_terms(chain: Chain) -> list[Terms]:
 def precision_terms(chain: Chain) -> list[Variance]:
     """For each quantity's variance at the end, or its mean over time if the end has no weight."""
     weights = chain.weights / chain.weights.sum()
-    if chain.model.goal.final:
+    if chain.study.objective.final:
         weights[:], weights[1, -1] = 0, 1
     return [Variance(chain, side, weights[side]) for side in (0, 1)]

@@ -2,6 +2,7 @@
 
 import math
 
+from oedengine.objectives import objective_class
 from oedengine.reports.wording.terms import (
     Clock,
     counted,
@@ -101,7 +102,7 @@ def _rounding(result: Optimisation) -> str:
     """Explains a plan whose score lies outside the range of the schedules."""
     if not (plan := result.plan):
         return ""
-    sense = 1 if result.objective == "information" else -1
+    sense = objective_class(result.objective).sense
     doubt = max(4 * math.hypot(uncertainty(plan), uncertainty(result)), 1e-3 * abs(plan.value))
     if sense * (plan.value - result.value) > result.certificate.gap + doubt:
         return (

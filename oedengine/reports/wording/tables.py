@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 
+from oedengine.objectives import objective_class
 from oedengine.reports.wording.terms import Clock, estimate, is_device, objective_name, precision_of, score, uncertainty
 from oedengine.results import Burst, Optimisation, Outcome, Plan, Schedule, Scored, Simulation, Tracked
 
@@ -128,7 +129,7 @@ def score_table(result: Outcome) -> Table | None:
             note = "A schedule spends fractions of readings on a grid; a plan takes whole ones."
         if result.comparison:
             rows.append(["Your schedule", _like(result.comparison.baseline, result)])
-    sense = "higher" if result.objective == "information" else "lower"
+    sense = "higher" if objective_class(result.objective).sense > 0 else "lower"
     return Table(f"Score ({sense} is better)", ["Design", objective_name(result)], rows, (0, 1), note)
 
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 from oedengine.files.cells import seconds_in
+from oedengine.objectives import objective_class
 from oedengine.results import (
     Optimisation,
     Outcome,
@@ -13,12 +14,6 @@ from oedengine.results import (
     Precision,
     Scored,
 )
-
-_OBJECTIVES = {
-    "information": "Expected information",
-    "variance": "Expected variance",
-    "logdet": "Log det of the covariance",
-}
 
 
 def printable(text: object) -> str:
@@ -79,10 +74,10 @@ def precision_of(result: Scored) -> dict[str, Precision]:
 
 
 def objective_name(result: Scored) -> str:
-    name = _OBJECTIVES[result.objective]
+    objective = objective_class(result.objective)
     if setting(result, "objective", "running"):
-        return f"{name} over time"
-    return f"{name} (nats)" if result.objective == "information" else name
+        return f"{objective.label} over time"
+    return f"{objective.label} ({objective.unit})" if objective.unit else objective.label
 
 
 class Clock:

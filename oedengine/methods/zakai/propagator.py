@@ -13,11 +13,10 @@ from scipy import sparse, special
 
 from oedengine.arrays import Array
 from oedengine.methods.zakai.grids import Cloud, Frame, Grid, Moments
-from oedengine.methods.zakai.layout import Layout
-from oedengine.model.diffusions import pace
+from oedengine.methods.zakai.shape import GridShape
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
 from oedengine.problem.distributions import Samples
+from oedengine.study import Study
 
 _MOST_POINTS = 1_000_000
 _FIRST_POINTS = 200_000
@@ -57,20 +56,20 @@ class Slices:
         return tuple(map(len, self.axes))
 
 
-class Course:
-    def __init__(self, model: Model, cells: int, box: Array | None = None) -> None:
+class Propagator:
+    def __init__(self, study: Study, cells: int, box: Array | None = None) -> None:
         """`box[coordinate, 2]` bounds the parameters, in sds of the prior."""
-        self.model, self.cells, self.layout, self.pace = model, cells, Layout.of(model), pace(model)
-        self.stepper, self.tail = self.pace.stepper, self.layout.tail
+        self.study, self.cells, self.shape, self.sde = study, cells, GridShape.of(study), study.sde
+        self.stepper, self.tail = self.sde.stepper, self.shape.tail
         width = -special.ndtri(self.tail)
-        self.box = np.tile([-width, width], (self.layout.parameters, 1)) if box is None else box
+        self.box = np.tile([-width, width], (self.shape.parameters, 1)) if box is None else box
         pairs = [self._axis(coordinate, cells, *ends) for coordinate, ends in enumerate(self.box)]
         self.slices = Slices([axis for axis, _ in pairs], [listed for _, listed in pairs])
         self._count = math.prod(self.slices.shape)
         self._skewed = {
-            axis: bool(self.pace.lognormal[state])
-            for axis, state in enumerate(self.layout.states)
-            if self.pace.skewed[state]
+            axis: bool(self.sde.lognormal[state])
+            for axis, state in enumerate(self.shape.states)
+            if self.sde.skewed[state]
         }
         self.keep_slices = False
         """Whether unlikely slices keep their cells, as they must while data may still favour them."""
@@ -78,17 +77,17 @@ class Course:
         """The most mass that one step has taken beyond the grid."""
 
     def _axis(self, coordinate: int, points: int, low: float, high: float) -> tuple[Array, bool]:
-        name = self.layout.owners[coordinate]
-        law = self.model.prior.laws[name]
+        name = self.shape.owners[coordinate]
+        law = self.study.system.prior.laws[name]
         if not isinstance(law, Samples):
             return np.linspace(low, high, points), False
-        tied = any(name in item.between for item in self.model.problem.correlations)
+        tied = any(name in item.between for item in self.study.problem.correlations)
         points = points if tied or len(law.values) > 3 * points else len(law.values)
         return special.ndtri((np.arange(points) + 0.5) / points), True
 
     def first(self) -> Grid:
         """The prior, at the start."""
-        extra = range(len(self.slices.axes), self.model.prior.dimension)
+        extra = range(len(self.slices.axes), self.study.system.prior.dimension)
         points = int(min(64 * self.cells, (_FIRST_POINTS / self._count) ** (1 / max(len(extra), 1))))
         axes = [
             *zip(self.slices.axes, self.slices.listed, strict=True),
@@ -99,15 +98,15 @@ class Course:
             z = np.vstack([np.repeat(z, len(axis), axis=1), np.tile(axis, len(mass))])
             mass = np.outer(mass, np.ones(len(axis)) if listed else np.exp((np.min(axis**2) - axis**2) / 2)).ravel()
         slices = np.repeat(np.arange(self._count), len(mass) // self._count)
-        cloud = Cloud(self.model.begin(self.layout.rotation @ z), mass / mass.sum(), slices)
+        cloud = Cloud(self.study.system.begin(self.shape.rotation @ z), mass / mass.sum(), slices)
         frame = self._moments(cloud).frame(self.cells, self.tail)
         # Whole slices are shared out at once, so that the matrix stays small.
         weights = cloud.mass.reshape(self._count, -1)
         shares = frame.shares(frame.positions(cloud.x, slices), weights, np.arange(self._count), 0.0)
-        return self._occupied(frame, shares.sum(axis=0), self.model.start)
+        return self._occupied(frame, shares.sum(axis=0), self.study.system.start)
 
     def _moments(self, cloud: Cloud) -> Moments:
-        return Moments(cloud, self._count, self.layout.states, self._skewed)
+        return Moments(cloud, self._count, self.shape.states, self._skewed)
 
     def _occupied(self, frame: Frame, mass: Array, time: float) -> Grid:
         """The cells that hold all but a little of the mass."""
@@ -118,10 +117,10 @@ class Course:
         cells = np.flatnonzero(score.ravel() >= ascending[np.searchsorted(ascending.cumsum(), self.tail / 2)])
         grid = Grid.on(frame, cells, np.maximum(mass[cells], 0))
         # The far tail may reach where a sensor or the objective is undefined, though no real path does.
-        model, x = self.model, self.stepper.jump(grid.x, time)
-        rows = model.sensors.open(time)[model.sensors.row_channel]
+        study, x = self.study, self.stepper.jump(grid.x, time)
+        rows = study.system.sensors.open(time)[study.system.sensors.row_channel]
         defined = np.isfinite(
-            model.sensors.signal(time, x)[rows].sum(axis=0) + model.goal.quantities(time, x).sum(axis=0)
+            study.system.sensors.signal(time, x)[rows].sum(axis=0) + study.objective.quantities(time, x).sum(axis=0)
         )
         if defined.all() or grid.mass[~defined].sum() > 1e-4:
             return grid
@@ -140,7 +139,7 @@ class Course:
 
     def step(self, grid: Grid, first: float, last: float, turn: int) -> tuple[Grid, sparse.csr_array]:
         """The grid at `last`, and the transition matrix to it."""
-        self.model.runtime.check()
+        self.study.runtime.check()
         x, points = self.stepper.jump(grid.x, first), (3,) * self.stepper.sources
         moments = self._cloud(grid, x, (first, last), turn, points)
         normals, weights = _rule(points)
@@ -160,11 +159,11 @@ class Course:
 
     def seen(self, grid: Grid, observation: Observation) -> Array:
         """The atoms as a reading finds them: before or after the inputs at its instant."""
-        early = self.model.sensors.channels[observation.channel].sensor.before_inputs
+        early = self.study.system.sensors.channels[observation.channel].sensor.before_inputs
         return grid.x if early else self.stepper.jump(grid.x, observation.time)
 
     def _log_likelihood(self, grid: Grid, observation: Observation) -> Array:
-        return self.model.sensors.log_likelihood(observation, self.seen(grid, observation))
+        return self.study.system.sensors.log_likelihood(observation, self.seen(grid, observation))
 
     def condition(self, prior: Grid, observation: Observation) -> Grid:
         """The law given a reading at its instant. It closes in on a sharp one by raising its power in stages."""
@@ -176,7 +175,7 @@ class Course:
                 wanted = power + (wanted - power) / 2
             if wanted == 1:
                 break
-            moments = Moments(replace(grid, mass=mass), self._count, self.layout.states, prior.frame.knees)
+            moments = Moments(replace(grid, mass=mass), self._count, self.shape.states, prior.frame.knees)
             frame, power = (
                 replace(moments.frame(self.cells, self.tail / 100), bounds=prior.frame.bounds),
                 wanted,

@@ -7,18 +7,18 @@ import numpy as np
 from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError
 from oedengine.expressions.function import Function
-from oedengine.methods.particle.history import draw_present
+from oedengine.methods.particle.filtering import Present
 from oedengine.methods.steps import fine_timeline
 from oedengine.methods.whitening import whiten
-from oedengine.model.diffusions import advance, pace
-from oedengine.model.system import Model
+from oedengine.model.diffusions import advance
+from oedengine.study import Study
 
 # Steps may be this much coarser than a grid's, since the particles' own error is larger.
 _FINENESS = 0.75
 _KEPT_BYTES = 2**24
 
 
-def forgiving(read: Callable[[float, Array], Array], function: Function, time: float, x: Array) -> Array:
+def without_strays(read: Callable[[float, Array], Array], function: Function, time: float, x: Array) -> Array:
     """`read(time, x)`, where a rare draw that has strayed outside the function's domain counts as another."""
     try:
         return read(time, x)
@@ -30,12 +30,12 @@ def forgiving(read: Callable[[float, Array], Array], function: Function, time: f
         return read(time, np.where(strays, x[:, [strays.argmin()]], x))
 
 
-class Route:
+class Stepping:
     """What all schedules on the same times share."""
 
-    def __init__(self, model: Model, times: Array, halvings: int) -> None:
-        self.model, self.stepper = model, pace(model).stepper.lighter()
-        line = fine_timeline(model, times, halvings, _FINENESS)
+    def __init__(self, study: Study, times: Array, halvings: int, present: Present) -> None:
+        self.study, self.present, self.stepper = study, present, study.sde.stepper.lighter()
+        line = fine_timeline(study, times, halvings, _FINENESS)
         self.nodes, self.index, self.weights = (
             line.nodes.tolist(),
             line.index,
@@ -43,11 +43,11 @@ class Route:
         )
         self.precision = self.weights / self.weights.sum()
         """The weights for each quantity's own variance."""
-        if model.goal.final:
+        if study.objective.final:
             self.precision[:], self.precision[1, -1] = 0, 1
         self._signals: dict[tuple[str, int], Array] = {}
         self._scales: dict[tuple[int, int], tuple[Array, Array, Array, float]] = {}
-        for node, sides in enumerate(self.paths(np.random.default_rng(0), 256 + 4 * len(model.goal.names))):
+        for node, sides in enumerate(self.paths(np.random.default_rng(0), 256 + 4 * len(study.objective.names))):
             for side in np.flatnonzero(self.weights[:, node]).tolist():
                 self._scales[side, node] = self._scale(sides[side], self.nodes[node])
         self.unit = max(float(sd.max()) for _, sd, _, _ in self._scales.values())
@@ -55,10 +55,10 @@ class Route:
 
     def paths(self, generator: np.random.Generator, size: int) -> Iterator[tuple[Array, Array]]:
         """True paths from now on: at each node, before and after its inputs."""
-        x = draw_present(self.model, generator, size, paired=False)
+        x = self.present.draw(generator, size, paired=False)
         for node, time in enumerate(self.nodes):
             if node:
-                self.model.runtime.check()
+                self.study.runtime.check()
                 normals = generator.standard_normal((self.stepper.sources, size))
                 x = advance(self.stepper, x, self.nodes[node - 1], time, normals, node)
             early, x = x, self.stepper.jump(x, time)
@@ -66,10 +66,10 @@ class Route:
 
     def read(self, time: float, early: Array, late: Array) -> Array:
         """g, each row from its own side of the inputs."""
-        sensors = self.model.sensors
-        g = forgiving(sensors.read, sensors.signal, time, late)
+        sensors = self.study.system.sensors
+        g = without_strays(sensors.read, sensors.signal, time, late)
         if late is not early and sensors.before_inputs.any():
-            g[sensors.before_inputs] = forgiving(sensors.read, sensors.signal, time, early)[sensors.before_inputs]
+            g[sensors.before_inputs] = without_strays(sensors.read, sensors.signal, time, early)[sensors.before_inputs]
         return g
 
     def true_signals(self, generator: np.random.Generator, size: int) -> Array:
@@ -86,9 +86,9 @@ class Route:
         return signals
 
     def _scale(self, x: Array, time: float) -> tuple[Array, Array, Array, float]:
-        values = self.model.goal.quantities.finite(time, x)
+        values = self.study.objective.quantities.finite(time, x)
         covariance = np.atleast_2d(np.cov(values - values[:, :1]))
-        whitening = whiten(self.model, covariance, time) if self.model.goal.kind == "logdet" else (covariance, 0.0)
+        whitening = whiten(self.study, covariance, time) if self.study.objective.kind == "logdet" else (covariance, 0.0)
         return values[:, :1], np.maximum(np.sqrt(np.diagonal(covariance)), 1e-150)[:, None], *whitening
 
     def scaled(self, x: Array, side: int, node: int, alone: bool) -> tuple[Array, Array | float]:
@@ -97,8 +97,10 @@ class Route:
         That is each one's squared unit if they are to be taken `alone`, and else what to add to u.
         """
         centre, sd, whitening, offset = self._scales[side, node]
-        values = forgiving(self.model.goal.quantities.finite, self.model.goal.quantities, self.nodes[node], x)
+        values = without_strays(
+            self.study.objective.quantities.finite, self.study.objective.quantities, self.nodes[node], x
+        )
         values -= centre
         if alone:
             return values / sd, sd[:, 0] ** 2
-        return whitening @ values if self.model.goal.kind == "logdet" else values / self.unit, offset
+        return whitening @ values if self.study.objective.kind == "logdet" else values / self.unit, offset

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.base import Ask
+from oedengine.methods.base import EstimateOptions
 from oedengine.methods.lanes import WIDTH
 from oedengine.methods.zakai import kernels
 from oedengine.methods.zakai.chain import Chain
@@ -18,7 +18,7 @@ _NO_TABLE: Array = np.empty((0, WIDTH), dtype=np.float32)
 _NO_READINGS = 1e-25
 
 
-class Objective:
+class ChainUtility:
     """What all schedules on a chain share."""
 
     def __init__(self, chain: Chain) -> None:
@@ -31,11 +31,11 @@ class Objective:
 
     @cached_property
     def baseline(self) -> Array:
-        """What `Terms.evaluate` gives without new readings, from which information is counted."""
-        if self.chain.model.goal.kind != "information":
+        """What `GridUtility.evaluate` gives without new readings, from which information is counted."""
+        if self.chain.study.objective.kind != "information":
             return np.zeros((2, 1))
-        counts = np.zeros((len(self.chain.model.sensors.channels), len(self.chain.index)))
-        return Sweep(self, counts, Ask(gain=False)).trial()[1][:, :1]
+        counts = np.zeros((len(self.chain.study.system.sensors.channels), len(self.chain.index)))
+        return GridSampler(self, counts, EstimateOptions(gain=False)).trial()[1][:, :1]
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,10 @@ class Workspace:
         return cls(aligned[:2], aligned[2:4], aligned[4])
 
 
-class Sweep:
-    def __init__(self, objective: Objective, counts: Array, ask: Ask) -> None:
-        self.objective, self.chain, self.ask = objective, objective.chain, ask
-        chain, sensors = self.chain, self.chain.model.sensors
+class GridSampler:
+    def __init__(self, utility: ChainUtility, counts: Array, options: EstimateOptions) -> None:
+        self.utility, self.chain, self.options = utility, utility.chain, options
+        chain, sensors = self.chain, self.chain.study.system.sensors
         by_node = np.zeros((len(chain.nodes), len(sensors.row_channel)))
         np.add.at(by_node, chain.index, counts[sensors.row_channel].T)
         nodes, rows = np.nonzero(by_node > _NO_READINGS)
@@ -65,7 +65,9 @@ class Sweep:
         nodes, self.rows = nodes[order], rows[order].astype(np.int64)
         self.counts = by_node[nodes, self.rows].astype(np.float32)
         self.firsts = np.searchsorted(nodes, np.arange(len(chain.nodes) + 1)).astype(np.int64)
-        self.signals, self.sds = chain.exact_signals if ask.whole and sensors.growing else (chain.signals, _NO_TABLE)
+        self.signals, self.sds = (
+            chain.exact_signals if options.whole and sensors.growing else (chain.signals, _NO_TABLE)
+        )
         self.order = np.arange(chain.size, dtype=np.int64)
         for node in np.unique(nodes):
             signal = self.signals[self.rows[self.firsts[node]], chain.atoms(node)]
@@ -74,7 +76,7 @@ class Sweep:
         self._idle: list[Workspace] = []
         # Most of the gain's noise comes from its signs. On a line a sweep costs far less than a filter, so it has
         # several, unless the gain only has to propose a plan's moves.
-        self._sweeps = 3 if chain.course.layout.dimension == 1 and not ask.paired else 1
+        self._sweeps = 3 if chain.propagator.shape.dimension == 1 and not options.paired else 1
         self._blend = np.array([1.0, 0.0])
 
     def filter(self, space: Workspace, normals: Array, scatter: Array = _NO_TABLE) -> None:
@@ -84,9 +86,9 @@ class Sweep:
             chain.starts, *chain.transitions.arrays, chain.initial, *readings, normals, scatter, *space.laws
         )
 
-    def utility(self, space: Workspace, signs: list[Array]) -> Array:
-        """`[2, sample]`, as `Terms.evaluate` gives it. Leaves the sources in the workspace."""
-        parts = zip(self.objective.terms, space.laws, signs, space.sources, strict=True)
+    def evaluate(self, space: Workspace, signs: list[Array]) -> Array:
+        """`[2, sample]`, as `GridUtility.evaluate` gives it. Leaves the sources in the workspace."""
+        parts = zip(self.utility.terms, space.laws, signs, space.sources, strict=True)
         return np.add(*(terms.evaluate(law, words, sources) for terms, law, words, sources in parts))
 
     def covariances(self, space: Workspace, sources: Array, signals: Array) -> Array:
@@ -103,7 +105,7 @@ class Sweep:
         sources[1, chain.atoms(len(chain.nodes) - 1)] = 1
         truth = self.covariances(space, sources, chain.signals)
         sources[:] = 0
-        for terms, law, out in zip(self.objective.terms, space.laws, sources, strict=True):
+        for terms, law, out in zip(self.utility.terms, space.laws, sources, strict=True):
             for node in terms.nodes:
                 own = law[chain.atoms(node)]
                 slope = terms.weights[node] * terms.slope(node, own)
@@ -132,21 +134,21 @@ class Sweep:
         normals, scatter = self._noise(np.random.default_rng(0), 1, WIDTH)
         self.filter(space, normals[0], scatter[0])
         self._idle.append(space)
-        return space, self.utility(space, [NO_SIGNS] * 2)
+        return space, self.evaluate(space, [NO_SIGNS] * 2)
 
-    def prepared(self) -> "Sweep":
+    def prepared(self) -> "GridSampler":
         """Ready for several threads, and with as much of the control variate as a trial finds best."""
-        if self.objective.baseline.any() and len(self.rows):
+        if self.utility.baseline.any() and len(self.rows):
             covariance = np.cov(self.trial()[1])
             self._blend[1] = -np.clip(covariance[0, 1] / max(covariance[1, 1], 1e-30), 0, 1)
         return self
 
     def __call__(self, generator: np.random.Generator, replicates: int, group: int) -> Tally:
-        objective, ask, sensors = self.objective, self.ask, self.chain.model.sensors
+        utility, options, sensors = self.utility, self.options, self.chain.study.system.sensors
         normals, scatter = self._noise(generator, replicates, group)
         signs = [
-            draw_signs(generator, len(normals) * self._sweeps, terms.features if ask.gain else 0, terms.side, group)
-            for terms in objective.terms
+            draw_signs(generator, len(normals) * self._sweeps, terms.features if options.gain else 0, terms.side, group)
+            for terms in utility.terms
         ]
         try:
             space = self._idle.pop()
@@ -163,22 +165,22 @@ class Sweep:
             mean = np.moveaxis(
                 samples.reshape(*samples.shape[:-1], replicates, group).mean(axis=-1, dtype=float), -1, 0
             )
-            means[name] = mean if name == "variances" else mean * objective.unit
+            means[name] = mean if name == "variances" else mean * utility.unit
         return {name: sensors.by_channel(mean, 1) if mean.ndim == 3 else mean for name, mean in means.items()}
 
     def _batch(self, space: Workspace, signs: list[Array]) -> Tally:
-        """`signs` are `[sweep, feature]` for each side."""
+        """`signs` are `[sampler, feature]` for each side."""
         first, *others = map(list, zip(*signs, strict=True))
-        found = {"value": self._blend @ (self.utility(space, first) - self.objective.baseline)}
-        if self.ask.gain:
+        found = {"value": self._blend @ (self.evaluate(space, first) - self.utility.baseline)}
+        if self.options.gain:
             gain = np.square(self.covariances(space, space.sources, self.chain.signals))
             for sides in others:
-                for terms, *arrays in zip(self.objective.terms, space.laws, sides, space.sources, strict=True):
+                for terms, *arrays in zip(self.utility.terms, space.laws, sides, space.sources, strict=True):
                     terms.sign(*arrays)
                 gain += np.square(self.covariances(space, space.sources, self.chain.signals))
             found["gain"] = gain / self._sweeps
-        if self.ask.published:
+        if self.options.published:
             found["published"] = self.published(space)
-        if self.ask.variances:
-            found["variances"] = sum(map(Variance.variances, self.objective.precision, space.laws))
+        if self.options.variances:
+            found["variances"] = sum(map(Variance.variances, self.utility.precision, space.laws))
         return found

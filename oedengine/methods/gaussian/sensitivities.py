@@ -8,31 +8,32 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
+from oedengine.model.system import System
+from oedengine.study import Study
 
 
-def _carried(slopes: Array, paths: Paths) -> Array:
+def _carried(sensitivities: Array, paths: Paths) -> Array:
     """`[row, variable, time, draw]` times the paths' tangents, if they have any."""
-    return slopes if paths.tangents is None else np.einsum("rvtm,vctm->rctm", slopes, paths.tangents)
+    return sensitivities if paths.tangents is None else np.einsum("rvtm,vctm->rctm", sensitivities, paths.tangents)
 
 
-def sensor_slopes(model: Model, paths: Paths) -> Array:
+def sensor_sensitivities(system: System, paths: Paths) -> Array:
     """Of the whitened readings, as `[row, coordinate, time, draw]`."""
     return paths.per_row(
-        model, lambda side: _carried(model.sensors.whitened_jacobian(side.times[:, None], side.x), side)
+        system, lambda side: _carried(system.sensors.whitened_jacobian(side.times[:, None], side.x), side)
     )
 
 
-def quantity_slopes(model: Model, paths: Paths) -> Array:
+def quantity_sensitivities(study: Study, paths: Paths) -> Array:
     """`[draw, time, quantity, coordinate]`"""
-    quantities = model.goal.quantities
+    quantities = study.objective.quantities
     quantities.finite(paths.times[:, None], paths.x)
     return _carried(quantities.jacobian.finite(paths.times[:, None], paths.x), paths).transpose(3, 2, 0, 1)
 
 
-def whitened(model: Model, paths: Paths) -> Array:
+def whitened(system: System, paths: Paths) -> Array:
     """h as `[row, time, draw]`."""
-    return model.sensors.whiten(paths.times[:, None], paths.signals(model))
+    return system.sensors.whiten(paths.times[:, None], paths.signals(system))
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,9 @@ class Entries:
     value: Array
 
     @classmethod
-    def of(cls, model: Model, observations: Sequence[Observation]) -> "Entries":
+    def of(cls, study: Study, observations: Sequence[Observation]) -> "Entries":
         table = [
-            (seen.time, model.sensors.channels[seen.channel].rows.start + offset, seen.count, value)
+            (seen.time, study.system.sensors.channels[seen.channel].rows.start + offset, seen.count, value)
             for seen in sorted(observations, key=lambda seen: seen.time)
             for offset, value in enumerate(seen.whitened)
             if seen.count > 0
@@ -62,10 +63,12 @@ class Entries:
     def __len__(self) -> int:
         return len(self.row)
 
-    def misfits(self, model: Model, paths: Paths) -> Array:
+    def misfits(self, study: Study, paths: Paths) -> Array:
         """`[draw, entry]` in sds, for paths at `times`."""
-        return (self.value - whitened(model, paths)[self.row, self.place].T) * self.weight
+        return (self.value - whitened(study.system, paths)[self.row, self.place].T) * self.weight
 
-    def slopes(self, model: Model, paths: Paths) -> Array:
+    def sensitivities(self, study: Study, paths: Paths) -> Array:
         """`[draw, entry, coordinate]`, in sds too."""
-        return sensor_slopes(model, paths)[self.row, :, self.place].transpose(2, 0, 1) * self.weight[:, None]
+        return (
+            sensor_sensitivities(study.system, paths)[self.row, :, self.place].transpose(2, 0, 1) * self.weight[:, None]
+        )

@@ -21,15 +21,15 @@ def added(plan: Placement, slot: Slot, count: int = 1) -> Placement:
     return changed
 
 
-class Board:
+class Lattice:
     def __init__(self, rules: Rules, times: Array, budget: float) -> None:
         self.rules, self.times, self.budget = rules, times, budget * (1 + 1e-12)
         self.costs = rules.candidates.costs
         self.devices = {channel: nearest(times, own) for channel, own in rules.devices.items()}
         since = times - rules.last[:, None]
-        rested = (since >= rules.gaps[:, None] - rules.tolerance) & (since > rules.model.slack)
-        rested |= rules.stacks[:, None] & (since <= rules.model.slack)
-        self.allowed = rules.model.sensors.open(times) & rested & (rules.most[:, None] >= 1)
+        clear = (since >= rules.gaps[:, None] - rules.tolerance) & (since > rules.study.system.slack)
+        clear |= rules.replicable[:, None] & (since <= rules.study.system.slack)
+        self.allowed = rules.study.system.sensors.open(times) & clear & (rules.most_readings[:, None] >= 1)
         for channel, own in self.devices.items():
             self.allowed[channel] = (np.arange(len(times)) == 0) & bool(len(own))
         self.required = self.place(list(rules.candidates.required_readings))
@@ -80,27 +80,31 @@ class Board:
                 first = self.times.searchsorted(self.times[index] - reach, "right")
                 free[channel, first : self.times.searchsorted(self.times[index] + reach)] = False
         for channel, index in plan:
-            free[channel, index] = rules.stacks[channel] and channel not in self.devices
-        free[(used >= rules.most) | (self.costs > (self.spare(plan) if spare is None else spare))] = False
+            free[channel, index] = rules.replicable[channel] and channel not in self.devices
+        free[(used >= rules.most_readings) | (self.costs > (self.spare(plan) if spare is None else spare))] = False
         return free
 
     def room(self, plan: Placement, channel: int) -> float:
         """How many more readings the budget and max_readings allow on a channel."""
         used = sum(count for (own, _), count in plan.items() if own == channel)
-        return min(math.floor(self.spare(plan) / self.costs[channel]), self.rules.most[channel] - used)
+        return min(math.floor(self.spare(plan) / self.costs[channel]), self.rules.most_readings[channel] - used)
 
     def shifted(self, plan: Placement, slot: Slot, target: int) -> Placement | None:
         """Move a slot's readings to another time, pushing on those that come too close. None if that is barred."""
         channel, index = slot
-        way, rules = 1 if target > index else -1, self.rules
-        ahead = sorted((own for row, own in plan if row == channel and way * (own - index) > 0), reverse=way < 0)
-        apart = max(rules.gaps[channel] - rules.tolerance, 0 if rules.stacks[channel] else rules.model.slack)
+        direction, rules = 1 if target > index else -1, self.rules
+        ahead = sorted(
+            (own for row, own in plan if row == channel and direction * (own - index) > 0), reverse=direction < 0
+        )
+        apart = max(rules.gaps[channel] - rules.tolerance, 0 if rules.replicable[channel] else rules.study.system.slack)
         moves = [(index, target)]
         for other in ahead if apart else ():
-            clear = self.times[moves[-1][1]] + way * apart if 0 <= moves[-1][1] < len(self.times) else math.nan
-            if not way * (self.times[other] - clear) < 0:
+            clear = self.times[moves[-1][1]] + direction * apart if 0 <= moves[-1][1] < len(self.times) else math.nan
+            if not direction * (self.times[other] - clear) < 0:
                 break
-            moves.append((other, int(self.times.searchsorted(clear, "left" if way > 0 else "right")) - (way < 0)))
+            moves.append(
+                (other, int(self.times.searchsorted(clear, "left" if direction > 0 else "right")) - (direction < 0))
+            )
         moved = dict(plan)
         for old, new in moves:
             if not 0 <= new < len(self.times) or not self.allowed[channel, new] or (channel, old) in self.required:

@@ -24,11 +24,11 @@ def systematic(weights: Array, offsets: Array) -> Array:
     return np.diff(marks, axis=1, prepend=0)
 
 
-class Swarm:
-    def __init__(self, stepper: Stepper, x: Array, filters: int, generator: np.random.Generator) -> None:
-        """`x[variable, filter · particle]` starts with equal weights."""
+class Filters:
+    def __init__(self, stepper: Stepper, x: Array, count: int, generator: np.random.Generator) -> None:
+        """`count` filters, whose particles `x[variable, filter · particle]` start with equal weights."""
         self.stepper, self.x, self.generator = stepper, x, generator
-        self.weights = np.full((filters, x.shape[1] // filters), filters / x.shape[1])
+        self.weights = np.full((count, x.shape[1] // count), count / x.shape[1])
 
     @property
     def effective(self) -> Array:
@@ -42,18 +42,17 @@ class Swarm:
 
     def resample(self) -> Array | None:
         """Renew the filters whose effective size is below half. Returns each particle's parent, if any was."""
-        worn = self.effective < self.weights.shape[1] / 2
-        offsets = self.generator.random(len(worn))
-        if not worn.any():
+        depleted = self.effective < self.weights.shape[1] / 2
+        offsets = self.generator.random(len(depleted))
+        if not depleted.any():
             return None
         copies = np.ones_like(self.weights, dtype=np.intp)
-        copies[worn] = systematic(self.weights[worn], offsets[worn])
+        copies[depleted] = systematic(self.weights[depleted], offsets[depleted])
         parents = np.repeat(np.arange(copies.size), copies.ravel())
         self.x = np.take(self.x, parents, axis=1)
-        self.weights = np.where(worn[:, None], 1 / self.weights.shape[1], self.weights)
+        self.weights = np.where(depleted[:, None], 1 / self.weights.shape[1], self.weights)
         return parents
 
     def move(self, first: float, last: float, turn: int) -> None:
-        self.stepper.model.runtime.check()
         normals = paired_normals(self.generator, self.stepper.sources, self.x.shape[1])
         self.x = advance(self.stepper, self.x, first, last, normals, turn)

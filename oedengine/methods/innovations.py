@@ -8,13 +8,13 @@ from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.model.sensors import Observation
-from oedengine.model.system import Model
+from oedengine.model.system import System
 
 
-def surprise(model: Model, observation: Observation, x: Array, mass: Array) -> float:
+def innovation_chi_square(system: System, observation: Observation, x: Array, mass: Array) -> float:
     """χ² of a reading, for the law of `x[variable, atom]` just before it."""
-    rows = model.sensors.channels[observation.channel].rows
-    misfit = observation.whitened[:, None] - model.sensors.whitened(observation.time, x)[rows]
+    rows = system.sensors.channels[observation.channel].rows
+    misfit = observation.whitened[:, None] - system.sensors.whitened(observation.time, x)[rows]
     misfit *= np.sqrt(observation.count)
     if len(misfit) == 1:
         # From its exact tail probability, so that a skewed forecast raises no false alarm.
@@ -26,11 +26,11 @@ def surprise(model: Model, observation: Observation, x: Array, mass: Array) -> f
     return float((mean @ directions) ** 2 @ (1 / (1 + np.maximum(variances, 0))))
 
 
-def by_node(model: Model, observations: Sequence[Observation], nodes: Array) -> dict[int, list[Observation]]:
+def by_node(system: System, observations: Sequence[Observation], nodes: Array) -> dict[int, list[Observation]]:
     """The observations that belong to each node."""
     found = defaultdict(list)
     for observation in observations:
         if observation.count > 0:
-            node = int(np.searchsorted(nodes, observation.time - model.slack))
+            node = int(np.searchsorted(nodes, observation.time - system.slack))
             found[min(node, len(nodes) - 1)].append(observation)
     return found

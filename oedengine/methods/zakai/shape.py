@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.model.system import Model
 from oedengine.problem.distributions import Law
+from oedengine.study import Study
 
 # By dimension: the cells along an axis at level 0, their growth with each level, and the last level.
 _CELLS = {1: (40, 1.5, 7), 2: (30, 1.3, 5), 3: (17, 1.2, 3)}
@@ -14,7 +14,7 @@ _TAIL = {1: 1e-6, 2: 1e-5, 3: 5e-5}
 
 
 @dataclass(frozen=True)
-class Layout:
+class GridShape:
     states: list[int]
     """The states that are random even if the parameters are known, those in the objective first."""
     rotation: Array
@@ -27,8 +27,8 @@ class Layout:
     times: int
 
     @classmethod
-    def of(cls, model: Model) -> "Layout":
-        return model.keep("layout of the grid", lambda: _layout(model))
+    def of(cls, study: Study) -> "GridShape":
+        return _shape(study)
 
     @property
     def dimension(self) -> int:
@@ -58,17 +58,18 @@ class Layout:
         return max(2, round(start * growth**level))
 
 
-def _layout(model: Model) -> Layout:
-    prior, states = model.prior, model.states
-    random = {name for name, noisy in zip(states, model.diffusion.noisy, strict=True) if noisy or name in prior.laws}
-    if not model.problem.linear:
+def _shape(study: Study) -> GridShape:
+    system = study.system
+    prior, states = system.prior, system.states
+    random = {name for name, noisy in zip(states, system.diffusion.noisy, strict=True) if noisy or name in prior.laws}
+    if not study.problem.linear:
         started = set(states) & set(prior.laws)
-        random |= {name for row, name in enumerate(states) if model.initial.row_symbols(row) & started}
+        random |= {name for row, name in enumerate(states) if system.initial.row_symbols(row) & started}
     while len(random) <= 3 and (
-        driven := {name for row, name in enumerate(states) if model.drift.row_symbols(row) & random} - random
+        driven := {name for row, name in enumerate(states) if system.drift.row_symbols(row) & random} - random
     ):
         random |= driven
-    wanted = model.goal.quantities.symbols
+    wanted = study.objective.quantities.symbols
     rows = sorted((row for row, name in enumerate(states) if name in random), key=lambda row: states[row] not in wanted)
     leaders: dict[bytes, int] = {}
     for row, name in enumerate(prior.names):
@@ -77,5 +78,5 @@ def _layout(model: Model) -> Layout:
     rotation, triangle = np.linalg.qr(prior.mixing[list(leaders.values())].T)
     owners = [prior.names[row] for row in leaders.values()][: prior.dimension]
     rotation = rotation * np.where(np.diagonal(triangle) < 0, -1, 1)
-    parameters = sum(name in model.parameters for name in owners)
-    return Layout(rows, rotation, owners, parameters, model.problem.solver.atoms, len(model.grid))
+    parameters = sum(name in system.parameters for name in owners)
+    return GridShape(rows, rotation, owners, parameters, study.problem.solver.atoms, len(system.grid))

@@ -1,0 +1,73 @@
+"""A problem, ready for the methods."""
+
+from functools import cached_property
+
+import numpy as np
+
+from oedengine.errors import ProblemError, quote
+from oedengine.expressions.function import Function
+from oedengine.expressions.graph import symbol
+from oedengine.model.diffusions import SdeSolver
+from oedengine.model.paths import OdeSolver
+from oedengine.model.sensors import Observation
+from oedengine.model.system import System
+from oedengine.objectives import objective_class
+from oedengine.objectives.base import Objective
+from oedengine.problem.format import Problem
+from oedengine.runtime import Runtime
+
+
+class Study:
+    """A system, what has been read of it, and what is wanted of it. Each solver keeps its own state."""
+
+    def __init__(self, problem: Problem, runtime: Runtime | None = None) -> None:
+        self.problem, self.runtime = problem, runtime or Runtime()
+        self.system = system = System(problem)
+        self.data = sorted(_observations(system), key=lambda observation: observation.time)
+        last = self.data[-1].time if self.data else system.start
+        self.now = min(max(last if problem.now is None else problem.now, system.start), system.end)
+        self.objective = _objective(system, self.now)
+        self.ode = OdeSolver(system, self.runtime)
+
+    @cached_property
+    def sde(self) -> SdeSolver:
+        return SdeSolver.of(self.system, self.runtime)
+
+
+def _observations(system: System) -> list[Observation]:
+    return [
+        system.sensors.observation(
+            min(max(datum.time, system.start), system.end),
+            system.sensors.names.find(datum, f"data[{index}]"),
+            np.atleast_1d(datum.value),
+            f"data[{index}].value",
+        )
+        for index, datum in enumerate(system.problem.data)
+    ]
+
+
+def _objective(system: System, now: float) -> Objective:
+    """The problem's objective, with its defaults filled in."""
+    written, guessed = system.problem.objective, bool(system.prior.flat.any())
+    if not system.prior.names and not system.noisy:
+        message = "nothing is unknown, so no reading can help; give a parameter or an initial state a distribution"
+        raise ProblemError.at("parameters", message)
+    random_states = system.noisy or any(name in system.prior.laws for name in system.states)
+    if written.of is None and system.parameters and random_states:
+        example = ", ".join(map(quote, (system.parameters[0], system.states[0])))
+        message = "is required, since both parameters and states are uncertain; list what you want to know"
+        raise ProblemError.at("objective.of", f"{message}, such as [{example}]")
+    names = written.of or system.parameters or system.states
+    if len(set(names)) < len(names):
+        raise ProblemError.at("objective.of", "lists a quantity twice")
+    nodes = [system.scope.compile(name) if written.of else symbol(name) for name in names]
+    paths = [f"objective.of[{index}]" for index in range(len(names))]
+    for name, node, path in zip(names, nodes, paths, strict=True):
+        if node.symbols <= {"t"}:
+            raise ProblemError.at(path, f"{quote(name)} is known already; list unknown parameters or states")
+    kind = objective_class(written.kind or ("logdet" if guessed else "information"))
+    if guessed and kind.relative_to_prior:
+        message = f'{kind.kind} is unbounded when a parameter is a guess; use "logdet", or give the guess a prior'
+        raise ProblemError.at("objective.kind", message)
+    final = float(not written.running) if written.final is None else written.final
+    return kind(list(names), Function.of(nodes, system.variables, paths), final, written.running, (now, system.end))
