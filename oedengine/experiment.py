@@ -25,10 +25,7 @@ def _with_data(problem: Problem, data: Sequence[Any], now: float | None) -> Prob
     document = problem.document() | {"data": list(data), "now": None}
     fresh = Problem.model_validate(document).data
     latest = max(
-        [
-            problem.time.start if problem.now is None else problem.now,
-            *(datum.time for datum in (*problem.data, *fresh)),
-        ]
+        [problem.time.start if problem.now is None else problem.now, *(datum.time for datum in (*problem.data, *fresh))]
     )
     return Problem.model_validate(document | {"data": [*problem.data, *fresh], "now": latest if now is None else now})
 
@@ -69,11 +66,7 @@ def _rest_of(result: Result | None, now: float) -> Weights | None:
 
 
 def replan(
-    request: Request,
-    result: Result | None,
-    data: Sequence[Any],
-    now: float | None = None,
-    budget: float | None = None,
+    request: Request, result: Result | None, data: Sequence[Any], now: float | None = None, budget: float | None = None
 ) -> Request:
     """The request that plans the rest of an experiment, starting from the old schedule.
 
@@ -128,11 +121,7 @@ class Experiment:
         return plan.readings[0] if plan else None
 
     def record(
-        self,
-        time: float,
-        sensor: str | None,
-        value: float | Sequence[float],
-        site: Mapping[str, float] | None = None,
+        self, time: float, sensor: str | None, value: float | Sequence[float], site: Mapping[str, float] | None = None
     ) -> None:
         """Add one reading. A reading that is refused changes nothing."""
         datum = {

@@ -8,15 +8,7 @@ from oedengine.journal import Stage
 from oedengine.problem.format import Problem, ProblemLike, as_problem
 from oedengine.problem.request import Request
 from oedengine.problem.schedules import ScheduleInput, ScheduleLike
-from oedengine.results import (
-    Comparison,
-    Description,
-    Evaluation,
-    Filtering,
-    Iterate,
-    Optimisation,
-    Simulation,
-)
+from oedengine.results import Comparison, Description, Evaluation, Filtering, Iterate, Optimisation, Simulation
 from oedengine.run import Run, describe
 from oedengine.solving.context import Context
 

@@ -56,10 +56,7 @@ class FeasibleSet:
         """What is spent."""
         self.readings = self.budget / candidates.prices
         """`[channel, 1]`: the readings that a weight of 1 buys."""
-        self.lower, self.upper = (
-            candidates.lower / self.readings,
-            np.minimum(candidates.upper / self.readings, 1),
-        )
+        self.lower, self.upper = candidates.lower / self.readings, np.minimum(candidates.upper / self.readings, 1)
         self._caps = candidates.most_readings / self.readings[:, 0]
         self._capped = np.flatnonzero(self._caps < np.minimum(self.upper.sum(axis=1), 1))
         self._devices = np.flatnonzero(candidates.permanent & self.upper.any(axis=1))

@@ -60,10 +60,7 @@ class SampledMethod(Method):
             tally = {name: values.sum(axis=0, dtype=float) for name, values in means.items()}
             if "gain" in means:
                 tally["gain_squares"] = np.square(means["gain"], dtype=float).sum(axis=0)
-            return tally | {
-                "value": np.asarray(means["value"], dtype=float),
-                "samples": np.array(float(size * group)),
-            }
+            return tally | {"value": np.asarray(means["value"], dtype=float), "samples": np.array(float(size * group))}
 
         def describe() -> dict[str, Any]:
             where = {"method": self.name, "resolution": asdict(self.resolution), "times": self.times.tolist()}

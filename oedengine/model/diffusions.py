@@ -186,8 +186,7 @@ class _Pilot:
         # Steps lengthen gradually, so that none runs into a brief pulse.
         ramp = (times - times[0]) / 2
         allowed = np.minimum(
-            np.minimum.accumulate(allowed - ramp) + ramp,
-            np.minimum.accumulate((allowed + ramp)[::-1])[::-1] - ramp,
+            np.minimum.accumulate(allowed - ramp) + ramp, np.minimum.accumulate((allowed + ramp)[::-1])[::-1] - ramp
         )
         allowed = np.maximum(allowed, lengths / 8)
         return np.append(times, self.system.end), np.append(0, np.cumsum(lengths / allowed))

@@ -93,8 +93,7 @@ class Integrator:
         slope = drift[:, None]
         if self._shape[1] > 1:
             slope = np.concatenate(
-                [slope, (self._jacobian(t, x) @ self._current[:, 1:].transpose(2, 0, 1)).transpose(1, 2, 0)],
-                axis=1,
+                [slope, (self._jacobian(t, x) @ self._current[:, 1:].transpose(2, 0, 1)).transpose(1, 2, 0)], axis=1
             )
         return ((slope + self._rate) * self._length).T.ravel()
 

@@ -160,16 +160,9 @@ class _Integration:
         ]
         for row in when[moving]:
             # Draws pass a moving edge in different orders, so every time within its reach is a stop.
-            shared += [
-                [row.min(), row.max()],
-                self.times[(self.times >= row.min()) & (self.times <= row.max())],
-            ]
+            shared += [[row.min(), row.max()], self.times[(self.times >= row.min()) & (self.times <= row.max())]]
         stops = np.unique(np.concatenate(shared))
-        return (
-            stops[(stops >= first) & (stops <= last)],
-            when,
-            moving & (when.min(axis=1, initial=np.inf) <= last),
-        )
+        return (stops[(stops >= first) & (stops <= last)], when, moving & (when.min(axis=1, initial=np.inf) <= last))
 
     def run(self) -> None:
         stops, when, moving = self._stops()

@@ -108,10 +108,7 @@ class Sensors:
             function.refuse(matters & (values < 0), t, NOTHING, "is negative; it must be greater than 0")
         valid = (fixed >= 0) & (relative >= 0) & (fixed + relative > 0)
         self._fixed.refuse(
-            matters & ~valid,
-            t,
-            NOTHING,
-            "is 0, and a perfect sensor has no best schedule; give it some noise",
+            matters & ~valid, t, NOTHING, "is 0, and a perfect sensor has no best schedule; give it some noise"
         )
         fixed[self._squared] = np.sqrt(np.abs(fixed[self._squared]))
         return np.where(valid, fixed, np.inf), np.where(valid, relative, 0)

@@ -47,8 +47,7 @@ def round_schedule(lattice: Lattice, counts: Array, offset: float) -> Placement:
     counts, free = np.maximum(counts - candidates.lower, 0), lattice.free(lattice.required, np.inf)
     wanted = counts.sum(axis=1) * candidates.prices[:, 0] / lattice.costs
     most = np.array(
-        [max(lattice.room(plan, channel), 0) * free[channel].any() for channel in range(len(wanted))],
-        dtype=float,
+        [max(lattice.room(plan, channel), 0) * free[channel].any() for channel in range(len(wanted))], dtype=float
     )
     most[list(lattice.devices)] = np.minimum(most[list(lattice.devices)], 1)
     for channel, total in enumerate(_apportion(lattice, wanted, most).astype(int).tolist()):

@@ -99,8 +99,7 @@ class Rules:
             if own == channel and np.abs(times - time).min(initial=np.inf) > self.study.system.slack:
                 sensor = self.study.system.sensors.channels[channel].path
                 raise ProblemError.at(
-                    "plan.required",
-                    f"{time:g} clashes with {sensor}.permanent: the device does not read then",
+                    "plan.required", f"{time:g} clashes with {sensor}.permanent: the device does not read then"
                 )
         count = int(min(len(times), self.most_readings[channel]))
         return times[np.linspace(0, len(times) - 1, count).round().astype(int)]

@@ -20,13 +20,7 @@ from oedengine.reports.plots import page, paths
 from oedengine.reports.plots.style import BLUE, COLOURS, GREY, ORANGE, Panel, Trace, axis, line
 
 _SEED = 1
-_PAPERS_RUN = {
-    "optimiser": "projected",
-    "gradient": "published",
-    "samples": 1,
-    "step": 0.2,
-    "max_iterations": 15,
-}
+_PAPERS_RUN = {"optimiser": "projected", "gradient": "published", "samples": 1, "step": 0.2, "max_iterations": 15}
 _LINEAR_RUN = {"optimiser": "projected", "max_iterations": 100}
 
 

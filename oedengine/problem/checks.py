@@ -46,12 +46,7 @@ def _sizes(problem: "Problem", limits: Limits) -> Iterator[Fault]:
         ("data", len(problem.data), "readings", "max_times"),
         ("plan.required", len(required), "readings", "max_times"),
         ("sensors", channels, "channels", "max_channels"),
-        (
-            "states",
-            len(state_names(problem)) + len(problem.parameters),
-            "states and parameters",
-            "max_states",
-        ),
+        ("states", len(state_names(problem)) + len(problem.parameters), "states and parameters", "max_states"),
     ):
         if size > getattr(limits, limit):
             yield Fault(path, f"{size:,} {what} are over the limit {limit} of {getattr(limits, limit):,}")
@@ -107,10 +102,7 @@ def _simulations(problem: "Problem") -> Iterator[Fault]:
     for section in ("parameters", "outputs"):
         for name, values in getattr(runs, section).items():
             if len(values) != count:
-                yield Fault(
-                    path_of(("simulations", section, name)),
-                    f"has {len(values)} runs, but others have {count}",
-                )
+                yield Fault(path_of(("simulations", section, name)), f"has {len(values)} runs, but others have {count}")
     for name, paths in runs.outputs.items():
         for index, path in enumerate(paths):
             if path is not None and len(path) != len(problem.time.at):
@@ -182,10 +174,7 @@ def _windows(problem: "Problem", path: str, sensor: Sensor) -> Iterator[Fault]:
 
 def _readings(problem: "Problem") -> Iterator[Fault]:
     channels, settings = ChannelNames(problem), problem.plan_settings
-    for section, readings in (
-        ("data", problem.data),
-        ("plan.required", settings.required if settings else []),
-    ):
+    for section, readings in (("data", problem.data), ("plan.required", settings.required if settings else [])):
         for index, reading in enumerate(readings):
             path = f"{section}[{index}]"
             yield from outside_horizon(problem, f"{path}.time", reading.time)

@@ -75,9 +75,7 @@ class Problem(Shape):
         data = obj.document() if isinstance(obj, Problem) else obj
         validator = cls.__pydantic_validator__
         problem._validate(
-            data,
-            limits or Limits(),
-            lambda: validator.validate_python(data, self_instance=problem, **options),
+            data, limits or Limits(), lambda: validator.validate_python(data, self_instance=problem, **options)
         )
         return problem
 
@@ -109,13 +107,7 @@ class Problem(Shape):
 
     @classmethod
     def from_simulator(
-        cls,
-        function: Callable[..., Any],
-        problem: Mapping[str, Any] | None = None,
-        /,
-        *,
-        runs: int = 4096,
-        **keys: Any,
+        cls, function: Callable[..., Any], problem: Mapping[str, Any] | None = None, /, *, runs: int = 4096, **keys: Any
     ) -> Self:
         """Design for any Python function: draw the priors, call it once a draw, and keep its outputs.
 

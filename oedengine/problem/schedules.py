@@ -8,16 +8,7 @@ from pydantic import BaseModel, Field, Tag, TypeAdapter, ValidationError
 
 from oedengine.errors import ProblemError
 from oedengine.problem.parts import Placed
-from oedengine.problem.shapes import (
-    Expression,
-    NonNegative,
-    Number,
-    Positive,
-    Shape,
-    choose,
-    entry,
-    faults_of,
-)
+from oedengine.problem.shapes import Expression, NonNegative, Number, Positive, Shape, choose, entry, faults_of
 
 
 class Density(Shape):

@@ -134,10 +134,7 @@ def path_of(location: tuple[int | str, ...]) -> str:
     return path
 
 
-_NOT_YET = {
-    "groups": "a problem describes one subject or run",
-    "lower_limit": "readings are taken to be uncensored",
-}
+_NOT_YET = {"groups": "a problem describes one subject or run", "lower_limit": "readings are taken to be uncensored"}
 _PLAIN = {
     "missing": "is required",
     "model_type": "must be a mapping of keys to values",

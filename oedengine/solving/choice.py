@@ -46,8 +46,7 @@ def _automatic(study: Study) -> tuple[MethodName, str]:
             return name, reason.format(**obstacles)
         obstacles[name] = obstacle
     raise ProblemError.at(
-        "",
-        "no method can serve this problem: " + "; ".join(f"for {name}, {why}" for name, why in obstacles.items()),
+        "", "no method can serve this problem: " + "; ".join(f"for {name}, {why}" for name, why in obstacles.items())
     )
 
 

@@ -79,12 +79,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
     gain = feasible.per_weight(score.gain)
     fields["schedule"].gain = gain.tolist()
     gap, relative_gap = feasible.gap(gain, weights)
-    notices += [
-        *optimum.notices,
-        *answer.notices,
-        *(answer.draft.notices if answer.draft else []),
-        *plan_notices,
-    ]
+    notices += [*optimum.notices, *answer.notices, *(answer.draft.notices if answer.draft else []), *plan_notices]
     reason = optimum.state.stop_reason or "stalled"
     if reason == "converged" and optimum.method.deterministic and relative_gap > 1.01 * optimum.loop.tolerance:
         # The method that scored it is finer than any that it was searched on.
@@ -123,11 +118,7 @@ def _plan(
     windows, notices = yield from context.planner("plan", rules, optimum.method, design.cost).windows(draft)
     readings = [
         PlannedReading(
-            time=time,
-            sensor=channels[channel].name,
-            count=round(count),
-            window=window,
-            site=channels[channel].site,
+            time=time, sensor=channels[channel].name, count=round(count), window=window, site=channels[channel].site
         )
         for (channel, time, count), window in zip(draft.readings, windows, strict=True)
     ]

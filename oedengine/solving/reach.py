@@ -88,13 +88,7 @@ def _plan_reaching(context: Context, target: float, found: _Trial, rules: Rules)
     )
     first = max(math.ceil(max(found.budget * (1 - 1e-3), candidates.committed, costs[0]) / unit - 1e-9), 1)
     floor = max(math.ceil(max(candidates.committed, costs[0]) / unit - 1e-9) - 1, 0)
-    low, high, units, stride, best = (
-        floor if loose or not candidates.listed else first - 1,
-        math.inf,
-        first,
-        1,
-        None,
-    )
+    low, high, units, stride, best = floor if loose or not candidates.listed else first - 1, math.inf, first, 1, None
     while True:
         budget = units * unit
         counts = optimum.design.counts * (budget / found.budget)

@@ -158,11 +158,7 @@ class Scorer:
         for item, found in zip(both, (first, second), strict=True):
             if not math.isfinite(found.value):
                 self.bounded(item)
-        notices = [
-            *design.notices,
-            *baseline.notices,
-            *(notice for item in refined for notice in item.notices),
-        ]
+        notices = [*design.notices, *baseline.notices, *(notice for item in refined for notice in item.notices)]
         if not math.isclose(design.cost, baseline.cost, rel_tol=1e-6):
             message = f"The two do not cost the same: {design.cost:g} against {baseline.cost:g} for the baseline."
             notices.append(Notice(code="unequal_cost", message=message))

@@ -77,8 +77,7 @@ def survey(context: Context, feasible: FeasibleSet) -> Survey:
     if all_blind:
         wanted = ", ".join(context.study.objective.names[:8])
         raise ProblemError.at(
-            "sensors",
-            f"no sensor sees anything of {wanted} at a time when it may read; check what they observe",
+            "sensors", f"no sensor sees anything of {wanted} at a time when it may read; check what they observe"
         )
     notices = method.diagnose(design.counts)
     if not math.isfinite(found.value):

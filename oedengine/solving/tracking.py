@@ -28,9 +28,7 @@ def _times(study: Study, readings: Array) -> Array:
     system = study.system
     exact = np.union1d(readings, [observation.time for observation in study.data])
     return merge_times(
-        exact,
-        np.concatenate([system.grid, [system.end] if system.runs else [system.start, system.end]]),
-        system.slack,
+        exact, np.concatenate([system.grid, [system.end] if system.runs else [system.start, system.end]]), system.slack
     )
 
 

@@ -186,8 +186,7 @@ class Ensemble(SampledMethod):
         else:
             extent = f"the information is a lower estimate, and the upper one is {total * found.bracket:.2g} nats more"
         return Notice(
-            code="unresolved",
-            message=f"{size:,} {what} do not fully resolve the posterior: {extent}. {remedy}.",
+            code="unresolved", message=f"{size:,} {what} do not fully resolve the posterior: {extent}. {remedy}."
         )
 
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:

@@ -25,11 +25,7 @@ def read(root: Array, sensor: Array) -> tuple[Array, Array, float]:
     """Potter's update for one number with unit noise: the new root, the Kalman gain, and the innovation's sd."""
     seen = sensor @ root
     spread, response = 1 + seen @ seen, root @ seen
-    return (
-        root - np.outer(response / (spread + math.sqrt(spread)), seen),
-        response / spread,
-        math.sqrt(spread),
-    )
+    return (root - np.outer(response / (spread + math.sqrt(spread)), seen), response / spread, math.sqrt(spread))
 
 
 def normal_marginals(

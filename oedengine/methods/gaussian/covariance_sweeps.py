@@ -11,30 +11,12 @@ import numpy as np
 from numba import carray, njit, types
 
 from oedengine.arrays import Array
-from oedengine.methods.gaussian.kernels import (
-    INDICES,
-    MATRIX,
-    OPTIONS,
-    STACK,
-    VECTOR,
-    dot,
-    helper,
-    inlined,
-    on_stack,
-)
+from oedengine.methods.gaussian.kernels import INDICES, MATRIX, OPTIONS, STACK, VECTOR, dot, helper, inlined, on_stack
 
 _MOTION = types.Tuple((STACK, STACK, STACK, INDICES))
 _SENSING = types.Tuple((STACK, INDICES, INDICES))
 _UTILITY = types.Tuple((STACK, INDICES, INDICES, VECTOR, types.boolean))
-_SHARED = (
-    MATRIX,
-    types.UniTuple(types.int64, 3),
-    _MOTION,
-    _SENSING,
-    _UTILITY,
-    MATRIX,
-    types.UniTuple(STACK, 4),
-)
+_SHARED = (MATRIX, types.UniTuple(types.int64, 3), _MOTION, _SENSING, _UTILITY, MATRIX, types.UniTuple(STACK, 4))
 FORWARD = types.UniTuple(types.float64, 2)(*_SHARED, VECTOR, STACK)
 BACKWARD = types.UniTuple(types.float64, 2)(*_SHARED, MATRIX, VECTOR)
 

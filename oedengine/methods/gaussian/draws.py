@@ -25,11 +25,7 @@ _MOST_NUMBERS = 2e7
 def numbers_per_draw(study: Study) -> float:
     """Roughly what one draw takes on the problem's grid."""
     system = study.system
-    variables, unknowns, rows = (
-        len(system.variables),
-        len(system.prior.names),
-        len(system.sensors.row_channel),
-    )
+    variables, unknowns, rows = len(system.variables), len(system.prior.names), len(system.sensors.row_channel)
     nodes = len(system.grid) * (3 if study.objective.running else 1)
     points = POINTS * (40 + 4 * len(system.breaks)) if system.drift.entries else 0
     if system.noisy:

@@ -32,12 +32,7 @@ class Sweeper:
     ) -> None:
         self._kernels = import_module(f"oedengine.methods.gaussian.{'root' if use_roots else 'covariance'}_sweeps")
         self._check, self.start, self._given = runtime.check, start, (motion, sensing, utility)
-        size, rows, self._quantities, length = (
-            len(start),
-            len(sensing[2]),
-            utility[0].shape[1],
-            len(motion[3]),
-        )
+        size, rows, self._quantities, length = len(start), len(sensing[2]), utility[0].shape[1], len(motion[3])
         factors, rotations = (
             self._quantities * (use_roots or utility[4]),
             use_roots * size * (1 + bool(len(motion[2]))),
@@ -55,12 +50,7 @@ class Sweeper:
         """Sums up the weighted variances of every sweep."""
 
     def forward(
-        self,
-        state: Array,
-        spans: list[Span],
-        counts: Array,
-        tape: Arrays = NO_TAPE,
-        sums: Array = NO_MATRICES,
+        self, state: Array, spans: list[Span], counts: Array, tape: Arrays = NO_TAPE, sums: Array = NO_MATRICES
     ) -> tuple[float, bool]:
         value, sound = 0.0, True
         for span in spans:

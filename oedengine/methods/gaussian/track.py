@@ -33,10 +33,7 @@ class Track:
         """They begin at the model's start before its inputs, or else at `resume` after those there."""
         system = study.system
         self._study, self.initial = study, initial
-        self.start, self.stop = (
-            system.start if resume is None else resume,
-            system.end if stop is None else stop,
-        )
+        self.start, self.stop = system.start if resume is None else resume, system.end if stop is None else stop
         self._first = initial[:, None] if tangents is None else np.concatenate([initial[:, None], tangents], axis=1)
         if resume is None:
             # Even a track without length passes the inputs at the start.

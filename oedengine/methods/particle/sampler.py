@@ -61,11 +61,7 @@ class ParticleSampler:
         """A run on fixed random numbers that keeps the last term's adjoint, to see how well the filters cope."""
         generator = np.random.default_rng(0)
         samples = max(
-            1,
-            min(
-                samples,
-                int(_MOST_BYTES / (4 * self.counts.size + 8 * len(self.stepping.nodes)) / self.particles),
-            ),
+            1, min(samples, int(_MOST_BYTES / (4 * self.counts.size + 8 * len(self.stepping.nodes)) / self.particles))
         )
         adjoint = Backward(samples, self.particles, len(self.counts), self.counts.shape[1], generator)
         return FilterPairs(

@@ -36,11 +36,7 @@ class Stepping:
     def __init__(self, study: Study, times: Array, halvings: int, present: Present) -> None:
         self.study, self.present, self.stepper = study, present, study.sde.stepper.lighter()
         line = fine_timeline(study, times, halvings, _FINENESS)
-        self.nodes, self.index, self.weights = (
-            line.nodes.tolist(),
-            line.index,
-            np.array([line.before, line.after]),
-        )
+        self.nodes, self.index, self.weights = line.nodes.tolist(), line.index, np.array([line.before, line.after])
         self.precision = self.weights / self.weights.sum()
         """The weights for each quantity's own variance."""
         if study.objective.final:

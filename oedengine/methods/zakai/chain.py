@@ -88,11 +88,7 @@ class Chain:
                     del kept[-1], grids[-1]
             kept.append(node)
             grids.append(grid)
-            parts = (
-                matrix.data.astype(np.float32),
-                matrix.indices.astype(np.int32),
-                matrix.indptr.astype(np.int32),
-            )
+            parts = (matrix.data.astype(np.float32), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
             transitions.append(sparse.csr_array(parts, shape=matrix.shape))
             self.bytes += self._bytes(matrix)
             if self.bytes > _MOST_BYTES:

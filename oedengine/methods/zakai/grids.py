@@ -174,10 +174,7 @@ class Moments:
         bins = np.clip(row / width + _BINS / 2, 0, _BINS - 1).astype(int) + _BINS * self.cloud.slices
         mass = np.bincount(bins, self._weights, _BINS * self.count).reshape(self.count, _BINS).cumsum(axis=1)
         low, high = (mass <= tail).sum(axis=1), (mass < mass[:, -1:] - tail).sum(axis=1) + 1
-        low, high = (
-            np.maximum(low * width - _FURTHEST, row.min()),
-            np.minimum(high * width - _FURTHEST, row.max()),
-        )
+        low, high = np.maximum(low * width - _FURTHEST, row.min()), np.minimum(high * width - _FURTHEST, row.max())
         return np.minimum(low, -1e-3), np.maximum(high, 1e-3)
 
     def frame(self, cells: int, tail: float) -> Frame:

@@ -12,19 +12,7 @@ import numpy as np
 from numba import float32, int32, int64, njit, uint32, void
 
 from oedengine.arrays import Array
-from oedengine.methods.lanes import (
-    WIDTH,
-    below,
-    exp,
-    load,
-    log,
-    maximum,
-    minimum,
-    signed,
-    splat,
-    sqrt,
-    store,
-)
+from oedengine.methods.lanes import WIDTH, below, exp, load, log, maximum, minimum, signed, splat, sqrt, store
 
 _TABLE, _LIST, _INDEX, _WORDS = float32[:, ::1], float32[::1], int64[::1], uint32[::1]
 _MATRIX = (_INDEX, int32[::1], _LIST)

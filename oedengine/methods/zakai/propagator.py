@@ -176,10 +176,7 @@ class Propagator:
             if wanted == 1:
                 break
             moments = Moments(replace(grid, mass=mass), self._count, self.shape.states, prior.frame.knees)
-            frame, power = (
-                replace(moments.frame(self.cells, self.tail / 100), bounds=prior.frame.bounds),
-                wanted,
-            )
+            frame, power = replace(moments.frame(self.cells, self.tail / 100), bounds=prior.frame.bounds), wanted
             if frame.shape != prior.frame.shape or frame.size == 1:
                 break
             grid = self._interpolated(prior, frame)

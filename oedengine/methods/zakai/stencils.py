@@ -61,17 +61,10 @@ def deposit(positions: Array, weights: Array, shape: Array, reach: int, least: f
             b, down = _stencil(positions[1, row, point], shape[1], reach, two)
             c, deep = _stencil(positions[2, row, point], shape[2], reach, three)
             low[0], low[1], low[2] = min(low[0], a), min(low[1], b), min(low[2], c)
-            high[0], high[1], high[2] = (
-                max(high[0], a + across),
-                max(high[1], b + down),
-                max(high[2], c + deep),
-            )
+            high[0], high[1], high[2] = max(high[0], a + across), max(high[1], b + down), max(high[2], c + deep)
             for i in range(across):
                 for j in range(down):
-                    share, line = (
-                        weights[row, point] * one[i] * two[j],
-                        ((a + i) * shape[1] + b + j) * shape[2] + c,
-                    )
+                    share, line = weights[row, point] * one[i] * two[j], ((a + i) * shape[1] + b + j) * shape[2] + c
                     for k in range(deep):
                         sums[np.uint64(line + k)] += share * three[k]
         if used + len(sums) > len(values):

@@ -55,10 +55,7 @@ def _differences(first: Scored, second: Scored) -> str:
 
 def _overlay(first: Scored, second: Scored, name: str) -> Panel:
     traces = []
-    for letter, result, colour, symbol in (
-        ("A", first, BLUE, "circle"),
-        ("B", second, ORANGE, "diamond-open"),
-    ):
+    for letter, result, colour, symbol in (("A", first, BLUE, "circle"), ("B", second, ORANGE, "diamond-open")):
         schedule = result.schedule
         if name in schedule.channels:
             weights = schedule.weights[schedule.channels.index(name)]
@@ -66,12 +63,7 @@ def _overlay(first: Scored, second: Scored, name: str) -> Panel:
         if times := [reading.time for reading in schedules.planned(result) if reading.sensor == name]:
             marks = {"type": "scatter", "mode": "markers", "name": f"Plan {letter}", "cliponaxis": False}
             traces.append(
-                marks
-                | {
-                    "x": times,
-                    "y": [0] * len(times),
-                    "marker": {"color": colour, "size": 10, "symbol": symbol},
-                }
+                marks | {"x": times, "y": [0] * len(times), "marker": {"color": colour, "size": 10, "symbol": symbol}}
             )
     across = schedules.spanning(first.schedule.times + second.schedule.times, first.time_unit)
     share = axis("Share of budget", tickformat=".2~%", rangemode="tozero")

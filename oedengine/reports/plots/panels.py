@@ -59,12 +59,7 @@ def _precision(result: Scored) -> Panel | None:
     if not known:
         return None
     shown = known[:: -(-len(known) // _MOST_QUANTITIES)]
-    bar = {
-        "type": "bar",
-        "orientation": "h",
-        "y": list(range(len(shown))),
-        "width": min(0.6, 0.2 * len(shown)),
-    }
+    bar = {"type": "bar", "orientation": "h", "y": list(range(len(shown))), "width": min(0.6, 0.2 * len(shown))}
     shares = [after / before for _, before, after in shown]
     return Panel(
         "Precision",

@@ -55,10 +55,5 @@ def _density(result: Tracked, name: str) -> Panel:
         top = max(marginal.posterior + marginal.prior, default=1)
         traces.append(line([result.signal[name][-1]] * 2, [0, top], "True value", ORANGE, 1.5))
     return Panel(
-        f"Density of {name} at the end",
-        "",
-        traces,
-        axis(name),
-        axis("Density", rangemode="tozero"),
-        wide=False,
+        f"Density of {name} at the end", "", traces, axis(name), axis("Density", rangemode="tozero"), wide=False
     )

@@ -94,11 +94,7 @@ def _plan_marks(readings: list[PlannedReading], curve: Band | None) -> Trace:
         "text": [f"×{reading.count}" if reading.count > 1 else "" for reading in readings],
         "textposition": ["top left" if up else "top right" for up in rising],
         "textfont": {"color": ORANGE},
-        "marker": {
-            "color": ORANGE,
-            "size": 9 if len(readings) <= 30 else 5,
-            "line": {"color": "white", "width": 1},
-        },
+        "marker": {"color": ORANGE, "size": 9 if len(readings) <= 30 else 5, "line": {"color": "white", "width": 1}},
         "error_x": {**windows, "color": ORANGE, "thickness": 1.2, "width": 3},
         "cliponaxis": False,
         "hovertemplate": "%{x:.5g} %{text}<extra></extra>",

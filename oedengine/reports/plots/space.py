@@ -45,23 +45,11 @@ def _sites(result: Scored, sensor: str, channels: list[str]) -> Panel:
     used = [site for site in channels if share[site] > 0.005 * most]
     spent = marks(used, "Schedule", share.get, {"color": BLUE, "size": 8})
     if flat:
-        stems = {
-            "type": "data",
-            "array": [0] * len(used),
-            "arrayminus": spent["y"],
-            "width": 0,
-            "color": BLUE,
-        }
+        stems = {"type": "data", "array": [0] * len(used), "arrayminus": spent["y"], "width": 0, "color": BLUE}
         spent["error_y"] = stems
     else:
-        spent["marker"] = {
-            "color": faded(BLUE, 0.45),
-            "size": [8 + 24 * (share[s] / most) ** 0.5 for s in used],
-        }
-    traces = [
-        marks(channels, "Candidates", lambda _: 0, {"color": GREY, "size": 5, "symbol": "circle-open"}),
-        spent,
-    ]
+        spent["marker"] = {"color": faded(BLUE, 0.45), "size": [8 + 24 * (share[s] / most) ** 0.5 for s in used]}
+    traces = [marks(channels, "Candidates", lambda _: 0, {"color": GREY, "size": 5, "symbol": "circle-open"}), spent]
     if chosen := [site for site in channels if counts[site]]:
         traces.append(marks(chosen, "Plan", lambda _: 0, {"color": ORANGE, "size": 11, "symbol": "diamond"}))
     return Panel(

@@ -25,14 +25,7 @@ _AXIS = {
     "exponentformat": "power",
     "title": {"standoff": 8, "font": {"size": 12, "color": GREY}},
 }
-_LEGEND = {
-    "orientation": "h",
-    "x": 0,
-    "xanchor": "left",
-    "y": 1.01,
-    "yanchor": "bottom",
-    "traceorder": "normal",
-}
+_LEGEND = {"orientation": "h", "x": 0, "xanchor": "left", "y": 1.01, "yanchor": "bottom", "traceorder": "normal"}
 TEMPLATE = {
     "layout": {
         "font": {"family": '-apple-system, "Segoe UI", Roboto, Arial, sans-serif', "size": 12, "color": INK},
@@ -63,13 +56,7 @@ class Panel:
     layout: dict[str, Any] = field(default_factory=dict)
 
     def figure(self) -> dict[str, Any]:
-        layout = {
-            "template": TEMPLATE,
-            "height": self.height,
-            "xaxis": self.x,
-            "yaxis": self.y,
-            **self.layout,
-        }
+        layout = {"template": TEMPLATE, "height": self.height, "xaxis": self.x, "yaxis": self.y, **self.layout}
         if self.y2:
             layout["yaxis2"] = _second(self.y2, "y")
         return {"data": self.traces, "layout": layout}
@@ -155,14 +142,7 @@ def _place(panel: Panel, layout: dict[str, Any], number: int, up: list[float]) -
     if panel.y2:
         layout[f"yaxis{second}"] = {**_second(panel.y2, f"y{first}"), "anchor": f"x{first}"}
     layout[f"legend{first}"] = {**_LEGEND, "x": 0, "y": up[1]}
-    place = {
-        "x": 0,
-        "y": up[1],
-        "xref": "paper",
-        "yref": "paper",
-        "xanchor": "left",
-        "yanchor": "bottom",
-    }
+    place = {"x": 0, "y": up[1], "xref": "paper", "yref": "paper", "xanchor": "left", "yanchor": "bottom"}
     heading = {"text": f"<b>{label(panel.title)}</b>", "showarrow": False, "yshift": 28, "font": {"size": 13}}
     layout["annotations"].append(place | heading)
     return [

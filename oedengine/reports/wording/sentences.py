@@ -14,14 +14,7 @@ from oedengine.reports.wording.terms import (
     setting,
     uncertainty,
 )
-from oedengine.results import (
-    Optimisation,
-    Outcome,
-    Plan,
-    Scored,
-    Simulation,
-    Tracked,
-)
+from oedengine.results import Optimisation, Outcome, Plan, Scored, Simulation, Tracked
 
 _STOPS = {
     "max_iterations": "It reached solver.max_iterations",

@@ -67,14 +67,7 @@ def _plan_table(result: Optimisation, plan: Plan, clock: Clock) -> Table:
     for reading in plan.readings:
         channel = _channel(reading.sensor, reading.site)
         if not is_device(result, reading.sensor):
-            rows.append(
-                [
-                    clock(reading.time),
-                    channel,
-                    str(reading.count),
-                    _span(clock, *reading.window),
-                ]
-            )
+            rows.append([clock(reading.time), channel, str(reading.count), _span(clock, *reading.window)])
             note = "Moving one reading within its window loses less than cutting the budget by 1%."
         elif reading.sensor in totals:
             rows.append(["throughout", channel, str(totals.pop(reading.sensor)), "installed"])

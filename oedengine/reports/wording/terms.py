@@ -7,13 +7,7 @@ from typing import Any
 
 from oedengine.files.cells import seconds_in
 from oedengine.objectives import objective_class
-from oedengine.results import (
-    Optimisation,
-    Outcome,
-    Plan,
-    Precision,
-    Scored,
-)
+from oedengine.results import Optimisation, Outcome, Plan, Precision, Scored
 
 
 def printable(text: object) -> str:
