@@ -65,7 +65,11 @@ def excerpt(output, shown):
 
 def agree(shown, real):
     """The same words; and the same numbers, to the digits of a summary, where nothing was sampled."""
-    shown, real = (re.sub(r"(?m)^Method \w+,.*|more than \S+", "", text) for text in (shown, real))
+    # A gap at the level of rounding differs between processors, and may be too small to be printed.
+    shown, real = (
+        re.sub(r"(?m)^Method \w+,.*|(?<=is better)( by more than( about)? \S+|\.)|more than \S+", "", text)
+        for text in (shown, real)
+    )
     if NUMBER.sub("#", shown).split() != NUMBER.sub("#", real).split():
         return False
     pairs = zip(NUMBER.findall(shown), NUMBER.findall(real), strict=True)
