@@ -1,28 +1,46 @@
-"""Many clients submit jobs while the service's processes are killed at random."""
+"""Many clients submit jobs while the service's processes are killed at random, and its disk fills and empties."""
 
 import random
+import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from typing import Any
 
 from benchmarks.harness import duration, table
 from oedclient import ClientError
 from tests.service.problems import example, lasting, numbers, tiny, undisturbed
-from tests.stack import Stack, fresh_stack
+from tests.stack import SmallDisk, Stack, can_mount, fresh_stack
 
 JOBS, CLIENTS = 500, 20
 SECONDS_BETWEEN_KILLS = (2, 4)
-MOST_SECONDS = 600
+MOST_SECONDS = 900
+DISK_MIB, SECONDS_FULL = 512, (1, 9)
 
 
-def _kill_something(stack: Stack, chance: random.Random) -> str:
+def _fill_the_disk(stack: Stack, disk: SmallDisk, seconds: float) -> None:
+    """Redis ends at each write that fails, and is started again at once, as Docker would."""
+    disk.fill()
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        time.sleep(0.2)
+        if stack.parts["redis"].poll() is not None:
+            stack.start("redis")
+    disk.empty()
+    stack.kill("redis")
+    stack.start("redis")
+
+
+def _kill_something(stack: Stack, disk: SmallDisk | None, chance: random.Random) -> str:
     worker = chance.choice(stack.workers)
     victims = {"Redis": ["redis"], "API": ["api"], "worker": [worker], "everything": list(stack.parts)}
-    (kind,) = chance.choices([*victims, "pool process"], weights=[3, 3, 2, 1, 2])
+    (kind,) = chance.choices([*victims, "pool process", "full disk"], weights=[3, 3, 2, 1, 2, 2 * bool(disk)])
     if kind in victims:
         stack.kill(*victims[kind])
         stack.start(*victims[kind])
+    elif disk and kind == "full disk":
+        _fill_the_disk(stack, disk, chance.uniform(*SECONDS_FULL))
     else:
         stack.pool_process(worker).kill()
     return kind
@@ -52,13 +70,18 @@ def main() -> None:
         example("brownian-2d", plan=False),
         *(lasting(8, seed=seed) for seed in range(4)),
         lasting(40),
+        example("ornstein-uhlenbeck", task="evaluate"),
+        example("ornstein-uhlenbeck", task="simulate"),
+        example("ornstein-uhlenbeck", task="filter", data=[{"time": 1, "value": 0.4}]),
     ]
     for problem in kinds:
         undisturbed(problem)
     work = [chance.choices(kinds, k=JOBS // CLIENTS) for _ in range(CLIENTS)]
     kills: Counter[str] = Counter()
     with (
-        fresh_stack(workers=2) as stack,
+        tempfile.TemporaryDirectory() as folder,
+        SmallDisk(folder, DISK_MIB) if can_mount() else nullcontext() as disk,
+        fresh_stack(workers=2, redis_options=["--dir", disk.path] if disk else []) as stack,
         ThreadPoolExecutor(CLIENTS) as pool,
     ):
         started = time.monotonic()
@@ -67,15 +90,15 @@ def main() -> None:
             if time.monotonic() - started > MOST_SECONDS:
                 stack.kill(*stack.parts)
                 raise TimeoutError(f"the soak did not end within {MOST_SECONDS} s")
-            kills[_kill_something(stack, chance)] += 1
+            kills[_kill_something(stack, disk, chance)] += 1
         seconds = time.monotonic() - started
         outcomes = Counter(outcome for client in clients for outcome in client.result())
         totals = stack.store.census().totals
     # A job is doubled if it was stored twice, or ended twice.
     doubled = max(int(totals["submitted"]), sum(int(totals.get(end, 0)) for end in ("succeeded", "failed"))) - JOBS
     table(
-        f"Soak: {JOBS} jobs from {CLIENTS} clients, with kill -9 every few seconds",
-        ["Time", "Kills", "Lost", "Doubled", "Different"],
+        f"Soak: {JOBS} jobs from {CLIENTS} clients, with kill -9 or a full disk every few seconds",
+        ["Time", "Faults", "Lost", "Doubled", "Different"],
         [
             (
                 duration(seconds),

@@ -11,6 +11,7 @@ import httpx
 from pydantic import BaseModel
 
 from oedclient.errors import ResponseError, Unavailable, error_of
+from oedclient.proxies import transport_to
 from oedengine.errors import ProblemError, quote
 
 _AWAY = (502, 503, 504)
@@ -26,6 +27,17 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     raise ProblemError.at("", f"a {type(value).__name__} cannot be sent as JSON")
+
+
+def _lines(response: httpx.Response) -> Iterator[str]:
+    """Whole lines. httpx's own would also end one at U+2028, which JSON may hold."""
+    begun: list[bytes] = []
+    for chunk in response.iter_bytes():
+        *ends, rest = chunk.split(b"\n")
+        for end in ends:
+            yield b"".join([*begun, end]).decode().removesuffix("\r")
+            begun.clear()
+        begun.append(rest)
 
 
 class Connection:
@@ -46,6 +58,7 @@ class Connection:
         if address.scheme not in ("http", "https") or not address.host:
             raise ProblemError.at("url", f"must look like http://localhost:8000, not {quote(url)}")
         headers = {"Authorization": f"Bearer {api_key.strip()}"} if api_key else {}
+        transport = transport or transport_to(address)
         self.http = httpx.Client(base_url=address, headers=headers, timeout=timeout, transport=transport)
         self.timeout, self._retry_seconds = timeout, retry_seconds
         self._has_answered = False
@@ -97,7 +110,7 @@ class Connection:
         while True:
             response = self.send("GET", path, headers={"Last-Event-ID": last_id} if last_id else {}, stream=True)
             with closing(response), suppress(httpx.TransportError):
-                for line in response.iter_lines():
+                for line in _lines(response):
                     if line:
                         name, _, value = line.partition(": ")
                         fields[name] = value

@@ -1,7 +1,11 @@
-"""Serves the app on a listening socket. `oed serve` passes it one: `python -m service.api DESCRIPTOR`."""
+"""Serves the app on a listening socket.
+
+`oed serve` passes it one, and the folder of its private Redis: `python -m service.api DESCRIPTOR [FOLDER]`.
+"""
 
 import socket
 import sys
+from pathlib import Path
 from types import FrameType
 
 import uvicorn
@@ -10,10 +14,10 @@ from worker.logs import start_logging
 from worker.settings import Settings, read_settings
 
 
-def run_api(settings: Settings, listener: socket.socket) -> None:
+def run_api(settings: Settings, listener: socket.socket, data_dir: Path | None = None) -> None:
     from service.app import create_app
 
-    app = create_app(settings)
+    app = create_app(settings, data_dir)
 
     class Server(uvicorn.Server):
         def handle_exit(self, sig: int, frame: FrameType | None) -> None:
@@ -28,4 +32,4 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
 
 if __name__ == "__main__":
     start_logging()
-    run_api(read_settings(), socket.socket(fileno=int(sys.argv[1])))
+    run_api(read_settings(), socket.socket(fileno=int(sys.argv[1])), *map(Path, sys.argv[2:]))

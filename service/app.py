@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from pathlib import Path
 
 from fastapi import FastAPI
 
@@ -9,18 +10,20 @@ import oedengine
 from service import errors, openapi, pages
 from service.backend import open_backend
 from service.guards import Guard
+from service.proxies import BehindProxy
 from service.routes import health, jobs, outputs, problems
 from worker.settings import Settings, read_settings
 from worker.store import Store
 
 
-def create_app(settings: Settings | None = None) -> FastAPI:
+def create_app(settings: Settings | None = None, data_dir: Path | None = None) -> FastAPI:
+    """`data_dir` is where a private Redis writes, so that a full disk can be named."""
     settings = settings or read_settings()
     store = Store(settings)
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        async with open_backend(store) as app.state.backend:
+        async with open_backend(store, data_dir) as app.state.backend:
             yield
 
     app = FastAPI(
@@ -41,4 +44,5 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.state.metrics = health.Metrics(store)
     app.add_middleware(Guard, settings=settings, public_prefixes=tuple(pages.PUBLIC_PREFIXES))
     app.add_middleware(health.Stopwatch, metrics=app.state.metrics)
+    app.add_middleware(BehindProxy, root_path=settings.root_path)
     return app

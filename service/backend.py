@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from fastapi import Request
 
@@ -24,6 +25,7 @@ class Backend:
     store: Store
     feed: Feed
     sandbox: Sandbox
+    data_dir: Path | None
 
 
 def backend_of(request: Request) -> Backend:
@@ -38,10 +40,10 @@ async def _sweep(store: Store) -> None:
 
 
 @asynccontextmanager
-async def open_backend(store: Store) -> AsyncIterator[Backend]:
+async def open_backend(store: Store, data_dir: Path | None) -> AsyncIterator[Backend]:
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_STORE_THREADS))
     sandbox = Sandbox(store.settings)
-    backend = Backend(store.settings, store, Feed(store), sandbox)
+    backend = Backend(store.settings, store, Feed(store), sandbox, data_dir)
     sweeping = asyncio.create_task(_sweep(store))
     try:
         yield backend

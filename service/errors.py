@@ -12,7 +12,8 @@ from starlette.requests import ClientDisconnect
 
 from oedclient.models import ErrorDocument
 from oedengine.errors import Fault, ProblemError
-from worker import store
+from worker import errors as store
+from worker.disk import is_full
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -56,6 +57,11 @@ def _refusal(request: Request, error: Exception) -> Refusal:
         case store.StoreFull():
             detail = "Redis is too near its maxmemory for new jobs; delete old ones, or give it more memory"
             return Refusal(503, detail, {"Retry-After": "30"})
+        case store.Unusable():
+            return Refusal(503, str(error), {"Retry-After": "5"})
+        case store.Unavailable() if (folder := request.app.state.backend.data_dir) and is_full(folder):
+            detail = "the service's disk is full; accepted jobs are safe, and go on as soon as it has room"
+            return Refusal(503, detail, {"Retry-After": "5"})
         case store.Unavailable():
             return Refusal(503, "Redis is away; accepted jobs are safe, so try again shortly", {"Retry-After": "1"})
     return Refusal(500, "a fault in oedengine; the API's log has the details")

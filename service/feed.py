@@ -1,17 +1,22 @@
 """Lets many requests wait for jobs to change, on one subscription to Redis."""
 
 import asyncio
+import logging
 import threading
 import time
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from weakref import WeakValueDictionary
 
+from worker.errors import Unavailable
 from worker.records import JobRecord
-from worker.store import Store, Unavailable
+from worker.store import Store
+
+log = logging.getLogger("oed.api")
 
 # Announcements are lost while Redis restarts, so followers also look for themselves this often.
 _LOOK_SECONDS = 2
+_LOOK_SECONDS_UNANNOUNCED = 0.1
 
 Page = tuple[JobRecord, list[bytes]]
 
@@ -39,6 +44,7 @@ class Feed:
         self._moments: WeakValueDictionary[str, Moment] = WeakValueDictionary()
         self._loop = asyncio.get_running_loop()
         self.closed = False
+        self._look_seconds: float = _LOOK_SECONDS
         threading.Thread(target=self._listen, name="feed", daemon=True).start()
 
     def close(self) -> None:
@@ -55,7 +61,7 @@ class Feed:
             if self.closed or (left := deadline - time.monotonic()) <= 0:
                 return
             with suppress(TimeoutError):
-                async with asyncio.timeout(min(left, _LOOK_SECONDS)):
+                async with asyncio.timeout(min(left, self._look_seconds)):
                     await moment.over.wait()
 
     def _changed(self, job_id: str) -> None:
@@ -70,4 +76,7 @@ class Feed:
                         return
                     if job_id is not None and job_id in self._moments:
                         self._loop.call_soon_threadsafe(self._changed, job_id)
+                log.info("Redis allows this user no channel, so followers poll; `&oed:*` in its ACL spares that")
+                self._look_seconds = _LOOK_SECONDS_UNANNOUNCED
+                return
             time.sleep(0.2)

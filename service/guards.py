@@ -6,13 +6,13 @@ from fastapi import Request
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from oedclient.hosts import as_address, host_name, is_loopback
 from oedengine.errors import quote
 from service.errors import Refusal
-from service.hosts import as_address, host_name, is_loopback
 from worker.settings import MIB, Settings
 
 HEALTH_PATHS = ("/healthz", "/readyz")
-_PUBLIC_PATHS = ("/", "/openapi.json", *HEALTH_PATHS)
+_PUBLIC_PATHS = ("/", "/openapi.json")
 _EVERYONE = "local"
 
 
@@ -39,6 +39,8 @@ class Guard:
 
     def _admit(self, path: str, headers: Headers) -> str | None:
         public = path in _PUBLIC_PATHS or path.startswith(self._public_prefixes)
+        if path in HEALTH_PATHS:  # Probes come under any name, and learn nothing of any job.
+            return None
         if not self._owners:
             self._refuse_foreign(headers, public)
             return _EVERYONE
@@ -50,17 +52,23 @@ class Guard:
         detail = "the API key is wrong" if scheme.lower() == "bearer" else "an API key is needed"
         raise Refusal(401, f"{detail}; send it as `Authorization: Bearer KEY`", {"WWW-Authenticate": "Bearer"})
 
+    def _is_ours(self, name: str) -> bool:
+        # A page can point its own domain at this machine, but cannot pass for an address, or a name without a dot.
+        unclaimable = bool(as_address(name) or (name and "." not in name))
+        return is_loopback(name) or name in self._hosts or (self._settings.allow_unauthenticated and unclaimable)
+
     def _refuse_foreign(self, headers: Headers, public: bool) -> None:
-        host = headers.get("host", "")
-        name = host_name(host)
-        # A page can point its own domain at this machine, but cannot pass for a bare address.
-        by_address = self._settings.allow_unauthenticated and as_address(name)
-        if not (is_loopback(name) or by_address or name in self._hosts):
-            raise Refusal(403, f"the host {quote(name)} is not allowed; set OED_API_KEYS or OED_ALLOWED_HOSTS")
-        foreign_origin = headers.get("origin", f"http://{host}") not in (f"http://{host}", f"https://{host}")
-        foreign_page = headers.get("sec-fetch-site") in ("cross-site", "same-site") and not public
-        if foreign_origin or foreign_page:
-            raise Refusal(403, "requests from other web pages are refused")
+        host, site = headers.get("host", ""), headers.get("sec-fetch-site")
+        origin = headers.get("origin", f"http://{host}").removeprefix("http://").removeprefix("https://")
+        # A proxy may replace Host. The browser, or the proxy, then vouches that the page is at the same address.
+        proxied = site == "same-origin" or origin == headers.get("x-forwarded-host", "").partition(",")[0].strip()
+        for name in map(host_name, (host, origin) if proxied else (host,)):
+            if not self._is_ours(name):
+                raise Refusal(403, f"the host {quote(name)} is not allowed; set OED_API_KEYS or OED_ALLOWED_HOSTS")
+        own_page = origin == host or proxied or host_name(origin) in self._hosts
+        if not own_page or (site in ("cross-site", "same-site") and not public):
+            advice = "behind a proxy, add its name to OED_ALLOWED_HOSTS"
+            raise Refusal(403, f"requests from other web pages are refused; {advice}")
 
 
 async def read_body(request: Request) -> bytes:

@@ -98,6 +98,8 @@ def install(app: FastAPI, needs_key: bool) -> None:
             components = description["components"]
             components["schemas"] = dict(sorted((_input_schemas() | components["schemas"]).items()))
             components["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+            # Relative, so that the examples also work under a proxy's prefix.
+            description["servers"] = [{"url": "."}]
             description["security"] = [{"key": []}] if needs_key else [{}, {"key": []}]
             for path in HEALTH_PATHS:
                 description["paths"][path]["get"]["security"] = []

@@ -1,5 +1,6 @@
 """What a browser gets: the dashboard, the API's description and the schema. None needs another host."""
 
+import re
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -48,9 +49,13 @@ def _static_files() -> dict[str, Path]:
 
 
 @router.get("/")
-def dashboard() -> Response:
+def dashboard(request: Request) -> Response:
     headers = {"Content-Security-Policy": _POLICY, "Cache-Control": "no-cache"}
-    return FileResponse(_DASHBOARD / "index.html", headers=headers)
+    page = (_DASHBOARD / "index.html").read_text(encoding="utf-8")
+    # Relative links would miss a prefix that was typed without its last slash.
+    if prefix := request.state.prefix:
+        page = re.sub(r'((?:href|src)=")(?=\w)', rf"\1{prefix}/", page)
+    return HTMLResponse(page, headers=headers)
 
 
 @router.get("/docs")

@@ -68,7 +68,8 @@ class Sandbox:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._limiter = anyio.CapacityLimiter(settings.max_checks)
-        os.environ.update(ONE_BLAS_THREAD)
+        # The fork server is a `python -c`, which would look for our modules in the current directory first.
+        os.environ.update(ONE_BLAS_THREAD, PYTHONSAFEPATH="1")
         _CONTEXT.set_forkserver_preload(["service.preload"])
         self._idle = [_Cell(settings)]
 

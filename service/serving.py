@@ -9,12 +9,13 @@ from pathlib import Path
 
 import httpx
 
+from oedclient.hosts import is_loopback
 from oedengine.errors import ProblemError, quote
-from service.hosts import is_loopback
+from worker.errors import CannotStart, Unavailable, Unusable
 from worker.logs import start_logging
-from worker.private_redis import CannotStart, PrivateRedis
+from worker.private_redis import PrivateRedis
 from worker.settings import Settings, read_settings
-from worker.store import Store, Unavailable
+from worker.store import Store
 from worker.supervisor import PYTHON, Child, Supervisor, worker_children
 from worker.sweeper import Sweeper
 
@@ -43,6 +44,18 @@ def _listen(settings: Settings, host: str, port: int) -> tuple[socket.socket, st
     return listener, f"http://{shown}:{listener.getsockname()[1]}"
 
 
+def _checked_store(settings: Settings) -> Store:
+    """A Redis that refuses is refused at once. One that is away is waited for, as it may start later."""
+    store = Store(settings)
+    try:
+        store.check()
+    except Unusable as error:
+        raise CannotStart(str(error)) from None
+    except Unavailable:
+        pass
+    return store
+
+
 def _workers_alive(store: Store) -> list[str] | None:
     """None while Redis is away."""
     with suppress(Unavailable):
@@ -56,13 +69,13 @@ def _answers(url: str) -> bool:
     return False
 
 
-def _bring_up(supervisor: Supervisor, stage: list[Child], ready: Callable[[], bool], hint: str) -> bool:
+def _bring_up(supervisor: Supervisor, stage: list[Child], ready: Callable[[], bool]) -> bool:
     """False if a signal to stop came first."""
 
     def started() -> bool:
         for child in stage:
             if child.early_deaths > _TRIES_TO_START:
-                raise CannotStart(f"{child.name} keeps ending as it starts; see {hint}")
+                raise CannotStart(f"{child.name} keeps ending as it starts; {child.advice()}")
         return ready()
 
     supervisor.add(stage)
@@ -75,9 +88,9 @@ def serve(host: str, port: int, workers: int | None, data_dir: Path) -> None:
     # The socket outlives any one API process, so requests wait through a restart instead of failing.
     listener, url = _listen(settings, host, port)
     redis = None if settings.redis_url else PrivateRedis(data_dir)
-    store = Store(settings.model_copy(update={"redis_url": redis.url}) if redis else settings)
+    store = Store(settings.model_copy(update={"redis_url": redis.url})) if redis else _checked_store(settings)
     sweeper, pool = Sweeper(store), worker_children(store, workers)
-    command = [*PYTHON, "service.api", str(listener.fileno())]
+    command = [*PYTHON, "service.api", str(listener.fileno()), *([str(redis.folder)] if redis else [])]
     api = Child("the API", command, {"OED_REDIS_URL": store.settings.redis_url or ""}, [listener.fileno()])
 
     def ready() -> bool:
@@ -85,10 +98,10 @@ def serve(host: str, port: int, workers: int | None, data_dir: Path) -> None:
         return {child.identity for child in pool} <= set(_workers_alive(store) or ()) and _answers(url)
 
     with Supervisor() as supervisor:
-        if redis and not _bring_up(supervisor, [redis], lambda: _workers_alive(store) is not None, str(redis.log_file)):
+        if redis and not _bring_up(supervisor, [redis], lambda: _workers_alive(store) is not None):
             return
-        if _bring_up(supervisor, [*pool, api], ready, "the messages above"):
-            jobs = redis.log_file.parent if redis else "the Redis of OED_REDIS_URL"
+        if _bring_up(supervisor, [*pool, api], ready):
+            jobs = redis.folder if redis else "the Redis of OED_REDIS_URL"
             print(f"oedengine is listening on {url}", flush=True)
             log.info("%d workers are ready; jobs are kept in %s; Ctrl-C stops the service", len(pool), jobs)
             supervisor.run_until(sweeper.tick)
@@ -100,7 +113,7 @@ def api(host: str, port: int) -> None:
 
     start_logging()
     settings = read_settings()
-    Store(settings)  # Refuses a missing OED_REDIS_URL before the port is taken.
+    _checked_store(settings).close()
     listener, url = _listen(settings, host, port)
     print(f"oedengine is listening on {url}", flush=True)
     run_api(settings, listener)
@@ -108,7 +121,7 @@ def api(host: str, port: int) -> None:
 
 def worker(concurrency: int | None) -> None:
     start_logging()
-    store = Store(read_settings())
+    store = _checked_store(read_settings())
     pool = worker_children(store, concurrency)
     log.info("starting %d workers", len(pool))
     with Supervisor() as supervisor:

@@ -5,12 +5,15 @@ with Stack(folder, workers=2, lease_seconds=2) as stack, stack.client() as clien
 """
 
 import os
+import shutil
 import signal
 import socket
+import subprocess
 import sys
 import tempfile
 import time
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import httpx
@@ -18,9 +21,10 @@ import psutil
 import redis
 
 from oedclient import Client
+from worker.errors import Unavailable
 from worker.private_redis import find_redis
 from worker.settings import Settings
-from worker.store import Store, Unavailable
+from worker.store import Store
 
 OED = (sys.executable, "-m", "service")
 
@@ -65,10 +69,49 @@ def signal_all(processes, number=signal.SIGKILL):
             process.send_signal(number)
 
 
+class SmallDisk:
+    """A file system of its own, in a private mount namespace, which can be filled for real. Linux only."""
+
+    def __init__(self, folder, mib=64):
+        self.folder = Path(folder)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        mount = f'mount -t tmpfs -o size={mib}m tmpfs "$0" && echo mounted && exec cat'
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._holder = subprocess.Popen(["unshare", "-rm", "sh", "-c", mount, self.folder], **pipes)
+        assert self._holder.stdout.readline() == b"mounted\n"
+        self.enter = ("nsenter", "-t", str(self._holder.pid), "-U", "-m", "--preserve-credentials")
+        """Before a command, this makes it find the disk at `folder`."""
+        self.path = Path(f"/proc/{self._holder.pid}/root{self.folder}")
+        """Where every other process finds it."""
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._holder.communicate()
+
+    def fill(self, leave=0):
+        with open(self.path / "filler", "ab", buffering=0) as filler:
+            with suppress(OSError):
+                while filler.write(bytes(1 << 20)):
+                    pass
+            filler.truncate(filler.tell() - leave)
+
+    def empty(self):
+        (self.path / "filler").unlink()
+
+
+@cache
+def can_mount():
+    command = ["unshare", "-rm", "mount", "-t", "tmpfs", "tmpfs", tempfile.gettempdir()]
+    return bool(shutil.which("unshare")) and subprocess.run(command, capture_output=True).returncode == 0
+
+
 class Stack:
     """`settings` are OED_* variables in lower case. Each worker is an `oed worker` with one thread."""
 
-    def __init__(self, folder, workers=1, api=True, **settings):
+    def __init__(self, folder, workers=1, api=True, redis_options=(), **settings):
+        self.redis_options = list(map(str, redis_options))
         self._first = ["redis", "api"] if api else ["redis"]
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -106,7 +149,7 @@ class Stack:
     def _command(self, name):
         if name == "redis":
             options = f"--bind 127.0.0.1 --port {self._redis_port} --appendonly yes --appendfsync always"
-            return [find_redis(), *options.split(), "--save", "", "--dir", str(self.folder)]
+            return [find_redis(), *options.split(), "--save", "", "--dir", str(self.folder), *self.redis_options]
         return [*OED, "api", "--port", str(self._port)] if name == "api" else [*OED, "worker", "--concurrency", "1"]
 
     def start(self, *names, **settings):

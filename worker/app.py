@@ -1,15 +1,18 @@
 """The Celery app. It has one task, which carries no arguments: the store says what there is to do."""
 
-import ssl
+import os
 from collections.abc import Callable
 from typing import Any
-from urllib.parse import parse_qs, urlsplit
 
 from celery import Celery
 from celery.worker.consumer import Consumer
 from kombu import Connection, Exchange, Queue
+from kombu.transport import redis as kombu_redis
 
+from worker.connection import connection_options
 from worker.store import QUEUE, TASK
+
+_TCP_ONLY = ("host", "port", "socket_keepalive", "socket_keepalive_options")
 
 
 class EagerConsumer(Consumer):
@@ -19,28 +22,38 @@ class EagerConsumer(Consumer):
         return conn.ensure_connection(interval_start=1, interval_step=0, interval_max=1)
 
 
-def broker_settings(redis_url: str) -> dict[str, Any]:
-    """A URL of redis-py, in Celery's spelling."""
-    url = urlsplit(redis_url)
-    if url.scheme == "unix":
-        database = parse_qs(url.query).get("db", ["0"])[0]
-        return {"broker_url": f"redis+socket://{url.netloc}{url.path}?virtual_host={database}"}
-    if url.scheme == "rediss" and "ssl_" not in url.query:
-        # Unless told to, Celery does not check the server's certificate.
-        return {"broker_url": redis_url, "broker_use_ssl": {"ssl_cert_reqs": ssl.CERT_REQUIRED}}
-    return {"broker_url": redis_url}
+class Channel(kombu_redis.Channel):
+    """Connects as the store does. Celery's own reading of a URL differs on ?db=, ?password=, ; and certificates."""
+
+    def _connparams(self, asynchronous: bool = False) -> dict[str, Any]:
+        options = connection_options(self.connection.client.transport_options["redis_url"])
+        self.connection_class = options.pop("connection_class", kombu_redis.Channel.connection_class)
+        parameters = super()._connparams(asynchronous) | options
+        return {name: value for name, value in parameters.items() if "path" not in options or name not in _TCP_ONLY}
+
+
+class Transport(kombu_redis.Transport):
+    Channel = Channel
 
 
 def create_app(redis_url: str, work: Callable[[], None]) -> Celery:
-    app = Celery("oedengine")
+    # These would override what is set here, and were meant for another program.
+    for name in [name for name in os.environ if name.startswith("CELERY_")]:
+        del os.environ[name]
+    app = Celery("oedengine", fixups=[])
     app.conf.update(
-        **broker_settings(redis_url),
+        broker_transport=f"{__name__}:Transport",
+        broker_transport_options={
+            "redis_url": redis_url,
+            "ack_emulation": False,
+            "socket_timeout": 10,
+            "socket_connect_timeout": 2,
+        },
         accept_content=["json"],
         # Messages only wake workers, so Celery need not write to Redis at all, and works on when it is full.
         task_queues=[Queue(QUEUE, Exchange(""), routing_key=QUEUE, no_declare=True)],
         task_default_queue=QUEUE,
         task_ignore_result=True,
-        broker_transport_options={"ack_emulation": False, "socket_timeout": 10, "socket_connect_timeout": 2},
         broker_channel_error_retry=True,
         broker_connection_retry_on_startup=True,
         worker_consumer=EagerConsumer,

@@ -8,10 +8,11 @@ from contextlib import suppress
 from typing import NoReturn
 
 from worker.activity import NO_LEASE
+from worker.errors import Unavailable
 from worker.records import Claim
 from worker.sharing import Helper
 from worker.slices import Slice
-from worker.store import Store, Unavailable
+from worker.store import Store
 
 log = logging.getLogger("oed.worker")
 

@@ -1,5 +1,6 @@
 """The service's settings. Each is read from an environment variable: `lease_seconds` is OED_LEASE_SECONDS."""
 
+import re
 from dataclasses import fields
 from functools import cached_property
 from typing import Annotated, Any
@@ -15,6 +16,12 @@ MIB = 2**20
 
 def _split(value: Any) -> Any:
     return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
+
+
+def as_prefix(path: str) -> str | None:
+    """The path with a slash before it and none after; None unless it is safe in any link."""
+    prefix = f"/{path.strip('/')}".rstrip("/")
+    return prefix if re.fullmatch(r"(/[\w~-][\w.~@:+-]*)*", prefix, re.ASCII) else None
 
 
 Listed = Annotated[list[str], NoDecode, BeforeValidator(_split)]
@@ -36,6 +43,7 @@ class Settings(_Environment):
     api_keys: Listed = Field([], repr=False)
     allow_unauthenticated: bool = False
     allowed_hosts: Listed = []
+    root_path: str = ""
 
     max_body_mib: Amount = 32
     max_queued_jobs: PositiveInt = 1000
@@ -57,13 +65,10 @@ class Settings(_Environment):
     @field_validator("redis_url")
     @classmethod
     def _check_url(cls, url: str | None) -> str | None:
-        from redis.connection import parse_url
-
         if url is not None:
-            try:
-                parse_url(url)
-            except ValueError:
-                raise ValueError("must look like redis://host:6379/0, rediss://… or unix:///path") from None
+            from worker.connection import connection_options
+
+            connection_options(url)
         return url
 
     @field_validator("api_keys")
@@ -72,6 +77,13 @@ class Settings(_Environment):
         if not all(key.isascii() and key.isprintable() for key in keys):
             raise ValueError("a key must be printable ASCII, since it travels in a header")
         return keys
+
+    @field_validator("root_path")
+    @classmethod
+    def _check_root_path(cls, path: str) -> str:
+        if (prefix := as_prefix(path)) is None:
+            raise ValueError("must be a plain path, such as /oed")
+        return prefix
 
     @cached_property
     def limits(self) -> Limits:

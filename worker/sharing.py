@@ -21,8 +21,9 @@ from oedengine.run import BlockServer
 from oedengine.runtime import Batch, Runtime, Stopped, Tally
 from worker.activity import NO_LEASE, Activity
 from worker.engine import ENGINE
+from worker.errors import Unavailable
 from worker.records import Assignment, Beat, Lease
-from worker.store import Store, Unavailable
+from worker.store import Store
 
 log = logging.getLogger("oed.worker")
 

@@ -14,10 +14,11 @@ from oedengine.run import Run, describe
 from oedengine.runtime import Stopped
 from worker.activity import Activity
 from worker.engine import ENGINE
+from worker.errors import Unavailable
 from worker.records import Beat, Claim, pack_iterates
 from worker.settings import MIB
 from worker.sharing import SharingRuntime
-from worker.store import Store, Unavailable
+from worker.store import Store
 
 log = logging.getLogger("oed.worker")
 

@@ -32,7 +32,8 @@ local function number(key, field) return tonumber(call('HGET', key, field)) or 0
 local function holds(id, token) return call('HGET', job(id), 'token') == token end
 local function owns(owner, id) return call('HGET', job(id), 'owner') == owner end
 local function unfinished(id) return call('HEXISTS', job(id), 'finished_at') == 0 end
-local function announce(id) call('PUBLISH', 'oed:changes', id) end
+-- A user may have no channels, and followers then look for themselves.
+local function announce(id) redis.pcall('PUBLISH', 'oed:changes', id) end
 local function spare_workers() return call('ZCOUNT', WORKERS, now, 'inf') - call('ZCARD', LEASES) end
 
 -- Tops Celery's queue up to `wanted` messages. They all say "see what there is to do".
@@ -96,10 +97,15 @@ local function erase(id)
   announce(id)
 end
 
+-- Empty where the server hides it.
+local function info(section)
+  local text = redis.pcall('INFO', section)
+  return type(text) == 'string' and text or ''
+end
+
 -- New jobs stop well short of maxmemory, to leave room for the accepted ones.
 local function nearly_full(size)
-  local memory = redis.pcall('INFO', 'memory')
-  if type(memory) ~= 'string' then return false end
+  local memory = info('memory')
   local most = tonumber(string.match(memory, '\nmaxmemory:(%d+)')) or 0
   return most > 0 and string.match(memory, 'used_memory:(%d+)') + size > 0.8 * most
 end
@@ -367,9 +373,27 @@ function writes.vacate(worker, reason)
   return id
 end
 
+-- Tries each command on a scratch key, and returns the errors. Redis counts arguments before it checks permissions.
+function writes.rehearse(...)
+  local errors = {}
+  for _, command in ipairs({...}) do
+    local arguments, failure = {}, nil
+    repeat
+      local reply = redis.pcall(command, unpack(arguments))
+      failure = type(reply) == 'table' and reply.err
+      arguments[#arguments + 1] = #arguments == 0 and 'oed:nothing' or '0'
+    until not (failure and string.find(failure, 'rong number')) or #arguments > 5
+    if failure then errors[#errors + 1] = {command, failure} end
+    call('DEL', 'oed:nothing')
+  end
+  return errors
+end
+
 function writes.sweep(lease, retention)
-  -- After a gap in the sweeps Redis itself was away, and no worker could renew its lease.
-  if now - number(STATE, 'swept') > lease / 2 then
+  -- After a restart, or a gap in the sweeps, Redis itself was away, and no worker could renew its lease.
+  local server = string.match(info('server'), 'run_id:(%x+)') or ''
+  if now - number(STATE, 'swept') > lease / 2 or call('HGET', STATE, 'server') ~= server then
+    call('HSET', STATE, 'server', server)
     for _, id in ipairs(call('ZRANGE', LEASES, 0, -1)) do call('ZADD', LEASES, now + lease, id) end
   end
   call('HSET', STATE, 'swept', now)

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import re
 import secrets
 import time
 from collections.abc import Iterator
@@ -15,7 +16,9 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from oedengine.errors import ProblemError
+from worker.connection import ACL_RULES, connection_options, explain
 from worker.engine import ENGINE
+from worker.errors import KeyReused, NoSuchJob, StoreFull, TooManyJobs, Unavailable, Unusable
 from worker.records import Assignment, Beat, Census, Claim, JobRecord, Lease, Submission, as_dict, compress, decompress
 from worker.settings import Settings
 
@@ -24,6 +27,7 @@ TASK = "oed.work"
 Part = Literal["request", "description", "result"]
 
 _PAGE = 1000
+_OLDEST_REDIS = (6, 2)
 _SLICES_OF_PATIENCE = 10
 _SAFE_CONFIGURATION = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
 # A task message of Celery's protocol 2. The script sends it, so a job and its wake-up are one write.
@@ -40,30 +44,6 @@ _MESSAGE = {
 }
 
 
-class StoreError(Exception):
-    """The store did not do what was asked."""
-
-
-class Unavailable(StoreError):
-    """Redis is away. The operation may or may not have happened, and is safe to repeat."""
-
-
-class NoSuchJob(StoreError):
-    """The job does not exist, or belongs to another key."""
-
-
-class KeyReused(StoreError):
-    """The idempotency key belongs to a different request."""
-
-
-class TooManyJobs(StoreError):
-    """The owner has as many unfinished jobs as the settings allow."""
-
-
-class StoreFull(StoreError):
-    """Redis is close to its maxmemory."""
-
-
 class Store:
     """Safe to use from several threads."""
 
@@ -74,17 +54,15 @@ class Store:
                 "is not set; give a Redis such as redis://localhost:6379/0, or use `oed serve`",
             )
         self.settings = settings
-        self._redis = redis.Redis.from_url(
-            settings.redis_url,
-            protocol=2,
-            socket_timeout=timeout,
-            socket_connect_timeout=timeout,
-            retry=Retry(NoBackoff(), 0),
-        )
+        options: dict[str, Any] = {"socket_timeout": timeout, "socket_connect_timeout": timeout}
+        options |= {"retry": Retry(NoBackoff(), 0), **connection_options(settings.redis_url)}
+        self._redis = redis.Redis.from_pool(redis.ConnectionPool(**options))
         source = Path(__file__).with_suffix(".lua").read_text(encoding="utf-8")
         self._script = self._redis.register_script(f"local MESSAGE = [==[{json.dumps(_MESSAGE)}]==] {source}")
+        self._commands = sorted(set(re.findall(r"\bcall\('(\w+)'", source)))
         self._lease_ms = round(settings.lease_seconds * 1000)
         self._silent = False
+        self._obstacle: str | None = None
 
     @contextmanager
     def _reaching(self) -> Iterator[None]:
@@ -92,7 +70,7 @@ class Store:
             yield
         except (redis.RedisError, OSError) as error:
             self._silent = isinstance(error, redis.TimeoutError)
-            raise Unavailable(str(error)) from None
+            raise (Unusable(cause) if (cause := explain(error)) else Unavailable(str(error))) from None
         self._silent = False
 
     def _call(self, *arguments: Any) -> Any:
@@ -101,6 +79,8 @@ class Store:
 
     def _ask(self, *arguments: Any) -> Any:
         """A call that someone waits for. If Redis hangs these fail at once, until a sweep gets through."""
+        if self._obstacle:
+            raise Unusable(self._obstacle)
         if self._silent:
             raise Unavailable("Redis does not answer")
         if (answer := self._call(*arguments)) is None:
@@ -109,6 +89,33 @@ class Store:
 
     def close(self) -> None:
         self._redis.close()
+
+    def check(self) -> None:
+        """Raises Unusable if this Redis cannot serve. A script that is refused half-way would leave half a job."""
+        with self._reaching():
+            self._obstacle = self._find_obstacle()
+        if self._obstacle:
+            raise Unusable(self._obstacle)
+
+    def _find_obstacle(self) -> str | None:
+        with suppress(redis.ResponseError):  # Hosted servers often hide INFO.
+            server: Any = self._redis.info("server")
+            if "cluster" in (server.get("redis_mode"), server.get("server_mode")):
+                return "Redis Cluster is not supported; point OED_REDIS_URL at a Redis with cluster mode off"
+            version = str(server.get("redis_version", "7"))
+            if tuple(map(int, re.findall("[0-9]+", version))) < _OLDEST_REDIS:
+                return f"Redis {version} is too old; install 6.2 or later"
+        refused: Any = self._script(args=["rehearse", *self._commands])
+        denied = [name.decode() for name, reply in refused if re.search(b"(?i)permission|user executing|ACL", reply)]
+        # Celery's two commands.
+        for command in (["PING"], ["BRPOP", "oed:nothing", 0.01]):
+            try:
+                self._redis.execute_command(*command)
+            except redis.exceptions.NoPermissionError:
+                denied.append(command[0])
+        if denied:
+            return f"the Redis user of OED_REDIS_URL may not run {', '.join(denied)}; give it `{ACL_RULES}`"
+        return None
 
     # For the API
 
@@ -154,8 +161,12 @@ class Store:
         return Census(queued, running, [worker.decode() for worker in workers], as_dict(totals))
 
     def changes(self) -> Iterator[str | None]:
-        """The id of each job that changes, and None at least once a second."""
-        with self._reaching(), self._redis.pubsub(ignore_subscribe_messages=True) as subscription:
+        """The id of each job that changes, and None at least once a second. It ends if Redis allows no channel."""
+        with (
+            self._reaching(),
+            suppress(redis.ResponseError),
+            self._redis.pubsub(ignore_subscribe_messages=True) as subscription,
+        ):
             subscription.subscribe("oed:changes")
             while True:
                 message = subscription.get_message(timeout=1)

@@ -17,8 +17,9 @@ from typing import Self
 import psutil
 
 from oedengine.runtime import available_cores
+from worker.errors import Unavailable
 from worker.settings import MIB
-from worker.store import Store, Unavailable
+from worker.store import Store
 
 log = logging.getLogger("oed.supervisor")
 
@@ -83,6 +84,10 @@ class Child:
 
     def cause(self, status: int) -> str:
         return _describe_exit(status)
+
+    def advice(self) -> str:
+        """What to tell a user if it cannot start."""
+        return "see the messages above"
 
     def ended(self, fault: str | None) -> None:
         """Tidy up after the process. `fault` says how it died, unless it was meant to end."""

@@ -13,7 +13,7 @@ def _exit_status(error: Exception) -> int | None:
     if isinstance(error, ProblemError):
         return 2
     from oedclient import ClientError, NotFound, TooLarge
-    from worker.private_redis import CannotStart
+    from worker.errors import CannotStart
 
     if isinstance(error, NotFound | TooLarge):
         return 2

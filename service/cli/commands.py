@@ -1,7 +1,10 @@
 """The commands, their options and their help."""
 
 import os
+import sys
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated
 
 import typer
@@ -79,6 +82,16 @@ Port = Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes 
 _WORKERS = "How many worker processes share the cores. [default: one for each core]"
 
 
+def _serving() -> ModuleType:
+    if sys.platform == "win32":
+        from worker.errors import CannotStart
+
+        raise CannotStart(
+            "the service needs Linux or macOS; on Windows run it in WSL or Docker. `oed run` and the client work here"
+        )
+    return import_module("service.serving")
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         print(f"oedengine {oedengine.__version__}")
@@ -149,7 +162,7 @@ def examples(
             from oedengine.files.yaml12 import write_yaml
 
             text = write_yaml(json.loads(text))
-        print(text.rstrip("\n"))
+        sys.stdout.buffer.write(text.rstrip("\n").encode() + b"\n")
         return
     paths = map(oedengine.examples.path, oedengine.examples.names())
     print_table([(path.stem, json.loads(path.read_bytes()).get("name", "")) for path in paths])
@@ -166,17 +179,13 @@ def serve(
 
     It starts a private Redis, unless OED_REDIS_URL names one.
     """
-    from service import serving
-
-    serving.serve(host, port, workers, data_dir)
+    _serving().serve(host, port, workers, data_dir)
 
 
 @app.command()
 def api(host: Host = "127.0.0.1", port: Port = 8000) -> None:
     """Run the API alone, against OED_REDIS_URL."""
-    from service import serving
-
-    serving.api(host, port)
+    _serving().api(host, port)
 
 
 @app.command()
@@ -185,8 +194,7 @@ def worker(
     probe: Annotated[bool, typer.Option("--probe", help="Only check that a worker on this host is alive.")] = False,
 ) -> None:
     """Run workers alone, against OED_REDIS_URL."""
-    from service import serving
-
+    serving = _serving()
     if probe:
         serving.probe_worker()
     else:

@@ -4,7 +4,7 @@ import typer
 
 from oedclient import Client, Job
 from oedclient.models import JobInfo
-from service.cli.terminal import print_table
+from service.cli.terminal import json_text, print_table
 
 
 def connect(context: typer.Context, url: str | None, api_key: str | None) -> Client:
@@ -27,7 +27,7 @@ def _row(job: JobInfo) -> dict[str, object]:
 
 def print_jobs(jobs: list[Job], as_json: bool) -> None:
     if as_json:
-        print(f"[{','.join(job.info.model_dump_json() for job in jobs)}]")
+        print(f"[{','.join(json_text(job.info) for job in jobs)}]")
     elif jobs:
         rows = [_row(job.info) for job in jobs]
         print_table([list(rows[0]), *(list(row.values()) for row in rows)])
@@ -37,9 +37,9 @@ def print_jobs(jobs: list[Job], as_json: bool) -> None:
 
 def print_job(job: Job, as_json: bool) -> None:
     if as_json:
-        print(job.info.model_dump_json())
+        print(json_text(job.info))
         return
-    errors = [("error", line) for line in (job.info.error or "").splitlines()]
+    errors = [("error", line) for line in (job.info.error or "").split("\n") if line]
     print_table([*_row(job.info).items(), ("attempts", job.info.attempts), *errors])
     if job.info.status == "succeeded":
         print(f"\n{job.result()}")

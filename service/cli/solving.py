@@ -19,7 +19,7 @@ from oedengine.problem.shapes import entry
 from oedengine.reports.summary import summarise, summarise_description
 from oedengine.results import Result
 from oedengine.runtime import Runtime
-from service.cli.terminal import progress_bar
+from service.cli.terminal import json_text, progress_bar
 
 if TYPE_CHECKING:
     from oedclient import Job
@@ -72,7 +72,7 @@ def check(document: dict[str, Any], as_json: bool) -> None:
     from oedengine.run import describe
 
     description = describe(request, limits)
-    print(description.model_dump_json() if as_json else summarise_description(description))
+    print(json_text(description) if as_json else summarise_description(description))
 
 
 @contextmanager
@@ -137,6 +137,13 @@ def solve_at(url: str, api_key: str | None, document: dict[str, Any]) -> Result:
             raise Unavailable(f"{error}\nthe job is kept: `oed jobs follow {job.id}` picks it up") from None
 
 
+def _save(path: Path, text: str) -> None:
+    try:
+        path.write_bytes(text.encode())
+    except OSError as error:
+        raise OSError(f"{quote(path)} could not be written: {error.strerror}") from None
+
+
 @dataclass(frozen=True)
 class Output:
     """Where a result goes. A file that cannot be written is refused before the work starts."""
@@ -158,11 +165,11 @@ class Output:
 
     def write(self, result: Result) -> None:
         try:
-            print(result.model_dump_json() if self.as_json else summarise(result), flush=True)
+            print(json_text(result) if self.as_json else summarise(result), flush=True)
         finally:
             if self.csv:
                 from oedengine.reports.spreadsheet import result_csv
 
-                self.csv.write_text(result_csv(result), encoding="utf-8", newline="")
+                _save(self.csv, result_csv(result))
             if self.report:
-                self.report.write_text(result.report(), encoding="utf-8")
+                _save(self.report, result.report())

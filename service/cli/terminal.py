@@ -1,16 +1,24 @@
 """Text for people. Users' text never passes through markup, and carries no control characters."""
 
+import codecs
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from pydantic import BaseModel
+
     from oedengine.results import Iterate
 
 
 def printable(text: object) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in str(text))
+
+
+def json_text(record: "BaseModel") -> str:
+    """JSON is UTF-8. Where standard output is not, as on Windows, escapes keep it to what both share."""
+    return record.model_dump_json(ensure_ascii=codecs.lookup(sys.stdout.encoding).name != "utf-8")
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:

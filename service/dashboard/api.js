@@ -2,6 +2,8 @@
 
 import { memory } from "./dom.js";
 
+const ROOT = new URL("..", import.meta.url); // a proxy may have put a prefix before it
+
 let key = memory.get("key");
 
 export const hasKey = () => Boolean(key);
@@ -30,7 +32,7 @@ export async function request(path, { body, headers = {}, ...options } = {}) {
     headers["Content-Type"] = "application/json";
     Object.assign(options, { method: "POST", body: JSON.stringify(body) });
   }
-  const response = await fetch(path, { ...options, headers }).catch(unreachable);
+  const response = await fetch(new URL(path, ROOT), { ...options, headers }).catch(unreachable);
   if (response.ok) return response;
   if (response.status === 401) dispatchEvent(new Event("needs-key"));
   const problem = await response.json().catch(() => ({}));

@@ -13,9 +13,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from service.backend import backend_of
 from service.errors import Refusal
 from service.openapi import refusals
-from worker.store import Store, Unavailable
+from worker.errors import Unavailable
+from worker.store import Store
 
-router = APIRouter(tags=["health"], responses=refusals(403))
+router = APIRouter(tags=["health"])
 
 _TOTALS = {
     "submitted": ("oed_jobs_submitted", "Jobs accepted."),
@@ -90,7 +91,7 @@ async def readiness(request: Request) -> dict[str, str | int]:
     return {"status": "ready", "workers": len(census.workers)}
 
 
-@router.get("/metrics", response_class=PlainTextResponse, responses=refusals(401))
+@router.get("/metrics", response_class=PlainTextResponse, responses=refusals(401, 403))
 async def metrics(request: Request) -> Response:
     """Prometheus metrics."""
     return Response(

@@ -11,7 +11,9 @@ from service.backend import backend_of
 from service.errors import Refusal
 from service.guards import read_body
 from service.openapi import body_of, refusals
+from worker.disk import ROOM_FOR_NEW_JOBS, free_bytes
 from worker.records import JobRecord, Submission
+from worker.settings import MIB
 from worker.store import Part
 
 log = logging.getLogger("oed.api")
@@ -41,6 +43,9 @@ def no_result(job: JobRecord) -> Refusal:
 
 
 async def _accept(request: Request, submission: Submission, key: str | None) -> Response:
+    if (folder := backend_of(request).data_dir) and free_bytes(folder) < ROOM_FOR_NEW_JOBS:
+        detail = f"the service's disk is too full for new jobs; they need {ROOM_FOR_NEW_JOBS // MIB} MiB to be free"
+        raise Refusal(503, detail, {"Retry-After": "30"})
     job = await to_thread(backend_of(request).store.submit, request.state.owner, submission, key)
     log.info("job %s accepted", job.id)
     return Response(info_of(job).model_dump_json(), 202, {"Location": f"/v1/jobs/{job.id}"}, "application/json")

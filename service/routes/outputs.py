@@ -16,8 +16,8 @@ from service.backend import backend_of
 from service.feed import Moment
 from service.openapi import refusals, schema_of
 from service.routes.jobs import info_of, no_result, read_job
+from worker.errors import StoreError
 from worker.records import JobRecord
-from worker.store import StoreError
 
 router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["results"], responses=refusals(401, 403, 404, 422, 503))
 
@@ -74,7 +74,8 @@ async def _events(request: Request, job_id: str, after: int) -> AsyncIterator[by
                 if not (page and _behind(job, after)):
                     break
             if job.finished_at:
-                yield b"event: end\ndata: %s\n\n" % info_of(job).model_dump_json().encode()
+                # In ASCII, since some readers of lines also split at U+2028 in a name.
+                yield b"event: end\ndata: %s\n\n" % info_of(job).model_dump_json(ensure_ascii=True).encode()
                 return
 
 

@@ -1,8 +1,9 @@
 import subprocess
 
+import psutil
 import pytest
 
-from tests.stack import OED, environment
+from tests.stack import OED, environment, family, signal_all
 
 pytest.register_assert_rewrite("tests.service.problems")
 
@@ -25,3 +26,19 @@ def oed(tmp_path):
         return finished
 
     return run
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Starts a command in the test's folder. It is killed with its children when the test ends."""
+    started = []
+
+    def start(*command, env=None, **options):
+        options |= {"env": env or environment(), "cwd": tmp_path, "stdout": subprocess.PIPE, "text": True}
+        started.append(psutil.Popen(list(map(str, command)), **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        signal_all(family(process))
+        process.communicate()

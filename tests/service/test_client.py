@@ -72,6 +72,15 @@ def test_a_stream_that_breaks_inside_an_event_resumes_without_repeats():
     assert job.info.status == "cancelled"
 
 
+def test_a_stream_is_split_at_line_feeds_only_however_it_arrives():
+    ended = JOB | {"status": "cancelled", "name": "a\u2028b\x85é"}
+    sent = event(0).replace(b"\n", b"\r\n") + f"event: end\ndata: {json.dumps(ended, ensure_ascii=False)}\n\n".encode()
+    client, _ = scripted(httpx.Response(200, json=JOB), httpx.Response(200, content=(bytes([byte]) for byte in sent)))
+    job = client.job("j")
+    assert [iterate.iteration for iterate in job.iterates()] == [0]
+    assert job.info.name == ended["name"]
+
+
 @pytest.mark.parametrize(
     ("answer", "kind", "words"),
     [

@@ -26,21 +26,6 @@ from worker.supervisor import worker_children
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.fixture
-def spawn(tmp_path):
-    started = []
-
-    def start(*command, env=None):
-        options = {"env": env or environment(), "cwd": tmp_path, "stdout": subprocess.PIPE, "text": True}
-        started.append(psutil.Popen(list(map(str, command)), **options))
-        return started[-1]
-
-    yield start
-    for process in started:
-        signal_all(family(process))
-        process.communicate()
-
-
 def child_of(server, word):
     def found():
         with suppress(psutil.Error):
@@ -170,3 +155,17 @@ def test_the_commands_and_settings_of_the_compose_file_make_a_service(spawn):
         assert_undisturbed(client.submit(tiny()), tiny())
     assert healthy("worker")
     assert Store(Settings(redis_url=here("redis://redis:6379"))).unsafe_configuration() == {}
+
+
+def test_the_users_own_modules_do_not_stand_in_for_ours(spawn, tmp_path):
+    for name in ("worker", "oedclient", "celeryconfig", "celery", "redis"):
+        (tmp_path / f"{name}.py").write_text("open('imported', 'a').write(__name__)")
+    server = spawn(*OED, "serve", "--port", 0, "--workers", 1)
+    with Client(server.stdout.readline().split()[-1]) as client:
+        assert_undisturbed(client.submit(tiny()), tiny())
+    alone = spawn(
+        *OED, "api", "--port", 0, env=environment(redis_url=child_of(server, "worker").environ()["OED_REDIS_URL"])
+    )
+    with Client(alone.stdout.readline().split()[-1]) as client:
+        assert client.validate(tiny()).method == "kalman"
+    assert not (tmp_path / "imported").exists(), (tmp_path / "imported").read_text()

@@ -7,7 +7,6 @@ import pytest
 
 from oedengine.results import Iterate
 from tests.stack import Stack
-from worker.app import broker_settings
 from worker.records import Submission, pack_iterates
 from worker.settings import Settings
 from worker.store import Store
@@ -121,6 +120,14 @@ def test_a_redis_that_could_lose_jobs_is_named(bare, store):
         bare.redis.config_set("appendfsync", "always")
 
 
-def test_celery_is_given_the_same_redis():
-    assert broker_settings("unix:///a/b.sock?db=2") == {"broker_url": "redis+socket:///a/b.sock?virtual_host=2"}
-    assert broker_settings("rediss://store.example/1")["broker_use_ssl"]["ssl_cert_reqs"].name == "CERT_REQUIRED"
+def test_no_lease_runs_out_over_a_restart_of_redis(bare, store):
+    store.sweep()
+    job_id = submit(store)
+    store.claim("w", "t")
+    bare.redis.zadd("oed:leases", {job_id: 1})
+    bare.kill("redis")
+    bare.start("redis")
+    bare.wait_until_ready()
+    assert store.sweep() == []
+    bare.redis.zadd("oed:leases", {job_id: 1})
+    assert store.sweep() == [job_id]
