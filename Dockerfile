@@ -6,7 +6,7 @@ WORKDIR /home/oed
 ENV PATH=/home/oed/venv/bin:$PATH PYTHONUNBUFFERED=1
 
 COPY --chown=oed . source
-# The user owns the installation, so that Numba can compile its kernels again for another processor.
+# The user owns the installation, so that the kernels can be compiled again for another processor.
 RUN python -m venv venv \
     && pip install --no-cache-dir ./source \
     && rm -r source \

@@ -1,11 +1,15 @@
 """Where the work runs: the threads that compute Monte Carlo blocks, and the flags that end it early."""
 
+import math
 import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import Any, Literal
 
 Tally = dict[str, Any]
@@ -30,8 +34,33 @@ class Batch:
     """JSON values from which `oedengine.run.BlockServer` computes the same blocks elsewhere."""
 
 
+def _control_groups(root: Path) -> Iterator[Path]:
+    """The folders that may limit this process's CPU time on Linux: its own control groups, and those above."""
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text(encoding="utf-8").splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                # A container sees its own group at the top, whatever path the host gives it.
+                own = Path(path.lstrip("/"))
+                yield from (root / "sys/fs/cgroup" / controllers / group for group in (own, *own.parents))
+
+
+@cache
+def _cpu_quota(root: Path = Path("/")) -> float:
+    """How many cores' worth of time a container allows."""
+    quota = math.inf
+    for group in _control_groups(root):
+        for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            # No limit is written as "max" in version 2, and as -1 in version 1.
+            with suppress(OSError, ValueError):
+                allowed, period = map(int, b" ".join((group / name).read_bytes() for name in files).split())
+                quota = min(quota, allowed / period) if allowed > 0 else quota
+    return quota
+
+
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, _cpu_quota()))
 
 
 class Runtime:

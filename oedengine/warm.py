@@ -1,6 +1,8 @@
-"""`python -m oedengine.warm` compiles the kernels into Numba's disk cache, so that no later run has to."""
+"""`python -m oedengine.warm` compiles the kernels into the cache, so that no later run has to."""
 
 from importlib import import_module
+
+from oedengine.cache import cache_folder
 
 # Importing a module of kernels compiles them, or loads them from the cache.
 KERNELS = (
@@ -15,3 +17,5 @@ KERNELS = (
 if __name__ == "__main__":
     for name in KERNELS:
         import_module(f"oedengine.{name}")
+    folder = cache_folder()
+    print(f"Compiled code is kept in {folder}" if folder else "No folder can keep compiled code; set OED_CACHE_DIR")

@@ -12,6 +12,7 @@ from numba import float64, int64, njit, void
 
 from oedengine.expressions.function import Array, Function
 from oedengine.expressions.graph import ZERO, walk
+from oedengine.jit import kernel
 
 _OPERATIONS = ("+", "-", "*", "/", "^", "sqrt", "exp", "log", "sin", "cos", "tanh", "abs")
 _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _POWER, _SQRT, _EXP, _LOG, _SIN, _COS, _TANH, _ABS = range(len(_OPERATIONS))
@@ -67,9 +68,8 @@ def _elementary(operation: int, value: float) -> float:
     return math.tanh(value) if operation == _TANH else abs(value)
 
 
-@njit(
+@kernel(
     void(int64[:, ::1], float64[::1], int64[::1], _MATRIX, float64, float64, float64, _MATRIX, _MATRIX),
-    cache=True,
     nogil=True,
     error_model="numpy",
 )

@@ -4,7 +4,6 @@ import ast
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 import sysconfig
@@ -19,6 +18,7 @@ import psutil
 
 import oedengine
 from oedclient import Client
+from oedengine.cache import cache_folder
 from oedengine.files.documents import read_document
 from tests.stack import environment, eventually, family, free_port, signal_all
 from worker.private_redis import find_redis
@@ -92,11 +92,12 @@ def test_the_wheel_solves_and_serves(tmp_path):
     )
     # A folder named in a .pth file is searched, but its own .pth files, which lead to the checkout, are not.
     (next(home.glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    borrow_compiled_kernels(next(home.glob("lib/*/site-packages")))
     away = {
         "cwd": tmp_path,
         "env": {name: value for name, value in environment().items() if name != "PYTHONPATH"},
     }
+    # Compiling the kernels again would take most of a minute.
+    away["env"]["OED_CACHE_DIR"] = str(cache_folder().parent)
     away["env"]["PATH"] += os.pathsep + str(Path(find_redis()).parent)
     assert run(python, "-c", "import oedengine; print(oedengine.__file__)", **away).startswith(str(home))
 
@@ -112,17 +113,6 @@ def test_the_wheel_solves_and_serves(tmp_path):
         assert server.wait(60) == 0
     finally:
         signal_all(family(server))
-
-
-def borrow_compiled_kernels(site):
-    """Compiling them again would take most of a minute. Numba's cache holds for a source of the same size and time."""
-    for cached in (ROOT / "oedengine").rglob("*.nb[ic]"):
-        folder = site / cached.parent.relative_to(ROOT)
-        source = cached.parents[1] / f"{cached.name.partition('.')[0]}.py"
-        if source.exists():
-            folder.mkdir(exist_ok=True)
-            shutil.copy(cached, folder)
-            shutil.copystat(source, folder.parent / source.name)
 
 
 def check_service(url, server, value):

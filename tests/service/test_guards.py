@@ -93,7 +93,7 @@ def test_limits_are_settings(locked):
 
 def test_every_setting_is_documented():
     page = (Path(__file__).parents[2] / "docs/reference/settings.md").read_text(encoding="utf-8")
-    names = [*Settings.model_fields, *(field.name for field in fields(Limits)), "url", "api_key"]
+    names = [*Settings.model_fields, *(field.name for field in fields(Limits)), "url", "api_key", "cache_dir"]
     assert set(re.findall(r"^\| `OED_(\w+)`", page, re.MULTILINE)) == {name.upper() for name in names}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numba import float32, float64, njit, void
 
 from oedengine.arrays import Array
+from oedengine.jit import kernel
 from oedengine.methods.lanes import WIDTH, exp, load, maximum, minimum, splat, store
 
 _TABLE = float32[:, ::1]
@@ -34,7 +35,7 @@ def _finish(logs: Any, offset: Any, bound: float, totals: Array, place: int, wei
         store(weights, row, weight)
 
 
-@njit(void(_TABLE, _TABLE, _TABLE, float32, _TABLE, float64[:, ::1]), cache=True, nogil=True, error_model="numpy")
+@kernel(void(_TABLE, _TABLE, _TABLE, float32, _TABLE, float64[:, ::1]), nogil=True, error_model="numpy")
 def weigh(coefficients: Array, table: Array, offsets: Array, bound: float, weights: Array, sums: Array) -> None:
     """For logs = `coefficients[sample, term]` @ the tiled table, kept within ±bound, and w = exp(logs):
 

@@ -8,9 +8,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import carray, njit, types
+from numba import carray, types
 
 from oedengine.arrays import Array
+from oedengine.jit import kernel
 from oedengine.methods.gaussian.kernels import INDICES, MATRIX, OPTIONS, STACK, VECTOR, dot, helper, inlined, on_stack
 
 _MOTION = types.Tuple((STACK, STACK, STACK, INDICES))
@@ -189,7 +190,7 @@ def _forward(size: int, covariance: Array, work: Array, response: Array, given: 
     return value, loss
 
 
-@njit(FORWARD, cache=True, **OPTIONS)
+@kernel(FORWARD, **OPTIONS)
 def forward(
     covariance: Array,
     span: Span,
@@ -287,7 +288,7 @@ def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays
     return uncancelled, largest
 
 
-@njit(BACKWARD, cache=True, **OPTIONS)
+@kernel(BACKWARD, **OPTIONS)
 def backward(
     adjoint: Array,
     span: Span,

@@ -9,6 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from oedengine.arrays import Array
+from oedengine.jit import kernel
 
 VECTOR, MATRIX, STACK = (types.Array(types.float64, axes, "C") for axes in (1, 2, 3))
 INDICES = types.Array(types.int64, 1, "C")
@@ -118,7 +119,7 @@ def _series(drift: Array, diffusion: Array, length: float, step: Array, work: Ar
                 step[2, i, j] += third * work[3, i, j]
 
 
-@njit(types.void(STACK, STACK, VECTOR, STACK, STACK, STACK), cache=True, **OPTIONS)
+@kernel(types.void(STACK, STACK, VECTOR, STACK, STACK, STACK), **OPTIONS)
 def exact_steps(
     drifts: Array, diffusions: Array, lengths: Array, transitions: Array, noises: Array, areas: Array
 ) -> None:
@@ -153,7 +154,7 @@ def exact_steps(
             _copy(step[2], areas[index])
 
 
-@njit(types.void(STACK, STACK, INDICES, INDICES, STACK, STACK), cache=True, **OPTIONS)
+@kernel(types.void(STACK, STACK, INDICES, INDICES, STACK, STACK), **OPTIONS)
 def append_steps(
     transitions: Array, noises: Array, pieces: Array, owners: Array, joined: Array, joined_noises: Array
 ) -> None:

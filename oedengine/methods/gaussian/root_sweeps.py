@@ -7,9 +7,9 @@ double precision can hold, at several times the work. `motion` holds roots of Q 
 import math
 
 import numpy as np
-from numba import njit
 
 from oedengine.arrays import Array
+from oedengine.jit import kernel
 from oedengine.methods.gaussian.covariance_sweeps import BACKWARD, FORWARD, Arrays, Span
 from oedengine.methods.gaussian.kernels import OPTIONS, helper, multiply
 
@@ -92,7 +92,7 @@ def _score(factor_rows: Array, logs: bool, weight: float, variances: Array, lowe
     return weight * value
 
 
-@njit(FORWARD, cache=True, **OPTIONS)
+@kernel(FORWARD, **OPTIONS)
 def forward(
     root: Array,
     span: Span,
@@ -160,7 +160,7 @@ def _undo_reading(adjoint: Array, update: Array, along: Array) -> None:
             adjoint[i, j] -= update[i] * along[j]
 
 
-@njit(BACKWARD, cache=True, **OPTIONS)
+@kernel(BACKWARD, **OPTIONS)
 def backward(
     adjoint: Array,
     span: Span,

@@ -12,6 +12,7 @@ import numpy as np
 from numba import float32, int32, int64, njit, uint32, void
 
 from oedengine.arrays import Array
+from oedengine.jit import kernel
 from oedengine.methods.lanes import WIDTH, below, exp, load, log, maximum, minimum, signed, splat, sqrt, store
 
 _TABLE, _LIST, _INDEX, _WORDS = float32[:, ::1], float32[::1], int64[::1], uint32[::1]
@@ -21,7 +22,7 @@ _TINY = 1e-18
 
 
 def _kernel(*arguments: Any) -> Any:
-    return njit(void(*arguments), cache=True, nogil=True, error_model="numpy")
+    return kernel(void(*arguments), nogil=True, error_model="numpy")
 
 
 _helper = njit(forceinline=True, error_model="numpy")

@@ -9,6 +9,7 @@ import numpy as np
 from numba import float64, int64, njit, types
 
 from oedengine.arrays import Array
+from oedengine.jit import kernel
 
 
 @njit(forceinline=True, error_model="numpy")
@@ -33,11 +34,10 @@ def _stencil(position: float, cells: int, reach: int, out: Array) -> tuple[int, 
     return cell + 1 - half, 2 * half
 
 
-@njit(
+@kernel(
     types.Tuple((int64[::1], int64[::1], float64[::1]))(
         float64[:, :, ::1], float64[:, ::1], int64[::1], int64, float64
     ),
-    cache=True,
     nogil=True,
     error_model="numpy",
 )
