@@ -8,7 +8,7 @@ from oedengine.errors import ProblemError, quote
 from oedengine.expressions.function import Function
 from oedengine.expressions.graph import symbol
 from oedengine.model.diffusions import SdeSolver
-from oedengine.model.paths import OdeSolver
+from oedengine.model.ode import OdeSolver
 from oedengine.model.sensors import Observation
 from oedengine.model.system import System
 from oedengine.objectives import objective_class
@@ -27,7 +27,9 @@ class Study:
         last = self.data[-1].time if self.data else system.start
         self.now = min(max(last if problem.now is None else problem.now, system.start), system.end)
         self.objective = _objective(system, self.now)
-        self.ode = OdeSolver(system, self.runtime)
+        self.ode = OdeSolver(
+            system, self.runtime, self.objective.quantities, self.now if self.objective.running else system.end
+        )
 
     @cached_property
     def sde(self) -> SdeSolver:

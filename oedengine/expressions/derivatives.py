@@ -3,10 +3,22 @@
 import math
 from collections.abc import Callable, Sequence
 
-from oedengine.expressions.graph import ONE, TESTS, ZERO, Node, apply, number, walk
+from oedengine.expressions.graph import ONE, TESTS, ZERO, Node, apply, number, total, walk
 
 _HALF = number(0.5)
 _ERF = number(2 / math.sqrt(math.pi))
+
+
+def _digamma(x: Node) -> Node:
+    """Stirling's series twelve places up, and the reflection formula below zero. It can be differentiated again."""
+    negative = apply("<", x, 0)
+    positive = apply("where", negative, ONE - x, x)
+    far, series = positive + 12, ZERO
+    for coefficient in (1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = (series + coefficient) / (far * far)
+    value = apply("log", far) - _HALF / far - series - total([ONE / (positive + place) for place in range(12)])
+    return value - apply("where", negative, number(math.pi) / apply("tan", x * math.pi), 0)
+
 
 # The slope of each operation y in each of its arguments.
 _SLOPES: dict[str, Callable[..., tuple[Node, ...]]] = {
@@ -16,6 +28,7 @@ _SLOPES: dict[str, Callable[..., tuple[Node, ...]]] = {
     "chain": lambda y, a, b: (b, a),
     "/": lambda y, a, b: (ONE / b, -y / b),
     "^": lambda y, a, b: (b * a ** (b - 1), apply("chain", apply("log", a), y)),
+    "finite": lambda y, a: (ONE,),
     "abs": lambda y, a: (apply("sign", a),),
     "sqrt": lambda y, a: (_HALF / y,),
     "cbrt": lambda y, a: (ONE / (y * y * 3),),
@@ -39,7 +52,7 @@ _SLOPES: dict[str, Callable[..., tuple[Node, ...]]] = {
     "atanh": lambda y, a: (ONE / (ONE - a * a),),
     "erf": lambda y, a: (_ERF * apply("exp", -a * a),),
     "erfc": lambda y, a: (-_ERF * apply("exp", -a * a),),
-    "gamma": lambda y, a: (y * apply("digamma", a),),
+    "gamma": lambda y, a: (y * _digamma(a),),
     "atan2": lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
     "hypot": lambda y, a, b: (a / y, b / y),
     "min": lambda y, a, b: (apply("<=", a, b), apply("<", b, a)),
@@ -49,6 +62,8 @@ _SLOPES: dict[str, Callable[..., tuple[Node, ...]]] = {
 STEPS = frozenset({*TESTS, "sign", "floor", "ceil"})
 """Operations that are flat between jumps."""
 _CAN_BE_STEEP = ("^", "sqrt", "cbrt", "hypot")
+# Where these overflow or meet zero, a value can be finite while its derivative is 0 times infinity.
+_CAN_OVERFLOW = (*_CAN_BE_STEEP, "/", "exp", "expm1", "log", "sinh", "cosh")
 
 Gradient = dict[str, Node]
 
@@ -73,12 +88,17 @@ def _gradient(node: Node, known: dict[Node, Gradient]) -> Gradient:
     return gradient
 
 
-def gradients(roots: Sequence[Node], names: frozenset[str]) -> list[Gradient]:
-    """For each root, its derivatives in those of the names where they are not plainly zero."""
+def gradients(roots: Sequence[Node], names: frozenset[str], finite: bool = False) -> list[Gradient]:
+    """For each root, its derivatives in those of the names where they are not plainly zero.
+
+    With `finite`, a part's derivative counts as 0 where it has no finite value, as that of a root at zero.
+    """
     known: dict[Node, Gradient] = {}
     for node in walk(roots):
         flat = node.operation in STEPS or node.operation == "stack" or node.symbols.isdisjoint(names)
         known[node] = {} if flat else _gradient(node, known)
+        if finite and node.operation in _CAN_OVERFLOW:
+            known[node] = {name: apply("finite", slope) for name, slope in known[node].items()}
     return [{name: slope for name, slope in known[root].items() if slope is not ZERO} for root in roots]
 
 

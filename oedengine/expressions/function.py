@@ -12,6 +12,8 @@ from oedengine.errors import ProblemError
 from oedengine.expressions.derivatives import STEPS, gradients, is_affine
 from oedengine.expressions.graph import ZERO, Node, apply, explain, implementation, walk
 
+_RESTRICTED = ("log", "log10", "log2", "log1p", "sqrt", "^", "asin", "acos", "acosh", "atanh")
+
 
 class Function:
     """An array of expressions in t and a list of variables.
@@ -111,6 +113,16 @@ class Function:
     def affine(self) -> bool:
         """Whether it is linear in the variables plus a term without them. Both may depend on t."""
         return is_affine(list(self.entries.values()), frozenset(self.variables))
+
+    @cached_property
+    def restricted(self) -> bool:
+        """Whether it takes a log, a root or the like of a variable, and so may have no value for a range of them."""
+        return any(
+            node.operation in _RESTRICTED
+            and node.arguments[0].symbols - {"t"}
+            and not (node.operation == "^" and node.arguments[1].is_number and node.arguments[1].value % 1 == 0)
+            for node in self._nodes
+        )
 
     @property
     def steps(self) -> list[Node]:

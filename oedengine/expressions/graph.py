@@ -4,7 +4,7 @@ Nothing is rewritten beyond folding numbers, so a value that goes wrong can be t
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -67,7 +67,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "*": np.multiply,
     "/": np.divide,
     "^": _power,
-    "digamma": _special("digamma"),
+    "finite": lambda value: np.where(np.isfinite(value), value, 0.0),
     # A product that is 0 wherever its second factor is, even against an infinite slope.
     "chain": lambda slope, change: np.where(change == 0, 0.0, slope * change),
     "stack": lambda *values: np.stack(np.broadcast_arrays(*values), axis=-1),
@@ -185,17 +185,33 @@ def implementation(node: Node) -> Callable[..., Any]:
     return OPERATIONS[node.operation]
 
 
-def substitute(root: Node, values: Mapping[str, float]) -> Node:
-    """The expression with numbers in the place of some symbols."""
-    replaced: dict[Node, Node] = {}
-    for node in walk([root]):
-        if node.symbols.isdisjoint(values):
-            replaced[node] = node
-        elif node.operation == "symbol":
-            replaced[node] = number(values[node.value])
-        else:
-            replaced[node] = apply(node.operation, *(replaced[argument] for argument in node.arguments))
-    return replaced[root]
+def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node], names: Collection[str]) -> list[Node]:
+    """The roots with `rule` applied to each part that holds one of the names, from the symbols up."""
+    new: dict[Node, Node] = {}
+    for node in walk(roots):
+        if node.symbols.isdisjoint(names):
+            new[node] = node
+        elif node.operation == "dot":
+            terms = zip(node.arguments[0].arguments, node.value, strict=True)
+            new[node] = total([new[name] * entry for name, entry in terms if entry])
+        elif node.operation != "stack":
+            arguments = tuple(new[argument] for argument in node.arguments)
+            changed = node if arguments == node.arguments else apply(node.operation, *arguments)
+            new[node] = changed if changed.symbols.isdisjoint(names) else rule(changed)
+    return [new[root] for root in roots]
+
+
+def substitute(roots: Sequence[Node], values: Mapping[str, Node | float]) -> list[Node]:
+    """The expressions with numbers, or other expressions, in the place of some symbols."""
+    nodes = {symbol(name): value if isinstance(value, Node) else number(value) for name, value in values.items()}
+    return rewrite(roots, lambda node: nodes.get(node, node), values.keys())
+
+
+def total(terms: Sequence[Node]) -> Node:
+    """Their sum, in halves, so that a long one stays shallow."""
+    if len(terms) < 2:
+        return terms[0] if terms else ZERO
+    return total(terms[: len(terms) // 2]) + total(terms[len(terms) // 2 :])
 
 
 def explain(root: Node, values: Mapping[str, float]) -> str:

@@ -1,6 +1,6 @@
 """How the states move: drift, process noise and inputs."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,9 +8,12 @@ from oedengine.arrays import NOTHING, Array
 from oedengine.expressions.function import Function
 from oedengine.expressions.graph import ZERO, Node, dot
 from oedengine.model.matrices import square_root
+from oedengine.ode.doses import Doses
 from oedengine.problem.format import Problem
 from oedengine.problem.names import Scope
 from oedengine.problem.shapes import path_of
+
+_DOSE_KEYS = ("time", "amount", "duration", "every")
 
 
 def matrix_row(scope: Scope, row: list[float | str], states: list[str]) -> Node:
@@ -92,67 +95,52 @@ def _loadings(problem: Problem, scope: Scope, states: list[str], variables: list
     return Function(entries, (len(states), len(sources)), variables, paths)
 
 
-@dataclass(frozen=True)
-class Edges:
-    """The instants at which inputs act, for each draw: a bolus has one, an infusion two."""
-
-    state: Array
-    """`[edge]`: the index of the state."""
-    time: Array
-    """`[edge, column, draw]`. Column 0 is the value; further ones are its tangents, if they were asked for."""
-    jump: Array
-    """Likewise: what is added to the state."""
-    rate: Array
-    """Likewise: what is added to the state's drift from then on."""
-
-
 class Inputs:
     """Doses, infusions and their repeats."""
 
     def __init__(self, problem: Problem, scope: Scope, states: list[str], variables: list[str]) -> None:
-        self._start = problem.time.start
-        self._doses = []
-        for index, dose in enumerate(problem.inputs):
-            keys = ("time", "amount", "duration", "every")
-            nodes = [scope.compile(getattr(dose, key) or 0) for key in keys]
-            function = Function.of(nodes, variables, [f"inputs[{index}].{key}" for key in keys])
-            self._doses.append((states.index(dose.state), dose.repeat or 1, function))
-        functions = [function for _, _, function in self._doses]
-        self.symbols: frozenset[str] = frozenset().union(*(function.symbols for function in functions))
-        self.timed_by_unknowns = any(function.row_symbols(row) for function in functions for row in (0, 2, 3))
-        self.affine = not self.timed_by_unknowns and all(function.affine for function in functions)
+        self._start, self._size = problem.time.start, len(states)
+        places = [(index, key) for index in range(len(problem.inputs)) for key in _DOSE_KEYS]
+        nodes = [scope.compile(getattr(problem.inputs[index], key) or 0) for index, key in places]
+        self._function = Function.of(nodes, variables, [f"inputs[{index}].{key}" for index, key in places])
+        self._state = np.array([states.index(dose.state) for dose in problem.inputs], dtype=int)
+        self._repeats = np.array([dose.repeat or 1 for dose in problem.inputs], dtype=int)
+        self._known_times = np.array([not node.symbols for node in nodes[::4]], dtype=bool)
+        self._spread = np.array([node is not ZERO for node in nodes[2::4]], dtype=bool)
+        self.infused: list[int] = np.unique(self._state[self._spread]).tolist()
+        """The states that an infusion may go into."""
+        self.symbols = self._function.symbols
+        self.timed_by_unknowns = any(node.symbols for row, node in enumerate(nodes) if _DOSE_KEYS[row % 4] != "amount")
+        self.affine = not self.timed_by_unknowns and self._function.affine
         """Whether the times are known, and the amounts linear in the unknowns."""
 
     def __bool__(self) -> bool:
-        return bool(self._doses)
+        return bool(len(self._state))
 
-    def edges(self, x: Array, tangents: Array | None = None) -> Edges:
+    def _faults(self, values: Array) -> Iterator[tuple[Array, str | None]]:
+        """Masks like `values[input, key, draw]`, each with its reason."""
+        time, _, duration, every = np.eye(4, dtype=bool)[:, :, None]
+        early = f"lies before time.start ({self._start:g}); start the horizon earlier"
+        yield ~np.isfinite(values), None
+        yield duration & (values < 0), "is negative"
+        yield every & (values <= 0) & (self._repeats > 1)[:, None, None], "must be greater than 0"
+        yield time & (values < self._start) & self._known_times[:, None, None], early
+
+    def _values(self, x: Array) -> Array:
+        return self._function(self._start, x).reshape(len(self._state), 4, x.shape[1])
+
+    def impossible(self, x: Array) -> Array:
+        """`[draw]`: whether `doses` would refuse it."""
+        return np.any([bad.any(axis=(0, 1)) for bad, _ in self._faults(self._values(x))], axis=0)
+
+    def doses(self, x: Array, tangents: Array | None = None) -> Doses:
         """For the draws `x[variable, draw]`, and if given their `tangents[variable, coordinate, draw]`."""
-        shape = (0, 1 if tangents is None else 1 + tangents.shape[1], x.shape[1])
-        parts = [(np.empty(0, dtype=int), np.empty(shape), np.empty(shape), np.empty(shape))]
-        for state, repeat, function in self._doses:
-            values = self._values(function, repeat, x)[:, None]
-            if tangents is not None:
-                slopes = np.einsum("ivm,vdm->idm", function.jacobian.finite(self._start, x), tangents)
-                values = np.concatenate([values, slopes], axis=1)
-            first, amount, duration, every = values
-            times = first + np.arange(repeat)[:, None, None] * every
-            spread = duration[0] > 0
-            length = np.where(spread, duration[0], 1)
-            rate = spread * amount / length
-            rate[1:] -= rate[0] * duration[1:] / length
-            ones = np.ones_like(times)
-            parts.append((np.full(repeat, state), times, ones * ~spread * amount, ones * rate))
-            if spread.any():
-                parts.append((np.full(repeat, state), times + duration, 0 * ones, -ones * rate))
-        return Edges(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-
-    def _values(self, function: Function, repeat: int, x: Array) -> Array:
-        values = function.finite(self._start, x)
-        row = np.arange(4)[:, None]
-        function.refuse((row == 2) & (values < 0), self._start, x, "is negative")
-        function.refuse((row == 3) & (values <= 0) & (repeat > 1), self._start, x, "must be greater than 0")
-        if not function.row_symbols(0):
-            early = f"lies before time.start ({self._start:g}); start the horizon earlier"
-            function.refuse((row == 0) & (values < self._start), self._start, x, early)
-        return values
+        x, columns = x if self.symbols else x[:, :1], 1 if tangents is None else 1 + tangents.shape[1]
+        values = np.zeros((len(self._state), 4, columns, x.shape[1]))
+        values[:, :, 0] = self._values(x)
+        for bad, reason in self._faults(values[:, :, 0]):
+            self._function.refuse(bad.reshape(-1, x.shape[1]), self._start, x, reason)
+        if tangents is not None and self.symbols:
+            slopes = self._function.jacobian.finite(self._start, x)
+            values[:, :, 1:] = np.einsum("ivm,vcm->icm", slopes, tangents).reshape(values[:, :, 1:].shape)
+        return Doses.of_inputs(self._size, self._state, self._repeats, self._spread, values, self._start)

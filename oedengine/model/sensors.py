@@ -127,6 +127,13 @@ class Sensors:
             bad |= flat
         return np.where(bad, 1.0, g) if bad.any() else g
 
+    def undefined(self, t: float | Array, x: Array) -> Array:
+        """`[row, *batch]`: where `read` would refuse."""
+        t = _aligned(t, x)
+        g = self.signal(t, x)
+        noiseless = (self.noise(t)[0] == 0) & (g <= 0) if self.growing else False
+        return (~np.isfinite(g) | noiseless) & self.open(t)[self.row_channel]
+
     def whiten(self, t: float | Array, g: Array) -> Array:
         """h, the signal on the scale where the noise of one reading is N(0, I)."""
         t = _aligned(t, g)
@@ -214,7 +221,7 @@ def _observed(
     if sensor.matrix is not None:
         return [matrix_row(scope, row, states) for row in ([sensor.matrix[index]] if site else sensor.matrix)]
     listed = sensor.observes if isinstance(sensor.observes, list) else [sensor.observes or 0]
-    nodes = [substitute(scope.compile(expression), site) for expression in listed]
+    nodes = substitute([scope.compile(expression) for expression in listed], site)
     for name in sorted(name for node in nodes for name in node.symbols):
         if scope.kinds[name] == "site coordinate":
             raise ProblemError.at(f"{path}.observes", f"{quote(name)} is a coordinate of another sensor's sites")

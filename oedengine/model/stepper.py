@@ -10,8 +10,8 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
-from oedengine.model.dynamics import Edges
 from oedengine.model.system import System
+from oedengine.ode.doses import Doses
 
 if TYPE_CHECKING:
     from oedengine.expressions.machine import Machine
@@ -34,7 +34,7 @@ class Stepper:
         self._additive = system.diffusion.symbols.isdisjoint(system.states)
         self._groups = [np.arange(self.sources)] if self._additive else _commuting_sources(system)
         shared = system.inputs and not system.inputs.symbols
-        self._edges = system.inputs.edges(np.zeros((len(system.variables), 1))) if shared else None
+        self._shared_doses = system.inputs.doses(np.zeros((len(system.variables), 1))) if shared else None
 
     def lighter(self) -> "Stepper":
         """One that follows the drift by the midpoint rule where that is safe, at half the cost."""
@@ -62,8 +62,7 @@ class Stepper:
         """After the boluses at this time; the same array if there are none."""
         if not self.system.inputs:
             return x
-        edges, when = self._inputs(x)
-        amounts = self._by_state(edges, edges.jump[:, 0] * (np.abs(when - time) <= self.system.slack))
+        amounts = self._doses(x).given(time - self.system.slack, time + self.system.slack)[:, 0]
         return self._moved(x, amounts) if amounts.any() else x
 
     def refuse(self, x: Array, first: float, last: float, normals: Array) -> NoReturn:
@@ -81,12 +80,8 @@ class Stepper:
         advice = "check the drift's signs, narrow the prior or the noise, or end the horizon earlier"
         raise ProblemError.at(system.drift.paths[state], f"{quote(system.states[state])} blows up {where}; {advice}")
 
-    def _inputs(self, x: Array) -> tuple[Edges, Array]:
-        edges = self._edges or self.system.inputs.edges(x)
-        return edges, np.maximum(edges.time[:, 0], self.system.start)
-
-    def _by_state(self, edges: Edges, amounts: Array) -> Array:
-        return (edges.state == np.arange(self._size)[:, None]).astype(amounts.dtype) @ amounts
+    def _doses(self, x: Array) -> Doses:
+        return self._shared_doses or self.system.inputs.doses(x)
 
     def _moved(self, x: Array, change: Array) -> Array:
         moved = np.empty((len(x), *np.broadcast_shapes(x.shape[1:], change.shape[1:])), dtype=x.dtype)
@@ -103,18 +98,18 @@ class Stepper:
         """Follow the drift, and the inputs that act later than `after` and no later than `until`."""
         if not self.system.inputs:
             return self._runge_kutta(x, first, last - first, None) if self.system.drift.entries else x
-        edges, when = self._inputs(x)
-        passed, now = when <= after, np.full(when.shape[1], first)
+        doses = self._doses(x)
+        now, passed = np.full((2, doses.time.shape[2]), [[first], [after]])
         while True:
-            rate = self._by_state(edges, edges.rate[:, 0] * passed)
-            due = ~passed & (when <= until)
-            stop = np.where(due, when, last).min(axis=0)
-            x = self._runge_kutta(x, now, stop - now, rate)
+            following = doses.next_time(passed)
+            due = following <= until
+            stop = np.where(due, following, last)
+            x = self._runge_kutta(x, now, stop - now, doses.flowing(passed)[:, 0])
             if not due.any():
                 return x
-            due &= when == stop
-            x = self._moved(x, self._by_state(edges, edges.jump[:, 0] * due))
-            passed, now = passed | due, stop
+            reached = np.where(due, following, passed)
+            x = self._moved(x, doses.given(passed, reached)[:, 0])
+            now, passed = stop, reached
 
     def _slope(self, t: float | Array, x: Array, rate: Array | None, depth: int) -> Array:
         if depth:
@@ -200,7 +195,7 @@ def positive_states(system: System) -> Array:
         return positive
     x = system.begin(3 * generator.standard_normal((system.prior.dimension, 256)).clip(-2, 2))
     positive[:] = (x[:size] >= 0).all(axis=1)
-    edges = system.inputs.edges(x)
+    edges = system.inputs.doses(x)
     order = np.argsort(edges.time[:, 0], axis=0, kind="stable")
     for state in np.unique(edges.state):
         own = (edges.state == state)[:, None]

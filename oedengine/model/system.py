@@ -88,8 +88,8 @@ class System:
         if not self.inputs:
             return self.switches
         z = np.linspace(-1, 1, 2 * self.prior.dimension).reshape(2, self.prior.dimension).T
-        times = self.inputs.edges(self.begin(z)).time[:, 0]
-        known = times[(times[:, 0] == times[:, 1]) & (times[:, 0] <= self.end + self.slack), 0]
+        times = self.inputs.doses(self.begin(z)).time[:, 0]
+        known = times[(times[:, 0] == times[:, -1]) & (times[:, 0] <= self.end + self.slack), 0]
         return np.union1d(self.switches, np.clip(known, self.start, self.end))
 
 

@@ -18,9 +18,9 @@ from oedengine.methods.gaussian.nodes import place_nodes
 from oedengine.methods.gaussian.refusals import running_about_guess, sees_everything
 from oedengine.methods.gaussian.riccati import Riccati, StateSpace
 from oedengine.methods.gaussian.sensitivities import Entries, quantity_sensitivities, sensor_sensitivities
-from oedengine.methods.gaussian.track import Track
 from oedengine.methods.gaussian.unknowns import normal_points
 from oedengine.model.system import System
+from oedengine.model.track import Track
 from oedengine.results import Notice
 from oedengine.study import Study
 
@@ -125,7 +125,7 @@ class Averages:
         study, trajectories = self._study, []
         x, tangents = prior_draws(study, count)
         for draw in range(count):
-            track = Track(study, x[:, draw : draw + 1])
+            track = study.ode.follow(x[:, draw : draw + 1])
             flow = Flow(study, track)
             roots = [root_at_now(study, flow, square(tangents[:, :, draw] * widths)) for widths in self._widths]
             trajectories.append(_Trajectory(track, flow, roots, []))
@@ -144,7 +144,7 @@ class Averages:
 
         def trajectory(offset: Array, *notices: Notice) -> _Trajectory:
             x, scales = now.variables((now.mean + offset)[:, None])
-            track, roots = Track(study, x, resume=study.now), [scales * root for root in now.roots[1:] or now.roots]
+            track, roots = study.ode.follow(x, resume=study.now), [scales * root for root in now.roots[1:] or now.roots]
             return _Trajectory(track, Flow(study, track), roots, [*now.notices, *notices])
 
         def valid_trajectory(offset: Array) -> _Trajectory:

@@ -10,9 +10,9 @@ from oedengine.methods.gaussian.algebra import norms, triangular
 from oedengine.methods.gaussian.fitting import Fit
 from oedengine.methods.gaussian.kalman import nonlinearity
 from oedengine.methods.gaussian.sensitivities import Entries, quantity_sensitivities, sensor_sensitivities, whitened
-from oedengine.methods.gaussian.track import POINTS, Track
 from oedengine.methods.gaussian.unknowns import normal_points
-from oedengine.model.system import System
+from oedengine.model.ode import AS_NEEDED, TIGHT
+from oedengine.model.track import Track
 from oedengine.problem.distributions import Law, Normal, Samples
 from oedengine.results import Notice
 from oedengine.study import Study
@@ -27,12 +27,11 @@ def numbers_per_draw(study: Study) -> float:
     system = study.system
     variables, unknowns, rows = len(system.variables), len(system.prior.names), len(system.sensors.row_channel)
     nodes = len(system.grid) * (3 if study.objective.running else 1)
-    points = POINTS * (40 + 4 * len(system.breaks)) if system.drift.entries else 0
     if system.noisy:
+        points = 10 * (40 + 4 * len(system.breaks)) if system.drift.entries else 0
         return variables * ((nodes + points) * 4 * variables + nodes * (rows + len(study.objective.names)))
-    return (1 + unknowns) * (2 * points * variables + nodes * variables) + len(system.grid) * rows * (
-        variables + unknowns
-    )
+    read = len(system.sensors.signal.symbols | study.objective.quantities.symbols)
+    return (1 + unknowns) * nodes * read + len(system.grid) * rows * (variables + unknowns)
 
 
 def _chosen(study: Study) -> int | None:
@@ -55,17 +54,13 @@ def _exact_count(study: Study) -> int | None:
     return None
 
 
-def _one_by_one(system: System) -> bool:
-    return system.noisy or system.inputs.timed_by_unknowns
-
-
 def _most(study: Study) -> int:
-    most = 128 if _one_by_one(study.system) else 512 if study.objective.running else 8192
+    most = 128 if study.system.noisy else 512 if study.objective.running else 8192
     return int(max(8, min(most, _MOST_NUMBERS / numbers_per_draw(study))))
 
 
 def draw_count(study: Study, growth: int) -> int:
-    usual = 8 if study.system.noisy else 32 if _one_by_one(study.system) or study.objective.running else 128
+    usual = 8 if study.system.noisy else 32 if study.objective.running else 128
     exact = _exact_count(study)
     first = 1 if exact == 1 else _chosen(study) or exact or min(usual, 1 << (_most(study).bit_length() - 1))
     return first * GROWTH**growth
@@ -96,7 +91,7 @@ class Draws:
     """Without process noise: from the prior, or from around the posterior's mode if there are data."""
 
     study: Study
-    tracks: list[Track]
+    track: Track
     known: Array
     """`[draw, coordinate, coordinate]`: R, with Rᵀ R the precision from the priors and the data."""
     final_projections: Array
@@ -106,13 +101,11 @@ class Draws:
         """`[draw, coordinate, row, time]`"""
         if not len(times):
             return np.empty((*self.known.shape[:2], len(self.study.system.sensors.row_channel), 0))
-        return np.concatenate(
-            [sensor_sensitivities(self.study.system, track.paths(times)).transpose(3, 1, 0, 2) for track in self.tracks]
-        )
+        return sensor_sensitivities(self.study.system, self.track.paths(times)).transpose(3, 1, 0, 2)
 
     def projections(self, times: Array) -> Array:
         """`[draw, time, quantity, coordinate]`"""
-        return np.concatenate([quantity_sensitivities(self.study, track.paths(times)) for track in self.tracks])
+        return quantity_sensitivities(self.study, self.track.paths(times))
 
 
 class Linearisation:
@@ -140,15 +133,14 @@ class Linearisation:
         study = self.study
         entries = Entries.of(study, study.data)
         x, tangents = self.fit.unknowns.begin(self.fit.draws(count)) if len(entries) else prior_draws(study, count)
-        bundles = [slice(draw, draw + 1) for draw in range(count)] if _one_by_one(study.system) else [slice(None)]
-        tracks = [Track(study, x[:, bundle], tangents[:, :, bundle]) for bundle in bundles]
-        known = np.tile(np.diag(1.0 - study.system.prior.flat), (count, 1, 1))
-        notices = [notice for track in tracks for notice in track.notices]
+        # Whether guesses can be told apart is a question of rank, which needs more digits than a prior's average.
+        usable, track = study.ode.screen(x, tangents, tolerance=TIGHT if study.system.prior.flat.any() else AS_NEEDED)
+        known, notices = np.tile(np.diag(1.0 - study.system.prior.flat), (usable.sum(), 1, 1)), list(track.notices)
         if len(entries):
-            rows = np.concatenate([entries.sensitivities(study, track.paths(entries.times)) for track in tracks])
+            rows = entries.sensitivities(study, track.paths(entries.times))
             known, notices = triangular(np.concatenate([rows, known], axis=1)), notices + self.fit.notices
-        final = [quantity_sensitivities(study, track.paths(np.array([study.system.end])))[:, 0] for track in tracks]
-        return Draws(study, tracks, known, np.concatenate(final), notices)
+        final = quantity_sensitivities(study, track.paths(np.array([study.system.end])))[:, 0]
+        return Draws(study, track, known, final, notices)
 
     def curvature(self, times: Array, counts: Array) -> float:
         """How far, in noise sds, the readings leave their tangent within one sd of a typical posterior."""

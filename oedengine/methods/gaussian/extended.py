@@ -14,7 +14,6 @@ from oedengine.methods.gaussian.flow import Flow
 from oedengine.methods.gaussian.kalman import nonlinearity
 from oedengine.methods.gaussian.linear import start_jump
 from oedengine.methods.gaussian.sensitivities import Entries
-from oedengine.methods.gaussian.track import Track
 from oedengine.methods.gaussian.unknowns import Unknowns
 from oedengine.model.sensors import Observation
 from oedengine.results import Notice
@@ -70,7 +69,7 @@ class ExtendedFilter:
         study, states = self._study, self._states
         x, sensitivities = self.variables(self.mean[:, None])
         start = study.system.start if resume is None else resume
-        track = Track(study, x, resume=resume, stop=float(times[last - 1]))
+        track = study.ode.follow(x, resume=resume, stop=float(times[last - 1]))
         flow = Flow(study, track)
         jumps = flow.jump_times[(flow.jump_times > start) & (flow.jump_times < times[last - 1])]
         nodes = merge_times(times[first:last], np.append(start, jumps), study.system.slack)

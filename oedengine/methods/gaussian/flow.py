@@ -10,7 +10,7 @@ from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError, quote
 from oedengine.methods.gaussian.algebra import positive, roots
 from oedengine.methods.gaussian.kernels import append_steps, exact_steps
-from oedengine.methods.gaussian.track import Track
+from oedengine.model.track import Track
 from oedengine.results import Notice
 from oedengine.study import Study
 
@@ -89,33 +89,24 @@ class Flow:
             self._exact = by_length(self.size, lambda lengths: integrate(study, self.drift, self.diffusion, lengths))
 
     def _gather_inputs(self) -> None:
-        """`jumps[i]` is what the inputs at `jump_times[i]` add to the identity; `_rates` what they add to L."""
-        system, count = self._study.system, len(self._study.system.variables)
-        x = self._track.initial if self._track else np.zeros((count, 1))
-        edges = system.inputs.edges(x, np.eye(count)[:, :, None])
-        when = np.maximum(edges.time[:, 0, 0], system.start)
+        """`jumps[i]` is what happens at `jump_times[i]`, less the identity; `_rates` what infusions add to L."""
+        system, count, track = self._study.system, len(self._study.system.variables), self._track
+        doses = system.inputs.doses(track.initial if track else np.zeros((count, 1)), np.eye(count)[:, :, None])
         columns = np.roll(np.arange(count + 1), -1)[: self.size]
-        amounts, rates, shifts = (part[:, columns, 0] for part in (edges.jump, edges.rate, edges.time))
-        shifts[:, count:] = 0
-        reached = when <= self._span[1] + system.slack
-        jumping = reached & (amounts.any(axis=1) | shifts.any(axis=1))
-        self.jump_times, place = np.unique(when[jumping], return_inverse=True)
-        self.jumps = np.zeros((len(self.jump_times), self.size, self.size))
-        np.add.at(self.jumps, (place, edges.state[jumping]), amounts[jumping])
-        for edge in np.flatnonzero(jumping & shifts.any(axis=1) & (when >= self._span[0])):
-            # A later input leaves the old drift in force for longer.
-            assert self._track
-            before = self._track.at(when[edge : edge + 1], before=True)[:, 0, :, 0]
-            after = before.copy()
-            after[edges.state[edge]] += edges.jump[edge, 0, 0]
-            change = (system.drift.finite(when[edge], before) - system.drift.finite(when[edge], after))[:, 0]
-            change[edges.state[edge]] -= edges.rate[edge, 0, 0]
-            self.jumps[np.searchsorted(self.jump_times, when[edge]), : len(change)] += np.outer(change, shifts[edge])
-        flowing = reached & rates.any(axis=1)
-        self._rate_times, place = np.unique(when[flowing], return_inverse=True)
-        self._rates = np.zeros((len(self._rate_times) + 1, self.size, self.size))
-        np.add.at(self._rates, (place + 1, edges.state[flowing]), rates[flowing])
-        np.cumsum(self._rates, axis=0, out=self._rates)
+        when, reached = doses.time[:, 0, 0], doses.time[:, 0, 0] <= self._span[1] + system.slack
+
+        def square(rows: Array) -> Array:
+            return np.pad(rows[:, columns, 0], ((0, self.size - len(rows)), (0, 0)))
+
+        given = np.unique(when[reached & doses.jump[:, columns, 0].any(axis=1)])
+        jumps = {time: square(doses.given(np.nextafter(time, -np.inf), time)) for time in given.tolist()}
+        if track:
+            fixed = when[~doses.time[:, 1:, 0].any(axis=1)]
+            jumps |= {time: track.jump(time) for time in track.moving_breaks(fixed, np.setdiff1d(when, fixed))}
+        self.jump_times = np.array(sorted(jumps))
+        self.jumps = np.array([jumps[time] for time in sorted(jumps)]).reshape(-1, self.size, self.size)
+        self._rate_times = np.unique(when[reached & doses.rate[:, columns, 0].any(axis=1)])
+        self._rates = np.array([square(doses.flowing(time)) for time in (-np.inf, *self._rate_times)])
 
     def jumps_at(self, times: Array) -> tuple[Array, Array]:
         """Which of the ascending times have a kick, and those kicks. The inverse of I + kick is I − kick."""
@@ -157,7 +148,8 @@ class Flow:
             plain = index[which]
             index[which] = len(transitions) + np.arange(len(which))
             transitions = np.concatenate([transitions, transitions[plain] + jumps @ transitions[plain]])
-            noises = np.concatenate([noises, noises[plain]])
+            carried = np.eye(self.size) + jumps
+            noises = np.concatenate([noises, carried @ noises[plain] @ carried.swapaxes(1, 2)])
             lengths = np.append(lengths, lengths[plain]) if self.constant else lengths
         if not (np.isfinite(transitions).all() and np.isfinite(noises).all()):
             raise self.blow_up()
@@ -211,7 +203,7 @@ class Flow:
         system, (start, stop) = self._study.system, self._span
         horizon = system.end - system.start
         even = np.linspace(start, stop, 1 + max(1, round(64 * (stop - start) / horizon)))
-        breaks = [even, system.switches, self._rate_times, self._track.bounds if self._track else NOTHING]
+        breaks = [even, system.switches, self._rate_times, self._track.step_ends() if self._track else NOTHING]
         bounds = np.unique(np.clip(np.concatenate(breaks), start, stop))
         left, right, scales = bounds[:-1], bounds[1:], np.zeros((2, self.size, self.size))
         # Linearising costs more accuracy than these looser bounds do.

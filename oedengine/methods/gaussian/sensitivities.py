@@ -11,10 +11,22 @@ from oedengine.model.sensors import Observation
 from oedengine.model.system import System
 from oedengine.study import Study
 
+_FEW_VARIABLES = 12
+
 
 def _carried(sensitivities: Array, paths: Paths) -> Array:
     """`[row, variable, time, draw]` times the paths' tangents, if they have any."""
-    return sensitivities if paths.tangents is None else np.einsum("rvtm,vctm->rctm", sensitivities, paths.tangents)
+    if paths.tangents is None:
+        return sensitivities
+    # A reading depends on few of the variables, and a track holds only those.
+    carried = np.zeros((len(sensitivities), *paths.tangents.shape[1:]))
+    for row, used in enumerate(np.asarray(sensitivities.any(axis=(2, 3)))):
+        if used.sum() > _FEW_VARIABLES:
+            np.einsum("vtm,vctm->ctm", sensitivities[row], paths.tangents, out=carried[row])
+            continue
+        for variable in np.flatnonzero(used):
+            carried[row] += sensitivities[row, variable] * paths.tangents[variable]
+    return carried
 
 
 def sensor_sensitivities(system: System, paths: Paths) -> Array:

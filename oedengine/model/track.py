@@ -1,0 +1,99 @@
+"""Draws that have been solved once, and can be read at any times."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from oedengine.arrays import Array
+from oedengine.model.paths import Paths
+from oedengine.ode.solver import Solution, Start
+from oedengine.results import Notice
+
+# A jump is found by solving again across it, from this share of the time span before it to as long after.
+_ACROSS = 1e-6
+
+
+def unpack(times: Array, values: Array, notices: tuple[Notice, ...]) -> Paths:
+    """From the solver's `[side, variable, column, time, draw]`."""
+    before = unpack(times, values[1:], ()) if len(values) > 1 else None
+    return Paths(times, values[0, :, 0], values[0, :, 1:] if values.shape[2] > 1 else None, before, notices)
+
+
+@dataclass(frozen=True)
+class Track:
+    begin: Start
+    solution: Solution | None
+    """None if nothing moves, or if the steps would take too much memory. Then each reading solves again."""
+    read: Callable[[Array, bool], Array]
+    """The solver's values at some times, and whether before the inputs too."""
+    solve_across: Callable[[Array, float | None, float], Solution]
+    """Solves from a point and a time to a later time, tightly and with the sensitivities to that point."""
+    notices: tuple[Notice, ...]
+    chosen: Array | None = None
+
+    @property
+    def start(self) -> float:
+        return self.begin.first
+
+    @property
+    def stop(self) -> float:
+        return self.begin.last
+
+    @property
+    def initial(self) -> Array:
+        """`[variable, draw]`"""
+        x = self.begin.x[:, 0]
+        return x if self.chosen is None else x[:, self.chosen]
+
+    def of(self, draws: Array, notices: tuple[Notice, ...] = ()) -> "Track":
+        """Only the draws that this mask marks, of all that were solved."""
+        return replace(self, chosen=None if draws.all() else np.flatnonzero(draws), notices=(*self.notices, *notices))
+
+    def _values(self, times: Array, before: bool) -> Array:
+        values = self.read(times, before)
+        return values if self.chosen is None else values[..., self.chosen]
+
+    def at(self, times: Array, before: bool = False) -> Array:
+        """`[variable, column, time, draw]`, at times in any order. Columns after the first are the tangents."""
+        order = np.argsort(times)
+        return self._values(times[order], before)[int(before)][:, :, np.argsort(order)]
+
+    def paths(self, times: Array) -> Paths:
+        """At ascending times."""
+        return unpack(times, self._values(times, self.begin.doses.meet(times, self.begin.slack)), self.notices)
+
+    def step_ends(self, draw: int = 0) -> Array:
+        """The times at which the solver's steps ended. They are close together where the path changes fast."""
+        return self.solution.step_ends(draw)[0] if self.solution else np.array([self.start, self.stop])
+
+    def breaks(self, draw: int = 0) -> Array:
+        """The times inside the span at which this draw meets an input, or a switch of the drift."""
+        if self.solution is None:
+            return np.empty(0)
+        ends, restarts = self.solution.step_ends(draw)
+        slack = self.begin.slack
+        return np.unique(ends[restarts & (ends > self.start + slack) & (ends < self.stop - slack)])
+
+    def moving_breaks(self, fixed: Array, moving: Array) -> list[float]:
+        """Of a single draw: the `moving` times of inputs that lie in the span, and its switches."""
+        slack, breaks = self.begin.slack, self.breaks()
+        inputs = np.append(np.append(fixed, moving), np.inf)
+        switches = breaks[np.abs(breaks[:, None] - inputs).min(axis=1) > slack]
+        switches = switches[np.diff(switches, prepend=-np.inf) > 2 * _ACROSS * slack / 1e-9]
+        first = self.start + slack if self.begin.resumes else self.start
+        return np.union1d(switches, moving[(moving >= first) & (moving <= self.stop + slack)]).tolist()
+
+    def jump(self, time: float) -> Array:
+        """`[variable, variable]`: what the break at this time adds to the identity, for a single draw's deviations."""
+        reach = _ACROSS * self.begin.slack / 1e-9
+        first = max(time - reach, self.start)
+        opening = first == self.start and not self.begin.resumes
+        x = self.initial if opening else self.at(np.array([first]))[:, 0, 0]
+        solution = self.solve_across(x, None if opening else first, time + reach)
+        ends, restarts = solution.step_ends(0)
+        breaks = ends[restarts & (ends < time + reach)][0 if opening else 1 :]
+        if not len(breaks):
+            return np.zeros((len(x), len(x)))
+        after, before = solution.at(breaks[[0, -1]], before=True)[:, :, 1:, :, 0]
+        return np.linalg.solve(before[:, :, 0].T, after[:, :, 1].T).T - np.eye(len(x))

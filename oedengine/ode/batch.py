@@ -1,0 +1,224 @@
+"""Some draws solved by one scheme: handed to the kernel a group of lanes at a time, on every core."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from oedengine.arrays import Array
+from oedengine.ode import compiler
+from oedengine.ode.equations import RESIDUE, Equations
+from oedengine.ode.kernel import dense, programs
+from oedengine.ode.kernel.driver import SchemeName
+from oedengine.ode.kernel.exponential import Exponential
+from oedengine.ode.kernel.schemes import Stepping
+from oedengine.ode.workspace import Layout, Workspace, aligned, kernel, runners, target_with
+from oedengine.runtime import Runtime
+
+_HOT_PROGRAMS = ("drift", "factor", "solve", "jacobian", "curvature", "watch", "blur", "domain")
+# Compiling takes about as long as interpreting each instruction this many times.
+_WORTH_COMPILING = 30_000
+# Beyond this many instructions, compiling would take several seconds.
+_MOST_COMPILED = 30_000
+# Counted in vector operations, of about a nanosecond each: what repays a thread, and what may pass unchecked.
+_WORTH_A_THREAD, _BETWEEN_CHECKS = 1e6, 5e7
+_CHUNKS_PER_THREAD = 16
+
+
+@dataclass(frozen=True)
+class Job:
+    """Draws in the kernel's terms: the states include those that hold the rates of infusions."""
+
+    x: Array
+    """`[variable, column, draw]` at the start: the value, then its sensitivities."""
+    floors: Array
+    """`[state, draw]`"""
+    sizes: Array
+    edges: Array
+    wanted: Array
+    """The variables to report."""
+    places: Array
+    """Their rows in the output."""
+    settings: dict[str, float]
+    """Of the kernel's table."""
+    steps: float
+    """Roughly how many a draw will take."""
+
+
+@dataclass
+class _Chunk:
+    """Groups that one thread solves in a row, with their record."""
+
+    first: int
+    last: int
+    record: Array
+    blocks: Array
+
+
+class Batch:
+    def __init__(self, equations: Equations, scheme: SchemeName, job: Job, runtime: Runtime) -> None:
+        self._equations, self._scheme, self._job, self._runtime = equations, scheme, job, runtime
+        self.draws, columns = job.x.shape[2], job.x.shape[1] - 1
+        wide = compiler.host().lanes
+        self._lanes = 1 if 2 * self.draws <= wide or equations.sparse_pattern else wide
+        self._target, self._layout = target_with(self._lanes), Layout(equations, scheme, columns)
+        self._groups = -(-self.draws // self._lanes)
+        self.width = self._groups * self._lanes
+        """The draws, filled up to whole groups."""
+        size = equations.size
+        self._recorded = np.arange(size) if scheme == "exponential" else job.wanted[job.wanted < size]
+        terms = (Exponential if scheme == "exponential" else Stepping).terms
+        self._block = dense.HEADER + terms * len(self._recorded) * (1 + columns)
+        self._step_cost = 8 * (1 + columns) * (equations.length + 8 * size) / (1 + 3 * bool(columns))
+        self._report = aligned(self._groups, size + 3, self._lanes)
+        self._chunks: list[_Chunk] = []
+
+    def _grouped(self, values: Array) -> Array:
+        """`[slot, draw]` as `[group, slot, lane]`. The last draw fills the spare lanes."""
+        filled = np.minimum(np.arange(self.width), self.draws - 1).reshape(self._groups, self._lanes)
+        return np.ascontiguousarray(values[:, filled].swapaxes(0, 1))
+
+    @cached_property
+    def _settings(self) -> dict[str, Array | float]:
+        job, equations, layout = self._job, self._equations, self._layout
+        edges = job.edges if len(job.edges) == 1 else job.edges[np.minimum(np.arange(self.width), self.draws - 1)]
+        return job.settings | {
+            "states": equations.size,
+            "parameters": len(job.x) - equations.size,
+            "columns": layout.columns,
+            "guards": equations.guards,
+            "watches": equations.watches,
+            "has_roots": "domain" in equations.programs,
+            "poll_mask": (1 << int(_BETWEEN_CHECKS / self._step_cost).bit_length()) - 1,
+            "initial": self._grouped(np.vstack([job.x[:, 0], job.floors, job.x[:, 1:].reshape(-1, self.draws)])),
+            "edges": edges,
+            "edge_stride": edges[0].size * (len(job.edges) > 1),
+            "report": self._report,
+            "entries": len(self._recorded) * (1 + layout.columns),
+            "recorded": np.stack([layout.slots(self._recorded), layout.stage_slots(self._recorded)], axis=2),
+        }
+
+    @cached_property
+    def _functions(self) -> dict[str, tuple[int, Array | None]]:
+        """Few draws are interpreted, since that is over before compiling would be. The digits are the same."""
+        equations, general = self._equations, runners(self._target)
+        functions: dict[str, tuple[int, Array | None]] = {}
+        if self._groups * self._job.steps * 8 > _WORTH_COMPILING and equations.length <= _MOST_COMPILED:
+            equations.compiled.setdefault(self._target, None)
+        if self._target in equations.compiled:
+            hot = {name: program for name, program in equations.programs.items() if name in _HOT_PROGRAMS}
+            library = equations.compiled[self._target] or compiler.load(
+                programs.straight_line(hot, self._target), self._target
+            )
+            equations.compiled[self._target] = library
+            functions = {name: (library.address(name), None) for name in hot}
+        for name in equations.programs.keys() - functions.keys():
+            functions[name] = general.address("interpret"), equations.programs[name].table
+        moved = np.count_nonzero(self._job.x[equations.size :, 1:], axis=2) > 0
+        combine = general.address("combine_rows")
+        return functions | {name: (combine, table) for name, table in self._layout.row_tables(moved).items()}
+
+    def _request(self, times: Array, output: Array) -> dict[str, Array | float]:
+        """Asks for `output[side, row, column, time, draw]`."""
+        job, layout = self._job, self._layout
+        side, row, column, time, _ = (stride // (8 * self._lanes) for stride in output.strides)
+        places = job.places[:, None] * row + np.arange(1 + layout.columns) * column
+        residue = np.zeros(places.shape)
+        states = job.wanted < self._equations.size
+        residue[states, 0] = RESIDUE * job.sizes[job.wanted[states]]
+        return {
+            "times": np.append(times, np.inf),
+            "time_count": len(times),
+            "sides": len(output),
+            "side_stride": side,
+            "time_stride": time,
+            "shown_count": places.size,
+            "shown": np.stack([layout.slots(job.wanted), places], axis=2),
+            "residue": residue,
+            "output": output,
+        }
+
+    def _threads(self, cost: float) -> int:
+        return int(min(self._runtime.threads, self._groups, 1 + self._groups * cost / _WORTH_A_THREAD))
+
+    def _run(self, work: Callable[[Workspace, _Chunk], None], request: dict[str, Array | float], threads: int) -> None:
+        settings, functions, waiting = self._settings | request, self._functions, iter(self._chunks)
+
+        def serve() -> None:
+            space = Workspace(self._layout, self._target, functions, self._runtime.check)
+            space.view("size", len(self._job.sizes))[:] = self._job.sizes[:, None]
+            space.table.update(settings)
+            try:
+                for chunk in waiting:
+                    self._runtime.check()
+                    work(space, chunk)
+            finally:
+                # After an error, the other threads find nothing left to do.
+                deque(waiting, maxlen=0)
+
+        if threads == 1:
+            return serve()
+        with ThreadPoolExecutor(threads - 1) as pool:
+            helpers = [pool.submit(serve) for _ in range(threads - 1)]
+            serve()
+        for helper in helpers:
+            helper.result()
+        return None
+
+    def _call(self, space: Workspace, function: str, chunk: _Chunk, first: int) -> int:
+        space.table.update({"first_group": first, "last_group": chunk.last, "blocks": chunk.blocks})
+        space.table.update({"record": chunk.record, "capacity": len(chunk.record)})
+        return space.call(kernel(self._scheme, self._target).address(function))
+
+    def solve(self, times: Array, output: Array, keep: bool) -> None:
+        """Fill the output at these times. With `keep`, `interpolate` can do so at others."""
+        cost, steps = self._job.steps * self._step_cost, int(self._job.steps) + 8
+        threads = self._threads(cost)
+        count = min(
+            self._groups, max(_CHUNKS_PER_THREAD * (threads > 1) * threads, self._groups * cost / _BETWEEN_CHECKS)
+        )
+        bounds = np.linspace(0, self._groups, 1 + max(int(count), 1)).astype(int).tolist()
+        self._chunks = [
+            _Chunk(first, last, np.empty(0), np.zeros(self._groups + 1, dtype=np.int64))
+            for first, last in pairwise(bounds)
+        ]
+        scratch: dict[Workspace, Array] = {}
+
+        def work(space: Workspace, chunk: _Chunk) -> None:
+            room = 2 * steps * (chunk.last - chunk.first) if keep else min(2 * steps, 2 * self._lanes * len(times) + 8)
+            chunk.record, done = (
+                scratch[space] if space in scratch else aligned(room, self._block, self._lanes),
+                chunk.first,
+            )
+            while (done := self._call(space, "integrate", chunk, done)) < chunk.last:
+                full, chunk.record = chunk.record, aligned(4 * len(chunk.record), self._block, self._lanes)
+                used = chunk.blocks[done] * keep
+                chunk.record[:used] = full[:used]
+            if not keep:
+                scratch[space], chunk.record = chunk.record, np.empty(0)
+
+        kernel(self._scheme, self._target)
+        self._run(work, self._request(times, output) | {"keeps": keep}, threads)
+
+    def interpolate(self, times: Array, output: Array) -> None:
+        def work(space: Workspace, chunk: _Chunk) -> None:
+            self._call(space, "interpolate", chunk, chunk.first)
+
+        self._run(work, self._request(times, output), self._threads(8 * len(times) * self._block))
+
+    @property
+    def report(self) -> Array:
+        """`[(status, steps, time, states), draw]` at each draw's end."""
+        return self._report.swapaxes(0, 1).reshape(-1, self.width)[:, : self.draws]
+
+    def step_ends(self, draw: int) -> tuple[Array, Array]:
+        """When each of a draw's steps ended, and whether at an input or a switch. The record must have been kept."""
+        group, lane = divmod(draw, self._lanes)
+        chunk = next(chunk for chunk in self._chunks if group < chunk.last)
+        headers = chunk.record[chunk.blocks[group] : chunk.blocks[group + 1], : dense.HEADER, lane]
+        headers = headers[np.isfinite(headers[:, dense.END])]
+        return headers[:, dense.END], headers[:, dense.MARGIN] > 0

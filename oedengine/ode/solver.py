@@ -1,0 +1,223 @@
+"""The one call that solves a model's equations for many draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from oedengine.arrays import Array
+from oedengine.expressions.derivatives import is_affine
+from oedengine.expressions.graph import Node, rewrite, substitute, symbol
+from oedengine.ode.batch import Batch, Job
+from oedengine.ode.doses import Doses
+from oedengine.ode.equations import Drift, Equations
+from oedengine.ode.kernel.dense import HEADER
+from oedengine.ode.kernel.driver import SchemeName
+from oedengine.ode.kernel.frame import Status
+from oedengine.ode.kernel.schemes import Stepping
+from oedengine.ode.workspace import aligned
+from oedengine.runtime import Runtime
+
+# The exponential is dense, so beyond this many states stepping is cheaper.
+_MOST_LINEAR_STATES = 12
+_SMALLEST_FLOOR = 1e-290
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A step's error in a state x stays below `relative` · (|x| + floor)."""
+
+    scheme: SchemeName
+    relative: float
+    sizes: Array
+    """`[state]`: how large it gets."""
+    floors: Array
+    """`[state]`: its floor, as a share of its size, or of its start if that is smaller and not zero."""
+    steps: float = 200
+    """Roughly how many a draw takes. It sets how the work is divided, and changes no digit."""
+    most_steps: float = 1e6
+    most_explicit_steps: float = 1e6
+    """A draw that needs more is taken for stiff."""
+    column_floor: float = 0.1
+    """The sensitivities are held to `relative` too, down to this share of their state."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """The draws, and the time over which to follow them."""
+
+    x: Array
+    """`[variable, column, draw]`: the states and then the parameters. Further columns are their sensitivities."""
+    doses: Doses
+    first: float
+    last: float
+    slack: float
+    """Times this close to an input are its instant."""
+    resumes: bool = False
+    """Whether x holds after the inputs up to `first`. If not, they are all given then."""
+
+    def of(self, draws: Array) -> "Start":
+        return replace(self, x=self.x[:, :, draws], doses=self.doses.of(draws))
+
+
+class Solution:
+    """Values are `[side, variable, column, time, draw]`. Side 0 is after the inputs at a time, and side 1 before.
+
+    A draw that failed is NaN from there on.
+    """
+
+    def __init__(self, start: Start, states: int) -> None:
+        self._shape, self._states = start.x.shape, states
+        self._batches: list[tuple[Batch, Array]] = []
+        self._report = np.zeros((3 + states, start.x.shape[2]))
+        self.values = np.empty(0)
+        """At the times that were asked for."""
+
+    def _output(self, batch: Batch, times: Array, before: bool) -> Array:
+        return aligned(1 + before, *self._shape[:2], len(times), batch.width)
+
+    def add(self, batch: Batch, draws: Array, times: Array, before: bool, keep: bool) -> None:
+        """Solve these draws, in place of any earlier try."""
+        batch.solve(times, output := self._output(batch, times, before), keep)
+        self.values = self._merged(self.values, output, draws, first=not self._batches)
+        self._batches.append((batch, draws))
+        self._report[:, draws] = batch.report[: 3 + self._states]
+
+    def _merged(self, values: Array, output: Array, draws: Array, first: bool) -> Array:
+        if first:
+            return output[..., : len(draws)]
+        values[..., draws] = output[..., : len(draws)]
+        return values
+
+    def at(self, times: Array, before: bool = False) -> Array:
+        """At any ascending times, without solving again. The steps must have been kept."""
+        values = np.empty(0)
+        for index, (batch, draws) in enumerate(self._batches):
+            batch.interpolate(times, output := self._output(batch, times, before))
+            values = self._merged(values, output, draws, first=not index)
+        return values
+
+    def step_ends(self, draw: int) -> tuple[Array, Array]:
+        """When each of a draw's steps ended, and whether at an input, a switch, the start or the end."""
+        batch, draws = next(pair for pair in reversed(self._batches) if draw in pair[1])
+        return batch.step_ends(int(np.searchsorted(draws, draw)))
+
+    @property
+    def status(self) -> Array:
+        return self._report[0]
+
+    @property
+    def failed(self) -> Array:
+        return self.status != Status.SOLVED
+
+    @property
+    def steps(self) -> Array:
+        """`[draw]`: its attempts at a step."""
+        return self._report[1]
+
+    def end(self, draw: int) -> tuple[float, Array]:
+        """The time that a draw reached, and its states there."""
+        return float(self._report[2, draw]), self._report[3:, draw]
+
+
+class Solver:
+    def __init__(
+        self, drift: Sequence[Node], states: Sequence[str], parameters: Sequence[str], infused: Sequence[int] = ()
+    ) -> None:
+        """`infused` lists the states that infusions may go into. Each gets a further state, which holds their rate."""
+        self._size, self._parameters, self._infused = len(states), list(parameters), list(infused)
+        rates = {state: f"rate {state}" for state in infused}
+        self._states = [*states, *rates.values()]
+        slopes = rewrite(drift, lambda node: node, states)
+        self._slopes = [slope + symbol(rates[row]) if row in rates else slope for row, slope in enumerate(slopes)]
+        self._equations: dict[tuple[SchemeName, bool], Equations] = {}
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the matrix exponential can serve."""
+        steady = not any("t" in slope.symbols for slope in self._slopes)
+        return steady and len(self._states) <= _MOST_LINEAR_STATES and is_affine(self._slopes, frozenset(self._states))
+
+    def _drift(self, slopes: list[Node], states: list[str]) -> Drift:
+        return Drift([*slopes, *[slopes[0] * 0] * (len(states) - len(slopes))], states, self._parameters)
+
+    @cached_property
+    def _general(self) -> Drift:
+        return self._drift(self._slopes, self._states)
+
+    @cached_property
+    def _homogeneous(self) -> Drift:
+        """x′ = A x + b as a system without b, by way of a last state that stays 1."""
+        offsets = substitute(self._slopes, dict.fromkeys(self._states, 0.0))
+        if all(offset.is_number and not offset.value for offset in offsets):
+            return self._general
+        slopes = [offset * symbol("state 1") for offset in offsets]
+        for (row, column), entry in self._general.jacobian.items():
+            slopes[row] = slopes[row] + entry * symbol(self._states[column])
+        return self._drift(slopes, [*self._states, "state 1"])
+
+    def _equations_for(self, scheme: SchemeName, sensitivities: bool) -> Equations:
+        if (scheme, sensitivities) not in self._equations:
+            drift = self._homogeneous if scheme == "exponential" else self._general
+            self._equations[scheme, sensitivities] = Equations(drift, scheme == "stiff", sensitivities)
+        return self._equations[scheme, sensitivities]
+
+    def _job(self, start: Start, settings: Settings, states: int, wanted: Array, most_steps: float) -> Job:
+        size, added = self._size, states - self._size
+        extra = np.zeros((added, *start.x.shape[1:]))
+        extra[len(self._infused) :, 0] = 1
+        given = start.first + start.slack if start.resumes else -np.inf
+        if self._infused and start.resumes:
+            extra[: len(self._infused)] = start.doses.flowing(given)[self._infused]
+        rate_rows = np.zeros(size, dtype=int)
+        rate_rows[self._infused] = size + np.arange(len(self._infused))
+        first = np.abs(start.x[:size, 0])
+        floors = settings.floors[:, None] * np.minimum(np.where(first > 0, first, np.inf), settings.sizes[:, None])
+        return Job(
+            x=np.concatenate([start.x[:size], extra, start.x[size:]]),
+            floors=np.maximum(np.vstack([floors, 0 * extra[:, 0]]), _SMALLEST_FLOOR),
+            sizes=np.append(settings.sizes, np.ones(added)),
+            edges=start.doses.table(given, rate_rows),
+            wanted=np.where(wanted < size, wanted, wanted + added),
+            places=wanted,
+            settings={"start": start.first, "end": start.last, "slack": start.slack, "first_rate": size}
+            | {"relative": settings.relative, "column_floor": settings.column_floor, "most_steps": most_steps},
+            steps=settings.steps,
+        )
+
+    def kept_bytes(self, start: Start, settings: Settings, wanted: Array | None) -> float:
+        """Roughly what the dense output would take."""
+        states = self._size if wanted is None else np.count_nonzero(wanted < self._size)
+        numbers = len(self._states) + 1 if settings.scheme == "exponential" else Stepping.terms * states
+        return 8 * (HEADER + numbers * start.x.shape[1]) * (settings.steps + 2) * start.x.shape[2]
+
+    def solve(
+        self,
+        start: Start,
+        times: Array,
+        settings: Settings,
+        runtime: Runtime,
+        *,
+        wanted: Array | None = None,
+        before: bool = False,
+        keep: bool = False,
+        retry: bool = True,
+    ) -> Solution:
+        """Follow each draw, and give its values at the ascending times. They depend on no other draw.
+
+        Only the `wanted` variables are filled in, and side 1 only with `before`. `keep` keeps the dense output.
+        With `retry`, a draw that another scheme fails on is solved again by the stiff one.
+        """
+        solution, draws = Solution(start, self._size), np.arange(start.x.shape[2])
+        wanted = np.arange(len(start.x)) if wanted is None else wanted
+        schemes: list[SchemeName] = [settings.scheme, "stiff"] if retry else [settings.scheme]
+        for scheme in dict.fromkeys(schemes):
+            equations = self._equations_for(scheme, start.x.shape[1] > 1)
+            limit = settings.most_explicit_steps if scheme == "explicit" else settings.most_steps
+            some = start if len(draws) == start.x.shape[2] else start.of(draws)
+            job = self._job(some, settings, equations.size, wanted, limit)
+            solution.add(Batch(equations, scheme, job, runtime), draws, times, before, keep)
+            if not len(draws := np.flatnonzero(solution.failed)):
+                break
+        return solution
