@@ -17,5 +17,6 @@ KERNELS = (
 if __name__ == "__main__":
     for name in KERNELS:
         import_module(f"oedengine.{name}")
+    import_module("oedengine.ode.workspace").compile_kernels()
     folder = cache_folder()
     print(f"Compiled code is kept in {folder}" if folder else "No folder can keep compiled code; set OED_CACHE_DIR")

@@ -43,6 +43,14 @@ def runners(target: Target) -> compiler.Library:
     return compiler.Library(programs.runners(target), target, optimise=True)
 
 
+def compile_kernels() -> None:
+    """All that is the same for every model."""
+    for target in (target_with(1), compiler.host()):
+        runners(target)
+        for scheme in driver.SCHEMES:
+            kernel(scheme, target)
+
+
 class Layout:
     """Where each array lies, for a number of columns of sensitivities. The kernel's own follow the model's slots."""
 
