@@ -10,6 +10,7 @@ KERNELS = (
     "methods.ensemble.kernels",
     "methods.gaussian.covariance_sweeps",
     "methods.gaussian.root_sweeps",
+    "objectives.kernels",
     "methods.zakai.kernels",
     "methods.zakai.stencils",
 )

@@ -40,3 +40,10 @@ def difference(study: Study, first: Estimate, second: Estimate) -> tuple[float, 
     shared, scale = min(len(first.replicates), len(second.replicates)), study.objective.scale(first.value)
     size = abs(float(np.mean(first.replicates[:shared] - second.replicates[:shared])))
     return size / scale, paired_error(first, second) / scale
+
+
+def precision_weights(study: Study, weights: Array) -> Array:
+    """`[side, node]`: for the variances at the end, or for their mean over time if the end has no weight."""
+    at_end = np.zeros_like(weights)
+    at_end[1, -1] = 1
+    return at_end if study.objective.final else weights / weights.sum()

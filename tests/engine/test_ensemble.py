@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import special
@@ -9,12 +11,16 @@ from oedengine.methods.ensemble.groups import Groups
 from oedengine.methods.ensemble.method import Ensemble
 from oedengine.methods.ensemble.rules import sobol_net
 from oedengine.methods.ensemble.weigher import Weigher
-from oedengine.methods.utilities import Information, LogDeterminant, Variance
 from tests.engine.helpers import assert_sampled, codes, example, line, lognormal, normal, readings, sensor, study_of
 
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(60)
 MASSES = MASSES / MASSES.sum()
 ENSEMBLE = {"method": "ensemble"}
+
+
+@cache
+def objective(kind):
+    return study_of(line(objective={"kind": kind})).objective
 
 
 @pytest.mark.parametrize("counts", [(0.7, 0.4), (0.7, 0.0)])
@@ -29,10 +35,8 @@ def test_the_gain_is_the_derivative_without_sampling_noise(kind, counts):
     def expected(counts):
         data = (counts * h.T[:, None] + np.sqrt(counts) * noise).reshape(-1, 2)
         q = special.softmax(np.log(prior) + data @ h - counts @ h**2 / 2, axis=1)
-        if kind == "information":
-            utility = Information(q, labels, np.bincount(labels[0], prior)[None])
-        else:
-            utility = (Variance if kind == "variance" else LogDeterminant)(q, f)
+        read = (labels, np.bincount(labels[0], prior)[None]) if kind == "information" else (f,)
+        utility = objective(kind).on_atoms(q, *read)
         gain = sum(chance @ (source @ h[1]) ** 2 for source in utility.sources(None)) / 2
         return (1 if kind == "information" else -1) * chance @ utility.value, gain
 
@@ -193,7 +197,10 @@ def test_groups_give_what_the_features_do():
     generator = np.random.default_rng(1)
     labels, q = generator.integers(4, size=40), generator.dirichlet(np.ones(40), 3)
     scores, basis, prior = generator.normal(size=(40, 2)), generator.normal(size=(2, 5)), np.full(4, 0.25)
-    found, utility = Groups(labels, prior, scores, basis).score(7 * q, True), Information(q, labels[None], prior[None])
+    found, utility = (
+        Groups(labels, prior, scores, basis).score(7 * q, True),
+        objective("information").on_atoms(q, labels[None], prior[None]),
+    )
     np.testing.assert_allclose(found["value"], utility.value)
     np.testing.assert_allclose(found["gain"], sum((part @ scores @ basis) ** 2 for part in utility.sources(None)) / 2)
 

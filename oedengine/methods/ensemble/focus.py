@@ -71,7 +71,7 @@ def _along_gradients(study: Study) -> Focus:
 
 def find_focus(study: Study) -> Focus:
     prior, objective = study.system.prior, study.objective
-    if objective.kind != "information":
+    if not objective.relative_to_prior:
         return Focus(np.eye(prior.dimension))
     if discrete_sizes(study.system).any():
         # Values may repeat in a list of samples, so atoms are told apart by their values alone.

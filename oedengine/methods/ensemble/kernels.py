@@ -10,7 +10,7 @@ from numba import float32, float64, njit, void
 
 from oedengine.arrays import Array
 from oedengine.jit import kernel
-from oedengine.methods.lanes import WIDTH, exp, load, maximum, minimum, splat, store
+from oedengine.lanes import WIDTH, exp, load, maximum, minimum, splat, store
 
 _TABLE = float32[:, ::1]
 # Samples that pass over a tile of atoms while it is in the cache.

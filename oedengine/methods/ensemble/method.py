@@ -63,7 +63,9 @@ class Ensemble(SampledMethod):
     def obstacle(cls, study: Study) -> str | None:
         if study.system.noisy:
             return "the states have process noise"
-        return "a guess has no prior to draw from" if study.system.prior.flat.any() else None
+        return (
+            "a guess has no prior to draw from" if study.system.prior.flat.any() else study.objective.obstacle("atoms")
+        )
 
     @classmethod
     def memory(cls, study: Study) -> float:
@@ -74,7 +76,7 @@ class Ensemble(SampledMethod):
 
     @property
     def convex(self) -> bool:
-        return self.study.objective.kind == "information" and not self._focus.binned and not self._focus.leading
+        return self.study.objective.relative_to_prior and not self._focus.binned and not self._focus.leading
 
     @cached_property
     def atoms(self) -> Atoms:
@@ -125,7 +127,7 @@ class Ensemble(SampledMethod):
 
     def _excess(self, found: AtomError) -> float:
         """The error as a multiple of what is allowed."""
-        if self.study.objective.kind == "information":
+        if self.study.objective.relative_to_prior:
             return found.error / (_TOLERANCE * max(found.information, 0.05))
         return max(found.error, self.targets.disagreement() / 2) / _TOLERANCE
 
@@ -135,9 +137,7 @@ class Ensemble(SampledMethod):
             found = measure(method, counts)
             excess = method._excess(found)
             error = (
-                found.error / max(found.information, 0.2)
-                if study.objective.kind == "information"
-                else excess * _TOLERANCE
+                found.error / max(found.information, 0.2) if study.objective.relative_to_prior else excess * _TOLERANCE
             )
             finer = method.level + min(max(math.ceil(math.log2(max(excess, 1)) / 2), 1), 3)
             if excess <= 1:
@@ -169,12 +169,12 @@ class Ensemble(SampledMethod):
             else ("atoms", 'Raise solver.atoms, or try the method "linearised"')
         )
         total = self.terms.weights.sum()
-        if study.objective.kind != "information" and found.error <= _TOLERANCE:
+        if not study.objective.relative_to_prior and found.error <= _TOLERANCE:
             extent = (
                 f"the quantities' variances are uncertain by about {self.targets.disagreement():.1%}; "
                 "they may have heavy tails"
             )
-        elif study.objective.kind != "information":
+        elif not study.objective.relative_to_prior:
             extent = f"variances may be too small by about {min(2 * found.error, 0.99):.0%}"
         elif not self.convex:
             extent = f"the information may be off by about {2 * total * found.error:.2g} nats"

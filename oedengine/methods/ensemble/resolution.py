@@ -14,7 +14,7 @@ from oedengine.arrays import Array
 from oedengine.methods.base import EstimateOptions
 from oedengine.methods.ensemble.sampler import EnsembleSampler
 from oedengine.methods.sampled import generator_for
-from oedengine.methods.utilities import label_sums
+from oedengine.objectives.information import label_sums
 
 if TYPE_CHECKING:
     from oedengine.methods.ensemble.method import Ensemble
@@ -56,7 +56,7 @@ def measure(method: "Ensemble", counts: Array) -> AtomError:
     for first in range(0, len(terms), _GROUP):
         method.study.runtime.check()
         q = sampler.posteriors(coefficients[first : first + _GROUP])
-        if targets.labels is None or method.study.objective.kind != "information":
+        if targets.labels is None or not method.study.objective.relative_to_prior:
             information = np.vecdot(q, np.log(np.maximum(q, 1e-300) / atoms.weights))
             found.append([information, _split(q, atoms.weights, atoms.half), 0 * information])
         else:

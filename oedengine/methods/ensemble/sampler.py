@@ -37,7 +37,7 @@ class EnsembleSampler:
         self._type = np.float64 if double or strength > _SINGLE_PRECISION else np.float32
         self._log_weights = np.log(method.atoms.weights)
         rows = [self._likelihood.table, self._log_weights[None], np.ones((1, len(method.atoms)))]
-        self._of_all = study.objective.kind == "information" and method.targets.labels is None
+        self._of_all = study.objective.relative_to_prior and method.targets.labels is None
         offsets = self._log_weights + (method.control if self._of_all else 0)
         self._weigh = Weigher(np.concatenate(rows), offsets, self._type)
 
@@ -120,7 +120,7 @@ class EnsembleSampler:
     def _groups(self) -> Groups | None:
         """If the objective is information, and the same atoms share their quantities at all times."""
         targets = self._method.targets
-        if self._method.study.objective.kind != "information" or targets.labels is None or len(targets.labels) > 1:
+        if not self._method.study.objective.relative_to_prior or targets.labels is None or len(targets.labels) > 1:
             return None
         if len(self._log_weights) < FEWEST_MEMBERS * targets.reference.shape[1]:
             return None
@@ -157,6 +157,6 @@ class EnsembleSampler:
             influence -= q * influence.sum(axis=1, keepdims=True)
         else:
             utility, scale, _ = self._method.targets.utility(q, frames)
-            influence = utility.influence()
+            influence = q * utility.influence()
         scores, basis, (left, right) = self._signals.scores, self._signals.basis, self._signals.squares
         return scale * ((influence @ scores @ basis) * (scores[truths] @ basis) - influence @ left @ right / 2)

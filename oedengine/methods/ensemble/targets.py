@@ -5,13 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.errors import ProblemError, quote
+from oedengine.errors import ProblemError
 from oedengine.methods.beliefs import moments
 from oedengine.methods.ensemble.atoms import Atoms
 from oedengine.methods.ensemble.focus import Focus, bin_labels
 from oedengine.methods.ensemble.posterior import CHUNK
 from oedengine.methods.timeline import timeline
-from oedengine.methods.utilities import Information, LogDeterminant, Utility, Variance
+from oedengine.objectives.atoms import Utility, deviations
+from oedengine.objectives.base import Scaling
 from oedengine.study import Study
 
 # Steps of the integral over time, where the quantities move.
@@ -65,10 +66,12 @@ class Targets:
         self.values -= mean[:, :, None]
         self.sd[self.sd <= 1e-11 * np.abs(mean)] = 0
         self.exact_labels = True
-        self._offsets = np.zeros(len(self.values))
         if not self.sd.any():
             raise ProblemError.at("objective.of", "none of these quantities is uncertain, so no reading can help")
-        self._used = np.isin(np.arange(len(self.values)), terms.frame[terms.weights > 0])
+        self._times, self._used = (
+            terms.frame_times,
+            np.isin(np.arange(len(self.values)), terms.frame[terms.weights > 0]),
+        )
 
     def _evaluate(self, terms: Terms) -> Array:
         study, z, times = self._study, self._atoms.z, terms.frame_times[~terms.frame_early]
@@ -108,41 +111,27 @@ class Targets:
         return np.array([np.bincount(row, self._atoms.weights, self.labels.max() + 1) for row in self.labels])
 
     @cached_property
-    def _scaled(self) -> Array:
-        """The quantities at order 1, which single precision can hold."""
-        if self._study.objective.kind == "variance":
-            return self.values / self.sd.max()
-        scaled = self.values / np.where(self.sd > 0, self.sd, 1)[:, :, None]
-        spread, axes = np.linalg.eigh((scaled * self._atoms.weights) @ scaled.transpose(0, 2, 1))
-        singular = self._used & ((spread[:, 0] < 1e-12) | (self.sd == 0).any(axis=1))
-        if singular.any():
-            frame = int(singular.argmax())
-            loadings = np.where((self.sd[frame] == 0).any(), self.sd[frame] == 0, np.abs(axes[frame, :, 0]) > 0.05)
-            names = ", ".join(
-                quote(name) for name, used in zip(self._study.objective.names, loadings, strict=True) if used
-            )
-            cause = "is known at some time" if loadings.sum() == 1 else "are known or determine each other"
-            raise ProblemError.at(
-                "objective", f'logdet is unbounded, since {names} {cause}; use "variance", or change "of"'
-            )
-        spread = np.maximum(spread, 1e-12)
-        self._offsets = np.log(spread).sum(axis=1) + 2 * np.log(np.where(self.sd > 0, self.sd, 1)).sum(axis=1)
-        return axes.transpose(0, 2, 1) @ scaled / np.sqrt(spread)[:, :, None]
+    def _scaled(self) -> tuple[Array, Scaling]:
+        values = self.values * (self.sd > 0)[:, :, None]
+        covariances = (values * self._atoms.weights) @ values.mT
+        covariances[~self._used] = covariances[self._used][-1]
+        scaling = self._study.objective.standardise(covariances, self._times)
+        return scaling.apply(values, slice(None)), scaling
 
     def utility(self, q: Array, frames: Array) -> tuple[Utility, float, Array | float]:
         """For each sample's frame, or one for all. The true utility is the scale times this one, plus the offset."""
-        if self._study.objective.kind == "information":
+        objective = self._study.objective
+        if objective.relative_to_prior:
             assert self.labels is not None
-            return Information(q, self.labels[frames], self.reference[frames]), 1.0, 0.0
-        quantities = self._scaled[frames].astype(q.dtype)
-        if self._study.objective.kind == "variance":
-            return Variance(q, quantities), float(self.sd.max()) ** 2, 0.0
-        return LogDeterminant(q, quantities), 1.0, self._offsets[frames]
+            return objective.on_atoms(q, self.labels[frames], self.reference[frames]), 1.0, 0.0
+        values, scaling = self._scaled
+        return objective.on_atoms(q, values[frames].astype(q.dtype)), scaling.unit, scaling.offsets[frames]
 
     def variances(self, q: Array, frames: Array) -> Array:
         """`[sample, quantity]`"""
         sd = np.where(self.sd[frames] > 0, self.sd[frames], 1)
-        return Variance(q, (self.values[frames] / sd[:, :, None]).astype(q.dtype)).variances * self.sd[frames] ** 2
+        squares = np.square(deviations(q, (self.values[frames] / sd[:, :, None]).astype(q.dtype)))
+        return np.vecdot(squares, q[:, None]) * self.sd[frames] ** 2
 
     def disagreement(self) -> float:
         """Half the largest relative difference between the two halves' prior variances."""

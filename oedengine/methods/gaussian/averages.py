@@ -40,7 +40,7 @@ class Average:
             )
             if loose.any():
                 raise running_about_guess(study.objective.names[int(loose.argmax())])
-        if study.objective.kind == "logdet":
+        if study.objective.logarithmic and not study.objective.relative_to_prior:
             for space, riccatis in zip(spaces, self._riccatis, strict=True):
                 # Against a huge prior, real directions would pass for rounding errors.
                 (
@@ -52,7 +52,7 @@ class Average:
         for riccati, *wider in self._riccatis:
             value, part = riccati.score(counts, with_gain)
             if wider and math.isfinite(value):
-                unit = value if self._study.objective.kind == "variance" else self._study.objective.final
+                unit = self._study.objective.final if self._study.objective.logarithmic else value
                 if unit and not abs(wider[0].score(counts, False)[0] - value) <= 1e-2 * unit:
                     value = math.inf
             total += value
@@ -103,7 +103,7 @@ class Averages:
         study, draws = self._study, self._draws(count)
         nodes = place_nodes(study, times, NOTHING, quadrature)
         steps, sensors = Steps.still(len(nodes.times)), draws.sensors(times).transpose(0, 3, 2, 1)
-        offset = 0.0 if study.objective.kind == "information" and sees_everything(study) else None
+        offset = 0.0 if study.objective.relative_to_prior and sees_everything(study) else None
         pairs = zip(sensors, draws.projections(nodes.times[nodes.scored]), strict=True)
         spaces = [StateSpace(nodes, steps, *pair, offset=offset, notices=draws.notices) for pair in pairs]
         return Average(study, spaces, self._roots(count))

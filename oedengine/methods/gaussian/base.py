@@ -66,10 +66,7 @@ class GaussianMethod(Method):
         ours, theirs = (method.estimate(counts, EstimateOptions(gain=False)).value for method in (self, other))
         if ours == theirs or math.isinf(ours) or math.isinf(theirs):
             return 0.0
-        objective = self.study.objective
-        weight = objective.final + objective.running * (self.system.end - self.study.now)
-        least = weight * {"variance": 0.0, "information": 1e-9, "logdet": 0.1}[objective.kind]
-        return abs(ours - theirs) / max(abs(ours), abs(theirs), least)
+        return abs(ours - theirs) / self.study.objective.scale(ours)
 
     def refine_in_time(self, counts: Array) -> tuple[Self, list[Notice]]:
         method, change = self, 0.0

@@ -83,14 +83,11 @@ class Kalman(GaussianMethod):
         size, objective, sensors = len(system.variables), study.objective, system.sensors
         times, rows = len(system.grid), len(sensors.row_channel)
         varying = bool(system.drift.jacobian.symbols or system.diffusion.symbols or system.inputs.symbols)
-        nodes = times * (3 if objective.running and (varying or objective.kind != "variance") else 1)
+        plain = objective.sums_variances and not objective.quantities.jacobian.symbols
+        nodes = times * (3 if objective.running and (varying or not plain) else 1)
         steps = nodes if varying else min(nodes, 3 * len(np.unique(np.diff(system.grid).astype(np.float32))))
-        projections = (
-            nodes
-            if objective.running and (objective.quantities.jacobian.symbols or objective.kind != "variance")
-            else 1
-        )
-        at_rest = not system.noisy and objective.kind != "variance"
+        projections = nodes if objective.running and not plain else 1
+        at_rest = not system.noisy and objective.logarithmic
         readers = times if sensors.signal.jacobian.symbols or not sensors.steady_noise or at_rest else 1
         tables = size * (6 * steps * size + 2 * projections * len(objective.names) + 4 * readers * rows)
         tape = min(2**24, 2 * nodes * size * (rows + size))

@@ -99,13 +99,13 @@ class LinearModel:
         projections = self._projections(nodes.times[nodes.scored]) if varying else self._first_projection
         steps, sensors, (root, notices) = flow.steps(nodes.times), self._sensors(flow, times), self._now
         space = StateSpace(nodes, steps, sensors, projections, flow, self.step_integrals, notices=notices)
-        if objective.kind != "variance" and sees_everything(study):
-            if objective.kind == "information":
+        if objective.logarithmic and sees_everything(study):
+            if objective.relative_to_prior:
                 return Riccati(study, _at_rest(space, root, 0.0), np.eye(flow.size))
             if flow.constant and ranks(on_range(np.eye(flow.size), root)[1]) == flow.size:
                 return Riccati(study, _at_rest(space, root, _prior_logdet(study, space, root)), np.eye(flow.size))
         built = Riccati(study, space, root)
-        if objective.kind == "logdet":
+        if objective.logarithmic and not objective.relative_to_prior:
             built.refuse_singular()
         return built
 

@@ -58,7 +58,7 @@ def refuse_unbounded(study: Study) -> None:
         for row, name in enumerate(objective.names):
             if objective.quantities.row_symbols(row) & guesses:
                 raise running_about_guess(name)
-    if objective.kind != "logdet":
+    if not objective.logarithmic or objective.relative_to_prior:
         return
     z = np.linspace(0.1, 0.4, prior.dimension)[:, None]
     x = system.begin(z)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import starmap
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Riccati:
         objective, nodes, steps = study.objective, space.nodes, space.steps
         self._sensing = (np.ascontiguousarray(space.sensors), nodes.slots, study.system.sensors.row_channel)
         self._integrals, self._constant = NO_MATRICES, space.offset or 0.0
-        self._information = objective.kind == "information"
+        self._information = objective.relative_to_prior
         self._projections = space.projections if space.offset is None else np.eye(len(root))[None]
         self.notices = [*space.notices, *(space.flow.notices if space.flow else ())]
         if space.integrals:
@@ -53,7 +54,7 @@ class Riccati:
             self._constant = float(constants[steps.index[1:]].sum())
         weights = objective.running * nodes.widths
         weights[-1] += objective.final
-        self._utility = self._utility_of(self._projections, weights, objective.kind != "variance")
+        self._utility = self._utility_of(self._projections, weights, objective.logarithmic)
         self._forms, self._sweepers = (True,) if diffuse else (False, True), dict[bool, Sweeper]()
         if self._information:
             self._subtract_baseline()
@@ -89,29 +90,31 @@ class Riccati:
         if sound:
             self._constant = -value
         else:
-            projections, spreads = map(np.concatenate, zip(*self._ranges(), strict=True))
+            projections, spreads = map(
+                np.concatenate, zip(*starmap(on_range, self._roots(self.no_counts)), strict=True)
+            )
             self.notices += range_notices(spreads)
             self._utility, self._sweepers = self._utility_of(projections, self._utility[3], True, ranks(spreads)), {}
 
-    def _ranges(self) -> Iterator[tuple[Array, Array]]:
-        """`on_range` at the scored nodes, a few at a time, for the covariance without readings."""
+    def _roots(self, counts: Array) -> Iterator[tuple[Array, Array]]:
+        """G and the covariance's root at the scored nodes, a few at a time."""
         size, places = len(self.root), self._space.nodes.scored
         sweeper = self._sweeper(True, self._utility_of(np.eye(size)[None], np.ones_like(self._utility[3]), False))
-        root, counts = self.root.copy(), self.no_counts
+        root = self.root.copy()
         for first, last, _ in (span for spans in sweeper.stretches for span in spans):
             found = np.empty((last - first, size, size))
-            if not sweeper.forward(
-                root, [(first, last, first)], counts, (NO_MATRICES, NO_MATRICES, found, NO_MATRICES)
-            )[1]:
+            tape = NO_MATRICES, NO_MATRICES, found, NO_MATRICES
+            if not sweeper.forward(root, [(first, last, first)], counts, tape)[1]:
                 raise self._blow_up()
             inside = (places >= first) & (places < last)
             projections = self._projections[inside] if len(self._projections) > 1 else self._projections
-            yield on_range(projections, found[places[inside] - first])
+            yield projections, found[places[inside] - first]
 
     def refuse_singular(self) -> None:
         """Raise a ProblemError if log det is −∞ whatever is read."""
         if not self._own(False).value(self.no_counts)[1]:
-            nodes, found = self._space.nodes, np.concatenate([ranks(spreads) for _, spreads in self._ranges()])
+            nodes = self._space.nodes
+            found = np.concatenate([ranks(on_range(*pair)[1]) for pair in self._roots(self.no_counts)])
             lacking = (found < self._projections.shape[1]) & (self._utility[3][nodes.scored] > 0)
             if lacking.any():
                 raise known_combination(float(nodes.times[nodes.scored[lacking.argmax()]]))
@@ -121,8 +124,19 @@ class Riccati:
         return flow.blow_up() if flow else ProblemError.at("objective", "its variances are too large to compute")
 
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]:
+        objective = self._study.objective
+        if objective.sums_variances or objective.logarithmic:
+            return self._swept(self._own, counts, with_gain)
+        # Any other u(C) has the gain of the trace of W C Wᵀ, where WᵀW is its derivative at these counts.
+        covariances = np.concatenate([(reach := G @ root) @ reach.mT for G, root in self._roots(counts)])
+        (values, factors), weights = objective.on_covariance(covariances), self._utility[3]
+        trace = self._utility_of(factors @ self._projections, weights, False)
+        gain = self._swept(lambda use_roots: self._sweeper(use_roots, trace), counts, True)[1] if with_gain else NOTHING
+        return float(weights[self._space.nodes.scored] @ values), gain
+
+    def _swept(self, make: Callable[[bool], Sweeper], counts: Array, with_gain: bool) -> tuple[float, Array]:
         for use_roots in self._forms:
-            sweeper, gain = self._own(use_roots), np.zeros(counts.shape) if with_gain else NOTHING
+            sweeper, gain = make(use_roots), np.zeros(counts.shape) if with_gain else NOTHING
             value, sound = sweeper.value_and_gain(counts, gain) if with_gain else sweeper.value(counts)
             if sound:
                 value += self._constant

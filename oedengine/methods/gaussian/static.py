@@ -31,13 +31,13 @@ class Static:
         self._precision = transposed(known) @ known
         self._wanted, self._offset = projections, 0.0
         self._varying: Array | bool = True
-        if study.objective.kind != "variance":
+        if study.objective.logarithmic:
             self._prepare_logs()
 
     def _prepare_logs(self) -> None:
         """Make the quantities independent under the prior, which moves log det by a constant."""
         study, (draws, count, size) = self._study, self._projections.shape
-        information = study.objective.kind == "information"
+        information = study.objective.relative_to_prior
         root = np.linalg.inv(self._known) if information else np.eye(size)
         whole = information and sees_everything(study)
         basis, spreads = on_range(np.eye(size) if whole else self._projections, root)
@@ -95,12 +95,13 @@ class Static:
         return root, -2 * np.log(ridge * scale).sum(axis=1), unbounded
 
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]:
-        kind, draws = self._study.objective.kind, len(self._projections)
+        objective, draws = self._study.objective, len(self._projections)
         self._study.runtime.check()
         root, logdet, unbounded = self._root(counts)
-        if kind == "variance":
+        if not objective.logarithmic:
             reach = self._projections @ root
-            value, pull = float(np.vdot(reach, reach)) / draws, reach @ transposed(root)
+            values, factor = objective.on_covariance(reach @ transposed(reach))
+            value, pull = float(values.sum()) / draws, factor @ reach @ transposed(root)
         elif self._whole:
             value, pull = self._offset + float(logdet.sum()) / draws, transposed(root)
         else:
@@ -110,9 +111,10 @@ class Static:
             pull = transposed(root @ basis) * np.asarray(self._varying)[..., None]
         if unbounded is not None and unbounded.any():
             value = math.inf
-        factor = 0.5 if kind == "information" else 1.0
-        gain = self._gain(pull) * (factor * self._study.objective.final / draws) if with_gain else NOTHING
-        return self._study.objective.final * (max(-value / 2, 0.0) if kind == "information" else value), gain
+        # For a normal law the divergence is half the fall of the log-determinant.
+        share = objective.final * (0.5 if objective.relative_to_prior else 1.0)
+        gain = self._gain(pull) * (share / draws) if with_gain else NOTHING
+        return share * (max(-value, 0.0) if objective.relative_to_prior else value), gain
 
     def _gain(self, pull: Array) -> Array:
         """Σ over draws of |pull · J|², in blocks that fit the cache."""

@@ -48,16 +48,14 @@ class Particle(SampledMethod):
             return "a parameter is a guess, and has no prior"
         if not study.system.noisy:
             return "there is no process noise"
-        if study.objective.kind == "information":
-            return 'particles cannot score information (they can score "logdet" and "variance")'
         if study.problem.solver.gradient == "published":
             return "it does not offer the published gradient"
-        return None
+        return study.objective.obstacle("particles")
 
     @classmethod
     def memory(cls, study: Study) -> float:
         particles, names = max(2 * _particles(study, 0), 16_384), len(study.objective.names)
-        numbers = 12 * len(study.system.variables) + (names**2 if study.objective.kind == "logdet" else 0)
+        numbers = 12 * len(study.system.variables) + (0 if study.objective.sums_variances else names**2)
         tape = 2 * _particles(study, 0) * len(study.system.grid) * (len(study.system.sensors.row_channel) + 20)
         return 2 * (8 * particles * numbers + max(4 * tape, 1e8))
 

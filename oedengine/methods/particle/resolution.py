@@ -57,7 +57,7 @@ def _halvings(method: "Particle", counts: Array) -> int:
     utilities = _trial(halved, counts).utilities.mean(axis=2)
     if len(utilities[0]) != 2 * len(method.stepping.nodes) - 1:
         return 0
-    unit = halved.stepping.unit**2 if method.study.objective.kind == "variance" else 1.0
+    unit = halved.stepping.scaling.unit
     fine = unit * float((halved.stepping.weights * utilities).sum())
     error = abs(fine - unit * (method.stepping.weights * utilities[:, ::2]).sum()) / method.study.objective.scale(fine)
     return int(error > _QUADRATURE_TOLERANCE) + int(error > 10 * _QUADRATURE_TOLERANCE)
@@ -66,7 +66,7 @@ def _halvings(method: "Particle", counts: Array) -> int:
 def refine(method: "Particle", counts: Array) -> Refinement:
     study, doubt = method.study, 0.0
     last = 0 if study.problem.solver.atoms else _LAST_LEVEL
-    needed = _FEW_PARTICLES + 3 * len(study.objective.names) * (study.objective.kind == "logdet")
+    needed = _FEW_PARTICLES + 3 * len(study.objective.names) * (not study.objective.sums_variances)
     while True:
         pairs = _trial(method, counts)
         depleted, forgetful = pairs.effective < needed, _forgets_too_soon(study.system, pairs)

@@ -9,7 +9,7 @@ from oedengine.methods.base import EstimateOptions
 from oedengine.methods.particle.adjoints import SWEEPS, Adjoint, Backward, Carried
 from oedengine.methods.particle.filters import Filters
 from oedengine.methods.particle.stepping import Stepping
-from oedengine.methods.particle.utility import PairMoments
+from oedengine.objectives.atoms import PairMoments
 from oedengine.runtime import Tally
 
 # Particles that advance together, and the bytes that their adjoint may hold.
@@ -108,9 +108,8 @@ class FilterPairs:
         if weight := stepping.weights[side, node]:
             values, offset = stepping.scaled(self.filters.x, side, node, alone=False)
             wanted = self.adjoint is not None and (node == len(stepping.nodes) - 1 or not self._last_only)
-            value, sources = PairMoments(values.reshape(-1, *weights.shape), weights).utility(
-                stepping.study.objective.kind, wanted
-            )
+            pair = PairMoments(values.reshape(-1, *weights.shape), weights)
+            value, sources = stepping.study.objective.on_particles(pair, wanted)
             self.utilities[side, node] = value + offset
             if self.adjoint and sources is not None:
                 self.adjoint.score(sources, weight / stepping.weights.sum())
@@ -142,8 +141,7 @@ class FilterPairs:
             self.effective = min(self.effective, float(np.median(self.filters.effective)))
 
     def tally(self) -> Tally:
-        stepping = self.sampler.stepping
-        unit = stepping.unit**2 if stepping.study.objective.kind == "variance" else 1.0
+        stepping, unit = self.sampler.stepping, self.sampler.stepping.scaling.unit
         found = {"value": unit * np.tensordot(stepping.weights, self.utilities, 2)}
         if self.adjoint:
             by_row = unit * stepping.weights.sum() * self.adjoint.gain().swapaxes(1, 2)

@@ -8,8 +8,7 @@ from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError
 from oedengine.expressions.function import Function
 from oedengine.methods.particle.filtering import Present
-from oedengine.methods.steps import fine_timeline
-from oedengine.methods.whitening import whiten
+from oedengine.methods.steps import fine_timeline, precision_weights
 from oedengine.model.diffusions import advance
 from oedengine.study import Study
 
@@ -37,17 +36,19 @@ class Stepping:
         self.study, self.present, self.stepper = study, present, study.sde.stepper.lighter()
         line = fine_timeline(study, times, halvings, _FINENESS)
         self.nodes, self.index, self.weights = line.nodes.tolist(), line.index, np.array([line.before, line.after])
-        self.precision = self.weights / self.weights.sum()
-        """The weights for each quantity's own variance."""
-        if study.objective.final:
-            self.precision[:], self.precision[1, -1] = 0, 1
+        self.precision, objective = precision_weights(study, self.weights), study.objective
         self._signals: dict[tuple[str, int], Array] = {}
-        self._scales: dict[tuple[int, int], tuple[Array, Array, Array, float]] = {}
-        for node, sides in enumerate(self.paths(np.random.default_rng(0), 256 + 4 * len(study.objective.names))):
+        self._places: dict[tuple[int, int], int] = {}
+        pilot, scored = list[Array](), []
+        for node, sides in enumerate(self.paths(np.random.default_rng(0), 256 + 4 * len(objective.names))):
             for side in np.flatnonzero(self.weights[:, node]).tolist():
-                self._scales[side, node] = self._scale(sides[side], self.nodes[node])
-        self.unit = max(float(sd.max()) for _, sd, _, _ in self._scales.values())
-        """The largest sd of any quantity at any time."""
+                self._places[side, node] = len(pilot)
+                pilot.append(objective.quantities.finite(self.nodes[node], sides[side]))
+                scored.append(self.nodes[node])
+        self._centres = np.array(pilot)[:, :, :1]
+        covariances = np.array([np.atleast_2d(np.cov(values)) for values in pilot - self._centres])
+        self._variances = np.maximum(covariances.diagonal(0, 1, 2), 1e-300)
+        self.scaling = objective.standardise(covariances, np.array(scored))
 
     def paths(self, generator: np.random.Generator, size: int) -> Iterator[tuple[Array, Array]]:
         """True paths from now on: at each node, before and after its inputs."""
@@ -81,22 +82,13 @@ class Stepping:
                 self._signals[key] = signals
         return signals
 
-    def _scale(self, x: Array, time: float) -> tuple[Array, Array, Array, float]:
-        values = self.study.objective.quantities.finite(time, x)
-        covariance = np.atleast_2d(np.cov(values - values[:, :1]))
-        whitening = whiten(self.study, covariance, time) if self.study.objective.kind == "logdet" else (covariance, 0.0)
-        return values[:, :1], np.maximum(np.sqrt(np.diagonal(covariance)), 1e-150)[:, None], *whitening
-
     def scaled(self, x: Array, side: int, node: int, alone: bool) -> tuple[Array, Array | float]:
         """The quantities on a scale of order 1, and what turns the results back.
 
         That is each one's squared unit if they are to be taken `alone`, and else what to add to u.
         """
-        centre, sd, whitening, offset = self._scales[side, node]
-        values = without_strays(
-            self.study.objective.quantities.finite, self.study.objective.quantities, self.nodes[node], x
-        )
-        values -= centre
+        quantities, place = self.study.objective.quantities, self._places[side, node]
+        values = without_strays(quantities.finite, quantities, self.nodes[node], x) - self._centres[place]
         if alone:
-            return values / sd, sd[:, 0] ** 2
-        return whitening @ values if self.study.objective.kind == "logdet" else values / self.unit, offset
+            return values / np.sqrt(self._variances[place, :, None]), self._variances[place]
+        return self.scaling.apply(values, place), self.scaling.offsets[place]

@@ -12,8 +12,8 @@ from scipy import sparse, special
 from scipy.linalg import hadamard
 
 from oedengine.arrays import Array
+from oedengine.lanes import WIDTH
 from oedengine.methods.ensemble.rules import shifted_nets
-from oedengine.methods.lanes import WIDTH
 
 # Each path is first drawn over this many equal spans, and then filled in.
 _SPANS = 16

@@ -64,7 +64,7 @@ class Zakai(SampledMethod):
             return "there are more than six sources of noise"
         if cls.memory(study) > _MOST_BYTES:
             return "its grid would not fit in memory over so many times"
-        return None
+        return study.objective.obstacle("grid")
 
     @classmethod
     def memory(cls, study: Study) -> float:

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.lanes import WIDTH
 from oedengine.methods.base import EstimateOptions
-from oedengine.methods.lanes import WIDTH
+from oedengine.methods.steps import precision_weights
 from oedengine.methods.zakai import kernels
 from oedengine.methods.zakai.chain import Chain
 from oedengine.methods.zakai.innovations import Innovations, draw_signs
-from oedengine.methods.zakai.terms import NO_SIGNS, Variance, objective_terms, precision_terms
+from oedengine.methods.zakai.terms import NO_SIGNS, Variances, objective_terms
 from oedengine.runtime import Tally
 
 _NO_TABLE: Array = np.empty((0, WIDTH), dtype=np.float32)
@@ -22,17 +23,19 @@ class ChainUtility:
     """What all schedules on a chain share."""
 
     def __init__(self, chain: Chain) -> None:
-        self.chain, self.terms = chain, objective_terms(chain)
-        self.unit = float(chain.weights.sum()) * self.terms[0].unit
+        self.chain, (self.terms, unit) = chain, objective_terms(chain)
+        self.unit = float(chain.weights.sum()) * unit
 
     @cached_property
-    def precision(self) -> list[Variance]:
-        return precision_terms(self.chain)
+    def precision(self) -> list[Variances]:
+        return [
+            Variances(self.chain, *side) for side in enumerate(precision_weights(self.chain.study, self.chain.weights))
+        ]
 
     @cached_property
     def baseline(self) -> Array:
         """What `GridUtility.evaluate` gives without new readings, from which information is counted."""
-        if self.chain.study.objective.kind != "information":
+        if not self.chain.study.objective.relative_to_prior:
             return np.zeros((2, 1))
         counts = np.zeros((len(self.chain.study.system.sensors.channels), len(self.chain.index)))
         return GridSampler(self, counts, EstimateOptions(gain=False)).trial()[1][:, :1]
@@ -182,5 +185,5 @@ class GridSampler:
         if self.options.published:
             found["published"] = self.published(space)
         if self.options.variances:
-            found["variances"] = sum(map(Variance.variances, self.utility.precision, space.laws))
+            found["variances"] = sum(side(law) for side, law in zip(self.utility.precision, space.laws, strict=True))
         return found

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from oedengine.arrays import Array
-from oedengine.methods.lanes import WIDTH
-from oedengine.methods.whitening import whiten
-from oedengine.methods.zakai import kernels
+from oedengine.lanes import WIDTH
 from oedengine.methods.zakai.bins import bins
 from oedengine.methods.zakai.chain import Chain, Matrix
+from oedengine.objectives import kernels
+from oedengine.objectives.base import Scaling
 
 NO_SIGNS = np.empty(0, dtype=np.uint32)
 _NO_VALUES = np.empty((0, WIDTH), dtype=np.float32)
@@ -19,15 +19,14 @@ _FLOOR = 3e-4
 
 
 class GridUtility(ABC):
-    features: int
-    """How many signs it takes."""
-    unit = 1.0
-    """Values and gains come in multiples of this."""
-
     def __init__(self, chain: Chain, side: int, weights: Array) -> None:
         """`weights[node]` sum to at most 1."""
         self.chain, self.side, self.weights = chain, side, weights.astype(np.float32)
         self.nodes: list[int] = np.flatnonzero(self.weights).tolist()
+        self.objective = chain.study.objective
+        self.kernel, each = self.objective.on_grid()
+        self.features = each * len(chain.nodes)
+        """How many signs it takes."""
 
     @abstractmethod
     def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
@@ -41,68 +40,52 @@ class GridUtility(ABC):
     def slope(self, node: int, law: Array) -> Array:
         """The derivative of u in `law[atom, sample]`, signed so that more is better."""
 
-    def _deviations(self, node: int) -> Array:
-        chain = self.chain
-        x = chain.late[node] if self.side else chain.grids[node].x
-        values = chain.study.objective.quantities.finite(float(chain.nodes[node]), x)
-        values -= values[:, [chain.grids[node].mass.argmax()]]
-        return values - (values @ chain.grids[node].mass)[:, None]
+
+def _deviations(chain: Chain, side: int, node: int) -> Array:
+    x, mass = chain.late[node] if side else chain.grids[node].x, chain.grids[node].mass
+    values = chain.study.objective.quantities.finite(float(chain.nodes[node]), x)
+    values -= values[:, [mass.argmax()]]
+    return values - (values @ mass)[:, None]
 
 
-class Variance(GridUtility):
-    def __init__(self, chain: Chain, side: int, weights: Array, unit: float | None = None) -> None:
-        """Without a `unit`, each quantity is scaled on its own, for `variances`."""
+class OfMoments(GridUtility):
+    def __init__(self, chain: Chain, side: int, weights: Array, scaling: Scaling, first: int) -> None:
+        """`first` is the place of its first node in the scaling."""
         super().__init__(chain, side, weights)
-        self.quantities = np.zeros((len(chain.study.objective.names), chain.size), dtype=np.float32)
-        self.scales = np.zeros((len(chain.nodes), len(self.quantities)))
-        self.features, self.unit = self.scales.size, unit or 1.0
-        for node in self.nodes:
-            values = self._deviations(node)
-            self.scales[node] = unit or np.maximum(np.square(values) @ chain.grids[node].mass, 1e-300)
-            self.quantities[:, chain.atoms(node)] = values / np.sqrt(self.scales[node])[:, None]
-
-    def _variances(self, law: Array, signs: Array, sources: Array) -> Array:
-        out = np.zeros((self.features, WIDTH), dtype=np.float32)
-        kernels.variance(self.chain.starts, self.weights, law, self.quantities, signs, sources, out)
-        return out.reshape(*self.scales.shape, WIDTH)
-
-    def variances(self, law: Array) -> Array:
-        """`[quantity, sample]`"""
-        return np.einsum("nq,nqs->qs", self.weights[:, None] * self.scales, self._variances(law, NO_SIGNS, law))
+        self.quantities = np.zeros((len(self.objective.names), chain.size), dtype=np.float32)
+        self.offset = float(weights[self.nodes] @ scaling.offsets[first : first + len(self.nodes)])
+        for place, node in enumerate(self.nodes, first):
+            self.quantities[:, chain.atoms(node)] = scaling.apply(_deviations(chain, side, node), place)
 
     def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
-        return np.outer([1.0, 0.0], self.weights @ self._variances(law, signs, sources).sum(axis=1, dtype=float))
+        out = np.zeros((len(self.weights), len(self.quantities), WIDTH), dtype=np.float32)
+        self.kernel(self.chain.starts, self.weights, law, self.quantities, signs, sources, out.reshape(-1, WIDTH))
+        return np.outer([1.0, 0.0], self.weights @ out.sum(axis=1, dtype=float) + self.offset)
 
     def slope(self, node: int, law: Array) -> Array:
-        values = self.quantities[:, self.chain.atoms(node)]
-        return -np.square(values[:, :, None] - (values @ law)[:, None]).sum(axis=0)
+        return self.objective.on_atoms(law.T, self.quantities[None, :, self.chain.atoms(node)]).influence().T
 
 
-class LogDeterminant(GridUtility):
+class Variances:
+    """Each quantity's variance, summed over the nodes on one side by `weights`."""
+
     def __init__(self, chain: Chain, side: int, weights: Array) -> None:
-        super().__init__(chain, side, weights)
-        size = len(chain.study.objective.names)
-        self.quantities = np.zeros((size, chain.size), dtype=np.float32)
-        self.features, self.offset = len(chain.nodes) * size * (size + 3) // 2, 0.0
-        for node in self.nodes:
-            values = self._deviations(node)
-            whitening, offset = whiten(chain.study, (values * chain.grids[node].mass) @ values.T, chain.nodes[node])
-            self.quantities[:, chain.atoms(node)] = whitening @ values
-            self.offset += weights[node] * offset
+        self._starts, self._weights = chain.starts, weights.astype(np.float32)
+        self._quantities = np.zeros((len(chain.study.objective.names), chain.size), dtype=np.float32)
+        self._units = np.zeros((len(weights), len(self._quantities)))
+        for node in np.flatnonzero(self._weights).tolist():
+            values = _deviations(chain, side, node)
+            self._units[node] = np.maximum(np.square(values) @ chain.grids[node].mass, 1e-300)
+            self._quantities[:, chain.atoms(node)] = values / np.sqrt(self._units[node])[:, None]
 
-    def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
-        out = np.zeros((len(self.weights), WIDTH), dtype=np.float32)
-        kernels.log_determinant(self.chain.starts, self.weights, law, self.quantities, signs, sources, out)
-        return np.outer([1.0, 0.0], self.weights @ out.astype(float) + self.offset)
-
-    def slope(self, node: int, law: Array) -> Array:
-        values = self.quantities[:, self.chain.atoms(node)].astype(float)
-        deviations = values - (values @ law).T[:, :, None]
-        covariance = (deviations * law.T[:, None]) @ deviations.transpose(0, 2, 1) + 1e-10 * np.eye(len(values))
-        return -(deviations * np.linalg.solve(covariance, deviations)).sum(axis=1).T
+    def __call__(self, law: Array) -> Array:
+        """`[quantity, sample]`"""
+        out = np.zeros((*self._units.shape, WIDTH), dtype=np.float32)
+        kernels.variance(self._starts, self._weights, law, self._quantities, NO_SIGNS, law, out.reshape(-1, WIDTH))
+        return np.einsum("nq,nqs->qs", self._weights[:, None] * self._units, out)
 
 
-class Information(GridUtility):
+class OfBins(GridUtility):
     """Its value is −entropy, which varies less than the divergence and differs by a constant in the mean."""
 
     def __init__(self, chain: Chain, side: int, weights: Array) -> None:
@@ -130,29 +113,24 @@ class Information(GridUtility):
 
     def sign(self, law: Array, signs: Array, sources: Array, out: Array = _NO_VALUES) -> None:
         table = self.starts, *self.matrix.arrays, self.log_prior, self.floors
-        kernels.information(self.chain.starts, self.weights, law, *table, signs, sources, out)
+        self.kernel(self.chain.starts, self.weights, law, *table, signs, sources, out)
 
     def slope(self, node: int, law: Array) -> Array:
         block, log_prior = self.blocks[node], self.log_prior[self.starts[node] : self.starts[node + 1]]
         return block @ (np.log(np.maximum(block.T @ law, 1e-12)) - log_prior[:, None])
 
 
-def objective_terms(chain: Chain) -> list[GridUtility]:
-    """Before and after the readings, with weights that sum to 1."""
-    weights, kind = chain.weights / chain.weights.sum(), chain.study.objective.kind
+def objective_terms(chain: Chain) -> tuple[list[GridUtility], float]:
+    """Before and after the readings, with weights that sum to 1; and the unit of their values."""
+    weights, objective = chain.weights / chain.weights.sum(), chain.study.objective
     same = ~chain.jumps
     same[chain.index] = False
     weights[1, same] += weights[0, same]
     weights[0, same] = 0
-    if kind == "variance":
-        unit = max(Variance(chain, side, weights[side]).scales.max() for side in (0, 1))
-        return [Variance(chain, side, weights[side], unit) for side in (0, 1)]
-    return [(Information if kind == "information" else LogDeterminant)(chain, side, weights[side]) for side in (0, 1)]
-
-
-def precision_terms(chain: Chain) -> list[Variance]:
-    """For each quantity's variance at the end, or its mean over time if the end has no weight."""
-    weights = chain.weights / chain.weights.sum()
-    if chain.study.objective.final:
-        weights[:], weights[1, -1] = 0, 1
-    return [Variance(chain, side, weights[side]) for side in (0, 1)]
+    if objective.relative_to_prior:
+        return [OfBins(chain, side, weights[side]) for side in (0, 1)], 1.0
+    sides, nodes = np.nonzero(weights.astype(np.float32))
+    places = zip(sides.tolist(), nodes.tolist(), strict=True)
+    deviations = ((_deviations(chain, side, node), chain.grids[node].mass) for side, node in places)
+    scaling = objective.standardise(np.array([(f * mass) @ f.T for f, mass in deviations]), chain.nodes[nodes])
+    return [OfMoments(chain, side, weights[side], scaling, int((sides < side).sum())) for side in (0, 1)], scaling.unit
