@@ -108,7 +108,7 @@ class Pilot:
         functions = [sensors.signal] if self._quantities is None else [sensors.signal, self._quantities]
         names = frozenset().union(*(function.jacobian.symbols for function in functions))
         for state, name in enumerate(self._system.states):
-            if name in names or (sensors.growing and name in sensors.signal.symbols):
+            if name in names or (sensors.departure and name in sensors.signal.symbols):
                 # All that is small shrinks together, as the two parts of a ratio do.
                 small = np.abs(x[: self._size]) <= _FLOOR * sizes[:, None, None]
                 small[state] = True

@@ -188,7 +188,7 @@ class OdeSolver:
         system, functions = self.system, [self.system.sensors.signal]
         if self._quantities is not None and self._scored_from < system.end:
             functions.append(self._quantities)
-        if not (system.sensors.growing or any(function.restricted for function in functions)):
+        if not (system.sensors.departure or any(function.restricted for function in functions)):
             return np.array([system.end])
         return np.union1d(system.grid[:: 1 + len(system.grid) // 256], [system.end])
 

@@ -1,15 +1,17 @@
 """What the channels read, and their noise. All channels' entries are stacked as rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.arrays import NOTHING, Array
+from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import ONE, Node, substitute
-from oedengine.model.dynamics import matrix_of_time, matrix_row
-from oedengine.model.matrices import square_root
+from oedengine.expressions.graph import Node, substitute
+from oedengine.likelihoods import likelihood_class
+from oedengine.likelihoods.base import Likelihood
+from oedengine.model.dynamics import matrix_row
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.format import Problem
 from oedengine.problem.names import Scope
@@ -25,6 +27,7 @@ class Channel:
     """Of its sensor in the problem."""
     site: dict[str, float] | None
     rows: slice
+    likelihood: Likelihood
 
 
 @dataclass(frozen=True)
@@ -46,34 +49,28 @@ class Sensors:
     def __init__(self, problem: Problem, scope: Scope, states: list[str], variables: list[str]) -> None:
         self.names = ChannelNames(problem)
         self.channels: list[Channel] = []
-        self._slack = 1e-9 * (problem.time.end - problem.time.start)
-        self._correlated: list[tuple[slice, Function]] = []
+        self.laws: list[tuple[slice, Likelihood]] = []
+        """Each sensor's rows, and the law of its readings."""
         nodes: list[Node] = []
         paths: list[str] = []
         for name, sensor in problem.sensors.items():
             path = path_of(("sensors", name))
-            covariance = sensor.noise.covariance
-            matrix = matrix_of_time(scope, covariance, f"{path}.noise.covariance") if covariance else None
+            law = likelihood_class(sensor.noise)(sensor, scope, path, 1e-9 * (problem.time.end - problem.time.start))
+            self.laws.append((slice(len(nodes), len(nodes) + sensor.width * max(len(sensor.places), 1)), law))
             for index, site in enumerate(sensor.places or [{}]):
                 rows = slice(len(nodes), len(nodes) + sensor.width)
-                self.channels.append(Channel(self.names.names[len(self.channels)], sensor, path, site or None, rows))
+                name = self.names.names[len(self.channels)]
+                self.channels.append(Channel(name, sensor, path, site or None, rows, law))
                 nodes += _observed(sensor, index, site, scope, states, path)
                 paths += [f"{path}.{'matrix' if sensor.matrix else 'observes'}"] * sensor.width
-                self._correlated += [(rows, matrix)] if matrix else []
         self.signal = Function.of(nodes, variables, paths)
         """g, the readings without noise."""
         self.row_channel = np.repeat(np.arange(len(self.channels)), [c.sensor.width for c in self.channels])
-        owners = [self.channels[channel] for channel in self.row_channel]
-        self.before_inputs = np.array([channel.sensor.before_inputs for channel in owners])
+        self.before_inputs = np.array([self.channels[channel].sensor.before_inputs for channel in self.row_channel])
         """Which rows read just before an input at the same instant."""
-        self._squared = np.array([channel.sensor.noise.variance is not None for channel in owners])
-        self._fixed = _noise_term(scope, owners, ("sd", "variance"))
-        self._relative = _noise_term(scope, owners, ("relative_sd",))
-        self.growing = bool(self._relative.entries)
-        """Whether any noise grows with the signal."""
-        terms = [self._fixed, self._relative, *(matrix for _, matrix in self._correlated)]
-        self.steady_noise = not any(term.symbols for term in terms)
-        """Whether the noise's coefficients are the same at all times."""
+        self.departure = next((law.departure for _, law in self.laws if law.departure), None)
+        """Why whole readings need another likelihood than schedules do, as a clause; None if they do not."""
+        self.steady_noise = all(law.steady for _, law in self.laws)
 
     @property
     def labels(self) -> list[str]:
@@ -92,62 +89,39 @@ class Sensors:
 
     def open(self, t: float | Array) -> Array:
         """`[channel, *t.shape]`: whether the time lies in one of the channel's windows."""
-        inside = np.ones((len(self.channels), *np.shape(t)), dtype=bool)
-        for index, channel in enumerate(self.channels):
-            if windows := channel.sensor.windows:
-                tests = [(t >= first - self._slack) & (t <= last + self._slack) for first, last in windows]
-                inside[index] = np.array(tests).any(axis=0)
-        return inside
+        inside = {law: law.open(t) for _, law in self.laws}
+        return np.array([inside[channel.likelihood] for channel in self.channels])
 
-    def noise(self, t: float | Array) -> tuple[Array, Array]:
-        """a and b of the variance a² + b² g², each `[row, *t.shape]`. Rows with a covariance have a = 1."""
-        fixed, relative = self._fixed(t), self._relative(t)
-        matters = self.open(t)[self.row_channel]
-        for function, values in ((self._fixed, fixed), (self._relative, relative)):
-            function.refuse(matters & ~np.isfinite(values), t, NOTHING)
-            function.refuse(matters & (values < 0), t, NOTHING, "is negative; it must be greater than 0")
-        valid = (fixed >= 0) & (relative >= 0) & (fixed + relative > 0)
-        self._fixed.refuse(
-            matters & ~valid, t, NOTHING, "is 0, and a perfect sensor has no best schedule; give it some noise"
-        )
-        fixed[self._squared] = np.sqrt(np.abs(fixed[self._squared]))
-        return np.where(valid, fixed, np.inf), np.where(valid, relative, 0)
+    def _each(self, apply: Callable[[Likelihood, Array, Array], Array], t: float | Array, values: Array) -> Array:
+        parts = [apply(law, _aligned(t, values), values[rows]) for rows, law in self.laws]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
     def read(self, t: float | Array, x: Array) -> Array:
         """g, checked. Outside a channel's windows, where it need not exist, a failed value becomes harmless."""
         t = _aligned(t, x)
         g = self.signal(t, x)
-        bad = ~np.isfinite(g)
-        matters = self.open(t)[self.row_channel]
-        self.signal.refuse(bad & matters, t, x)
-        if self.growing:
-            flat = (self.noise(t)[0] == 0) & (g <= 0)
-            reason = "is not above 0, so relative_sd alone would leave it without noise; add a small sd, or use windows"
-            self.signal.refuse(flat & matters, t, x, reason)
-            bad |= flat
-        return np.where(bad, 1.0, g) if bad.any() else g
+        failures: list[tuple[slice, Array, str | None]] = [(slice(None), ~np.isfinite(g), None)]
+        failures += [(rows, *found) for rows, law in self.laws if (found := law.undefined(t, g[rows]))]
+        for rows, failed, reason in failures:
+            if failed.any():
+                bad = np.zeros(g.shape, dtype=bool)
+                bad[rows] = failed
+                self.signal.refuse(bad & self.open(t)[self.row_channel], t, x, reason)
+                g[bad] = 1.0
+        return g
 
     def undefined(self, t: float | Array, x: Array) -> Array:
         """`[row, *batch]`: where `read` would refuse."""
         t = _aligned(t, x)
         g = self.signal(t, x)
-        noiseless = (self.noise(t)[0] == 0) & (g <= 0) if self.growing else False
-        return (~np.isfinite(g) | noiseless) & self.open(t)[self.row_channel]
+        bad = ~np.isfinite(g)
+        for rows, law in self.laws:
+            bad[rows] |= found[0] if (found := law.undefined(t, g[rows])) else False
+        return bad & self.open(t)[self.row_channel]
 
     def whiten(self, t: float | Array, g: Array) -> Array:
         """h, the signal on the scale where the noise of one reading is N(0, I)."""
-        t = _aligned(t, g)
-        fixed, relative = self.noise(t)
-        with np.errstate(all="ignore"):
-            h = g / fixed
-            if self.growing:
-                stabilised = (
-                    np.arcsinh(relative * h)
-                    if (fixed > 0).all()
-                    else np.where(fixed > 0, np.arcsinh(relative * h), np.log(g))
-                )
-                h = np.where(relative > 0, stabilised / relative, h)
-        return self._mix(t, h, inverse=True)
+        return self._each(lambda law, t, g: law.whiten(t, g), t, g)
 
     def whitened(self, t: float | Array, x: Array) -> Array:
         return self.whiten(t, self.read(t, x))
@@ -156,57 +130,31 @@ class Sensors:
         """∂h/∂x as `[row, variable, *batch]`."""
         t = _aligned(t, x)
         slopes = self.signal.jacobian(t, x)
-        bad = ~np.isfinite(slopes)
-        sd = self.sd(t, self.read(t, x))
+        bad, sd = ~np.isfinite(slopes), self.sd(t, self.read(t, x))
         self.signal.jacobian.refuse(bad & self.open(t)[self.row_channel][:, None], t, x)
-        return self._mix(np.asarray(t)[None], np.where(bad, 0, slopes) / sd[:, None], inverse=True)
+        return self.decorrelate(t, np.where(bad, 0, slopes) / sd[:, None])
 
     def sd(self, t: float | Array, g: Array) -> Array:
-        """The sd of one reading; 1 for rows with a covariance."""
-        fixed, relative = self.noise(_aligned(t, g))
-        return np.hypot(fixed, relative * g) if self.growing else fixed
+        return self._each(lambda law, t, g: np.broadcast_to(law.sd(t, g), g.shape), t, g)
 
-    def colour(self, t: float | Array, h: Array) -> Array:
-        """Γ^½ h: undo the covariance of the rows that have one."""
-        return self._mix(_aligned(t, h), h.copy(), inverse=False)
-
-    def decorrelate(self, t: float | Array, g: Array) -> Array:
-        """Γ^-½ g for the rows that have a covariance. Then all rows are independent, with sd `sd`."""
-        return self._mix(_aligned(t, g), g.copy(), inverse=True)
-
-    def _mix(self, t: float | Array, values: Array, inverse: bool) -> Array:
-        for rows, covariance in self._correlated:
-            matrices = np.moveaxis(covariance.finite(t if covariance.symbols else 0.0), (0, 1), (-2, -1))
-            if not np.allclose(matrices, np.swapaxes(matrices, -1, -2), rtol=1e-8, atol=0):
-                raise ProblemError.at(covariance.paths[0], "must be symmetric")
-            try:
-                root = np.linalg.cholesky(matrices)
-            except np.linalg.LinAlgError:
-                for matrix in matrices.reshape(-1, *covariance.shape):
-                    square_root(matrix, covariance.paths[0], definite=True)
-                raise ProblemError.at(covariance.paths[0], "must be positive definite") from None
-            values[rows] = np.einsum("...ij,j...->i...", np.linalg.inv(root) if inverse else root, values[rows])
-        return values
+    def decorrelate(self, t: float | Array, values: Array, undo: bool = False) -> Array:
+        return self._each(lambda law, t, values: law.decorrelate(t, values, undo), t, values)
 
     def observation(self, time: float, channel: int, value: Array, path: str) -> Observation:
         """One whole reading."""
-        rows = self.channels[channel].rows
-        g = np.ones(len(self.row_channel))
-        g[rows] = value
-        whitened = self.whiten(time, g)[rows]
-        if not np.isfinite(whitened).all():
-            raise ProblemError.at(path, "must be above 0, since this sensor has relative_sd alone")
-        return Observation(time, channel, 1.0, whitened, g[rows])
+        law, value = self.channels[channel].likelihood, value.astype(float)
+        if (found := law.undefined(np.array(time), value)) and found[0].any():
+            raise ProblemError.at(path, found[1])
+        return Observation(time, channel, 1.0, law.whiten(np.array(time), value), value)
 
     def log_likelihood(self, observation: Observation, x: Array) -> Array:
         """`[*batch]`, up to a constant; exact for a whole reading. It is −½ χ² where the noise is fixed."""
-        rows, g = self.channels[observation.channel].rows, self.read(observation.time, x)
+        channel, t = self.channels[observation.channel], _aligned(observation.time, x)
+        law, g = channel.likelihood, self.read(t, x)[channel.rows]
         shape = (-1, *[1] * (g.ndim - 1))
-        if observation.value is not None and self.channels[observation.channel].sensor.noise.relative_sd:
-            sd = self.sd(observation.time, g)[rows]
-            return -(0.5 * ((observation.value.reshape(shape) - g[rows]) / sd) ** 2 + np.log(sd)).sum(axis=0)
-        misfit = observation.whitened.reshape(shape) - self.whiten(observation.time, g)[rows]
-        return -0.5 * observation.count * (misfit**2).sum(axis=0)
+        if observation.value is not None and law.departure:
+            return law.log_density(t, g, observation.value.reshape(shape)).sum(axis=0)
+        return -0.5 * observation.count * np.square(observation.whitened.reshape(shape) - law.whiten(t, g)).sum(axis=0)
 
 
 def _aligned(t: float | Array, x: Array) -> Array:
@@ -226,13 +174,3 @@ def _observed(
         if scope.kinds[name] == "site coordinate":
             raise ProblemError.at(f"{path}.observes", f"{quote(name)} is a coordinate of another sensor's sites")
     return nodes
-
-
-def _noise_term(scope: Scope, owners: list[Channel], keys: tuple[str, ...]) -> Function:
-    nodes, paths = [], []
-    for channel in owners:
-        noise = channel.sensor.noise
-        key = next((key for key in keys if getattr(noise, key) is not None), keys[0])
-        nodes.append(ONE if noise.covariance and key == "sd" else scope.compile(getattr(noise, key) or 0))
-        paths.append(f"{channel.path}.noise.{key}")
-    return Function.of(nodes, [], paths)

@@ -82,7 +82,7 @@ def _plan_reaching(context: Context, target: float, found: _Trial, rules: Rules)
     unit = float(np.gcd.reduce(np.round(costs / costs[0] * 1000).astype(np.int64)) * costs[0] / 1000)
     # Where noise grows with the signal or a rate is limited, whole readings can do a little better than a schedule.
     loose = (
-        context.study.system.sensors.growing
+        context.study.system.sensors.departure
         or not optimum.method.deterministic
         or any(sensor.max_rate for sensor in candidates.sensors)
     )

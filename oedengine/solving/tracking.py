@@ -69,15 +69,14 @@ def _read(system: System, design: Design, g: Array, generator: np.random.Generat
     """Readings of the signal `g[row, time]`, and each time's addition to the paper's Z."""
     sensors, times = system.sensors, design.times
     counts, noise = design.counts[sensors.row_channel], generator.standard_normal(g.shape)
-    h, sd = sensors.whiten(times, g), sensors.sd(times, g)
-    taken = counts > 0
-    sums = np.where(taken, counts * g + np.sqrt(counts) * np.where(taken, sd, 0) * sensors.colour(times, noise), 0)
+    h, errors = sensors.whiten(times, g), sensors.sd(times, g) * sensors.decorrelate(times, noise, undo=True)
+    sums = counts * g + np.sqrt(counts) * errors
     observations = []
     for index, channel in np.argwhere(design.counts.T > 0):
         rows, count, time = sensors.channels[channel].rows, design.counts[channel, index], float(times[index])
-        growing = sensors.channels[channel].sensor.noise.relative_sd
-        if design.whole and growing and count <= _MOST_SEPARATE:
-            values = g[rows, index] + sd[rows, index] * generator.standard_normal((int(count), rows.stop - rows.start))
+        law = sensors.channels[channel].likelihood
+        if design.whole and law.departure and count <= _MOST_SEPARATE:
+            values = law.draw(np.array([time]), np.repeat(g[rows, index, None], int(count), axis=1), generator).T
             observations += [sensors.observation(time, int(channel), value, "schedule") for value in values]
             sums[rows, index] = values.sum(axis=0)
         elif count > 1e-30:

@@ -8,7 +8,7 @@ import numpy as np
 from oedengine.arrays import NOTHING, Array
 from oedengine.methods.base import EstimateOptions
 from oedengine.methods.ensemble.groups import FEWEST_MEMBERS, Groups
-from oedengine.methods.ensemble.likelihoods import STRATIFIED, Exact, Likelihood, Stabilised
+from oedengine.methods.ensemble.outcomes import STRATIFIED, Outcomes, Whitened, Whole
 from oedengine.methods.ensemble.rules import shifted_nets
 from oedengine.methods.ensemble.weigher import Weigher
 from oedengine.runtime import Tally
@@ -28,15 +28,15 @@ class EnsembleSampler:
         self._method, self._options, self._signals = method, options, signals
         self._running = bool(study.objective.running)
         columns = counts[study.system.sensors.row_channel].ravel()
-        self._likelihood: Likelihood = (
-            Exact(study, signals, method.times, columns, self._running)
-            if options.whole and study.system.sensors.growing
-            else Stabilised(signals, columns, self._running)
+        self._outcomes: Outcomes = (
+            Whole(study.system, signals, method.times, counts, self._running)
+            if options.whole and study.system.sensors.departure and counts.any()
+            else Whitened(signals, columns, self._running)
         )
         strength = np.square(signals.basis).sum(axis=0) @ columns
         self._type = np.float64 if double or strength > _SINGLE_PRECISION else np.float32
         self._log_weights = np.log(method.atoms.weights)
-        rows = [self._likelihood.table, self._log_weights[None], np.ones((1, len(method.atoms)))]
+        rows = [self._outcomes.table, self._log_weights[None], np.ones((1, len(method.atoms)))]
         self._of_all = study.objective.relative_to_prior and method.targets.labels is None
         offsets = self._log_weights + (method.control if self._of_all else 0)
         self._weigh = Weigher(np.concatenate(rows), offsets, self._type)
@@ -50,12 +50,12 @@ class EnsembleSampler:
             method.terms.choose(uniforms[:, 1 if self._running else -1]),
         )
         seen = method.terms.seen[terms] if self._running else None
-        data = self._likelihood.coefficients(truths, seen, uniforms[:, 1:-1], generator)
+        data = self._outcomes.coefficients(truths, seen, uniforms[:, 1:-1], generator)
         return truths, terms, self._measured(truths, data)
 
     def _measured(self, truths: Array, data: Array) -> Array:
         """Add the prior, and take off the truth's own log-weight, so that none can overflow."""
-        origin = np.vecdot(data, self._likelihood.table[:, truths].T) + self._log_weights[truths]
+        origin = np.vecdot(data, self._outcomes.table[:, truths].T) + self._log_weights[truths]
         return np.column_stack([data, np.ones(len(data)), -origin])
 
     def posteriors(self, coefficients: Array) -> Array:
@@ -107,7 +107,7 @@ class EnsembleSampler:
             # These posteriors are spread over time, but those at the end are wanted.
             everything = np.full(len(truths), len(method.times))
             q = self.posteriors(
-                self._measured(truths, self._likelihood.coefficients(truths, everything, truths, generator))
+                self._measured(truths, self._outcomes.coefficients(truths, everything, truths, generator))
             )
             frames = method.terms.frame[-1:]
         return method.targets.variances(q, frames)

@@ -33,7 +33,7 @@ def nonlinearity(study: Study) -> str | None:
         (system.inputs.affine, "an input is not linear in the unknown parameters"),
         (system.initial.affine, "an initial state is not linear in the unknown parameters"),
         (system.sensors.signal.affine, "a sensor's reading is not linear"),
-        (not system.sensors.growing, "a sensor's noise grows with the signal"),
+        (not system.sensors.departure, system.sensors.departure),
         (study.objective.quantities.affine, "a quantity in objective.of is not linear"),
     )
     return next((clause for holds, clause in checks if not holds), None)

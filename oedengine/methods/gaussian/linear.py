@@ -88,7 +88,6 @@ class LinearModel:
         ):
             return read_before_inputs(self._study.system, flow, times, at(times))
         if flow.size not in self._steady_sensors:
-            sensors.noise(system.grid[:: 1 + len(system.grid) // 1000])
             self._steady_sensors[flow.size] = at(system.grid[:1])
         return read_before_inputs(self._study.system, flow, times, self._steady_sensors[flow.size])
 

@@ -24,8 +24,8 @@ class _Reading:
 
     signal: Array
     noise: Array
-    scatter: Array
-    """For whole readings: their χ² about their own mean."""
+    statistics: list[Array]
+    """For whole readings: each sensor's, as `[term, row, sample]`."""
 
 
 class ParticleSampler:
@@ -33,7 +33,7 @@ class ParticleSampler:
         self.stepping, self.study, self.particles, self.options = stepping, stepping.study, particles, options
         sensors = self.study.system.sensors
         self.counts = counts[sensors.row_channel].T
-        self.exact = options.whole and sensors.growing
+        self.exact = options.whole and sensors.departure
         terms = np.count_nonzero(stepping.weights)
         self._carries = self.counts.size <= _MOST_CARRIED or terms == 1
         held = self.counts.size + (0 if self._carries else SWEEPS * terms + 2 * len(stepping.nodes))
@@ -51,11 +51,15 @@ class ParticleSampler:
 
     def _truths(self, generator: np.random.Generator, samples: int) -> list[_Reading]:
         """For each of the method's times. The paths and the noise do not depend on the counts."""
-        of_paths, of_noise, of_scatter = generator.spawn(3)
-        signals = self.stepping.true_signals(of_paths, samples)
-        degrees = np.maximum(self.counts[:, :, None] - 1, 0) * self.exact
-        scatter = 2 * of_scatter.standard_gamma(degrees / 2, signals.shape)
-        return list(map(_Reading, signals, of_noise.standard_normal(signals.shape), scatter))
+        of_paths, of_noise = generator.spawn(2)
+        signals, laws = self.stepping.true_signals(of_paths, samples), self.study.system.sensors.laws * bool(self.exact)
+        t, g = np.take(self.stepping.nodes, self.stepping.index)[:, None], signals.swapaxes(0, 1)
+        drawn = [
+            law.statistics(t, g[rows], g[rows], self.counts.T[rows, :, None], own)
+            for (rows, law), own in zip(laws, generator.spawn(len(laws)), strict=True)
+        ]
+        statistics = ([part[:, :, index] for part in drawn] for index in range(len(signals)))
+        return list(map(_Reading, signals, of_noise.standard_normal(signals.shape), statistics))
 
     def trial(self, samples: int) -> "FilterPairs":
         """A run on fixed random numbers that keeps the last term's adjoint, to see how well the filters cope."""
@@ -120,22 +124,23 @@ class FilterPairs:
     def _read(self, time: float, g: Array, counts: Array, reading: _Reading) -> None:
         sensors, rows = self.sampler.study.system.sensors, counts > 0
         g = g.reshape(len(g), -1, 2 * self.sampler.particles)
-        truth, noise, scatter = (
-            part[:, self._samples, None] for part in (reading.signal, reading.noise, reading.scatter)
-        )
+        truth, noise = reading.signal[:, self._samples, None], reading.noise[:, self._samples, None]
         h = np.clip(sensors.whiten(time, g) - sensors.whiten(time, truth), -1e12, 1e12)
         if self.adjoint:
             self.adjoint.read(h.reshape(len(h), -1))
         if not rows.any():
             return
-        count = counts[rows, None, None]
         if self.sampler.exact:
-            sd = sensors.sd(time, g)[rows]
-            ratio = sensors.sd(time, truth)[rows] / sd
-            misfit = np.sqrt(count) * sensors.decorrelate(time, truth - g)[rows] / sd + ratio * noise[rows]
-            logs = count * np.log(ratio) - (misfit**2 + ratio**2 * scatter[rows]) / 2
+            parts = []
+            for (own, law), statistics in zip(sensors.laws, reading.statistics, strict=True):
+                *factors, last = law.factors(np.full((1, 1), time), g[own], truth[own])
+                parts.append(
+                    sum(map(np.multiply, factors, statistics[:, :, self._samples, None]))
+                    + counts[own, None, None] * last
+                )
+            logs = np.concatenate(parts)[rows]
         else:
-            logs = -0.5 * np.square(np.sqrt(count) * h[rows] - noise[rows])
+            logs = -0.5 * np.square(np.sqrt(counts[rows, None, None]) * h[rows] - noise[rows])
         self.filters.weigh(logs.sum(axis=0))
         if self._last_only:
             self.effective = min(self.effective, float(np.median(self.filters.effective)))

@@ -140,7 +140,7 @@ class Chain:
         signals, sds = np.ones((2, len(sensors.row_channel), self.size), dtype=np.float32)
         for node in self.index:
             time, g, mass = float(self.nodes[node]), self._readings(node), self.grids[node].mass
-            sd = np.minimum(np.broadcast_to(sensors.sd(time, g), g.shape), 1e300)
+            sd = sensors.sd(time, g)
             g, unit = sensors.decorrelate(time, g), (sd @ mass)[:, None]
             signals[:, self.atoms(node)] = np.clip((g - (g @ mass)[:, None]) / unit, -1e9, 1e9)
             sds[:, self.atoms(node)] = np.maximum(sd / unit, 1e-6)

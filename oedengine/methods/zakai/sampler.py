@@ -69,7 +69,7 @@ class GridSampler:
         self.counts = by_node[nodes, self.rows].astype(np.float32)
         self.firsts = np.searchsorted(nodes, np.arange(len(chain.nodes) + 1)).astype(np.int64)
         self.signals, self.sds = (
-            chain.exact_signals if options.whole and sensors.growing else (chain.signals, _NO_TABLE)
+            chain.exact_signals if options.whole and sensors.departure else (chain.signals, _NO_TABLE)
         )
         self.order = np.arange(chain.size, dtype=np.int64)
         for node in np.unique(nodes):

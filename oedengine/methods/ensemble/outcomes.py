@@ -7,13 +7,13 @@ from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.methods.ensemble.signals import Signals
-from oedengine.study import Study
+from oedengine.model.system import System
 
 STRATIFIED = 3
 """How many of the noise's leading components come from evenly spread uniforms."""
 
 
-class Likelihood(ABC):
+class Outcomes(ABC):
     table: Array
     """`[term, atom]`"""
 
@@ -22,7 +22,7 @@ class Likelihood(ABC):
         """`[sample, term]` for data drawn at the atoms `truths`, on each sample's first `seen` times, or on all."""
 
 
-class Stabilised(Likelihood):
+class Whitened(Outcomes):
     """log ℓ = y·h − ½ n h², for any counts. The data matter only through their few components."""
 
     def __init__(self, signals: Signals, counts: Array, running: bool) -> None:
@@ -51,33 +51,27 @@ class Stabilised(Likelihood):
         return np.column_stack([data @ self._basis.T, -0.5 * counts @ self._squares.T])
 
 
-class Exact(Likelihood):
-    """Whole readings whose noise grows with the signal, so that their scatter tells something too."""
+class Whole(Outcomes):
+    """Whole readings, by each sensor's own law."""
 
-    def __init__(self, study: Study, signals: Signals, times: Array, counts: Array, running: bool) -> None:
-        active = np.flatnonzero(counts)
-        self._time, self._counts, self._running = active % len(times), counts[active], running
-        fixed, relative = (part.ravel()[active, None] for part in study.system.sensors.noise(times))
-        # The last column is the mean signal, which serves as the origin and the unit.
-        centred = np.pad(signals.basis[:, active].T @ signals.scores.T, ((0, 0), (0, 1)))
-        growing = relative > 0
-        with np.errstate(all="ignore"):
-            # The signal in units of the fixed sd, or of its typical size if there is none.
-            rising = np.exp(relative * (centred + (fixed > 0) * signals.mean[active, None]))
-            falling = (fixed > 0) / rising
-            g = np.where(growing, (rising - falling) / relative, centred)
-        sd = np.where(growing, rising + falling, 1)
-        self._g, self._sd = (g[:, :-1] - g[:, -1:]) / sd[:, -1:], sd[:, :-1] / sd[:, -1:]
-        precision = self._sd**-2
-        constants = -(0.5 * self._g**2 * precision + np.log(self._sd))
-        constants = constants if running else (self._counts @ constants)[None]
-        self.table = np.concatenate([self._g * precision, -0.5 * precision, constants])
+    def __init__(self, system: System, signals: Signals, times: Array, counts: Array, running: bool) -> None:
+        self._parts, tables, constants = [], [], []
+        for channel, row in zip(system.sensors.channels, counts, strict=True):
+            if len(used := np.flatnonzero(row)):
+                law, t = channel.likelihood, times[used, None]
+                columns = np.arange(channel.rows.start, channel.rows.stop)[:, None] * len(times) + used
+                mean = signals.mean[columns, None]
+                g, origin = law.unwhiten(t, mean + signals.basis.T[columns] @ signals.scores.T), law.unwhiten(t, mean)
+                factors = law.factors(t, g, origin)
+                tables.append(factors[:-1].reshape(-1, g.shape[2]))
+                constants.append(factors[-1].sum(axis=0) * row[used, None])
+                self._parts.append((law, used, t, g, origin, row[used, None]))
+        self.table = np.concatenate([*tables, *(constants if running else [np.vstack(constants).sum(axis=0)[None]])])
 
     def coefficients(self, truths: Array, seen: Array | None, uniforms: Array, generator: np.random.Generator) -> Array:
-        g, sd, counts = self._g[:, truths], self._sd[:, truths], self._counts[:, None]
-        total = counts * g + np.sqrt(counts) * sd * generator.standard_normal(g.shape)
-        squares = total**2 / counts + sd**2 * 2 * generator.standard_gamma((counts - 1) / 2, g.shape)
-        if seen is None:
-            return np.concatenate([total, squares, np.ones((1, len(truths)))]).T
-        taken = self._time[:, None] < seen
-        return np.concatenate([total * taken, squares * taken, counts * taken]).T
+        statistics, taken = [], []
+        for law, used, t, g, origin, counts in self._parts:
+            taken.append(np.ones((1, len(truths))) if seen is None else used[:, None] < seen)
+            drawn = law.statistics(t, g[:, :, truths], origin, counts, generator) * taken[-1]
+            statistics.append(drawn.reshape(-1, len(truths)))
+        return np.concatenate([*statistics, *(taken[:1] if seen is None else taken)]).T
