@@ -18,6 +18,7 @@ from oedclient.models import JobInfo, JobPage
 from oedengine.errors import ProblemError
 from oedengine.files.documents import as_schedule
 from oedengine.problem.format import Problem, ProblemLike
+from oedengine.problem.request import parse_wanted
 from oedengine.problem.schedules import ScheduleLike
 from oedengine.results import Description, Iterate, Result, parse_result
 
@@ -84,9 +85,15 @@ class Client:
         *,
         start: ScheduleLike | None = None,
         idempotency_key: str | None = None,
+        times: Iterable[float] | None = None,
+        of: str | Iterable[str] | None = None,
     ) -> "Job":
-        """Queue a job to optimise (the default), evaluate, simulate or filter. One key gives one job."""
+        """Queue a job to optimise (the default), evaluate, simulate, filter or predict. One key gives one job.
+
+        `times` and `of` say what to predict.
+        """
         body = _body(problem, task, schedule=schedule, start=start)
+        body |= parse_wanted({"times": times, "of": of}).model_dump(exclude_none=True)
         return _create(self._connection, "/v1/jobs", body, idempotency_key)
 
     def validate(

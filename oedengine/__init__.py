@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from oedengine.errors import ProblemError
     from oedengine.experiment import Experiment
     from oedengine.problem.format import Problem
-    from oedengine.results import Evaluation, Filtering, Iterate, Optimisation, Simulation, parse_result
-    from oedengine.tasks import check, compare, evaluate, filter, optimise, optimize, simulate
+    from oedengine.results import Evaluation, Filtering, Iterate, Optimisation, Prediction, Simulation, parse_result
+    from oedengine.tasks import check, compare, evaluate, filter, optimise, optimize, predict, simulate
 
 __all__ = [
     "Evaluation",
@@ -19,6 +19,7 @@ __all__ = [
     "Filtering",
     "Iterate",
     "Optimisation",
+    "Prediction",
     "Problem",
     "ProblemError",
     "Simulation",
@@ -30,6 +31,7 @@ __all__ = [
     "optimise",
     "optimize",
     "parse_result",
+    "predict",
     "simulate",
 ]
 
@@ -38,8 +40,8 @@ _HOMES = {
     "errors": ("ProblemError",),
     "experiment": ("Experiment",),
     "problem.format": ("Problem",),
-    "results": ("Evaluation", "Filtering", "Iterate", "Optimisation", "Simulation", "parse_result"),
-    "tasks": ("check", "compare", "evaluate", "filter", "optimise", "optimize", "simulate"),
+    "results": ("Evaluation", "Filtering", "Iterate", "Optimisation", "Prediction", "Simulation", "parse_result"),
+    "tasks": ("check", "compare", "evaluate", "filter", "optimise", "optimize", "predict", "simulate"),
 }
 
 

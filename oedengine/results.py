@@ -146,9 +146,10 @@ class Description(Record):
     channels: list[str]
     times: list[float] = Field(repr=False)
     time_unit: str | None
-    objective: Kind
+    objective: Kind | None
+    """Null for the task predict, as is `method`."""
     of: list[str]
-    method: MethodName
+    method: MethodName | None
     method_reason: str
     memory_mib: int
     warnings: list[Notice]
@@ -160,7 +161,8 @@ class Outcome(Record):
     version: Literal[1] = 1
     name: str | None = None
     time_unit: str | None = None
-    method: MethodName
+    method: MethodName | None
+    """Null for a prediction, which needs none."""
     method_reason: str
     warnings: list[Notice]
     seed: int
@@ -191,6 +193,7 @@ class Outcome(Record):
 
 
 class Scored(Outcome):
+    method: MethodName
     objective: Kind
     value: float
     standard_error: float
@@ -233,6 +236,7 @@ class Optimisation(Scored):
 
 
 class Tracked(Outcome):
+    method: MethodName
     times: list[float]
     mean: dict[str, list[float]]
     sd: dict[str, list[float | None]]
@@ -252,7 +256,22 @@ class Simulation(Tracked):
     """channel → the running sum of its readings, the paper's Z; `channel.i` for the i-th entry of a list."""
 
 
-Result = Annotated[Optimisation | Evaluation | Simulation | Filtering, Field(discriminator="task")]
+class Prediction(Outcome):
+    """The model without noise, at the guesses or the priors' medians. A value that does not exist is null."""
+
+    task: Literal["predict"] = "predict"
+    times: list[float]
+    values: dict[str, list[float | None]]
+    """name → its path, under the first protocol."""
+    protocols: list[dict[str, list[float | None]]] = []
+    """The values under each protocol or group, if there are several."""
+    earlier: list[list[float | list[float | None] | None]] = []
+    """[protocol][reading]: what is predicted for each earlier reading."""
+    log_likelihood: float | None = None
+    """Of all readings that have values, with its constants; null if none has."""
+
+
+Result = Annotated[Optimisation | Evaluation | Simulation | Filtering | Prediction, Field(discriminator="task")]
 _RESULT: TypeAdapter[Result] = TypeAdapter(Result, config=ConfigDict(defer_build=True))
 
 

@@ -22,6 +22,7 @@ from oedengine.methods.sampled import SampledMethod
 from oedengine.plans.rules import Rules
 from oedengine.problem.limits import Limits
 from oedengine.problem.request import Request
+from oedengine.protocols.routing import job_for
 from oedengine.results import Description, Result
 from oedengine.runtime import Batch, Runtime, Tally
 from oedengine.solving import optimising, tracking
@@ -67,7 +68,7 @@ class Run:
     ) -> None:
         """`task` does other work than the request's own."""
         self.request, self.runtime = request, runtime or Runtime()
-        self._task = task or _TASKS[request.task]
+        self._task = task
         self._journal = Journal(checkpoint and checkpoint["journal"])
         self._began = time.monotonic() - (checkpoint["seconds"] if checkpoint else 0)
         self._limit = min(time_limit or math.inf, request.problem.solver.time_limit or math.inf)
@@ -86,18 +87,22 @@ class Run:
                 self.runtime.check()
 
     def _solve(self) -> Iterator[Progress]:
-        study = Study(self.request.problem, self.runtime)
+        if job := job_for(self.request, self.runtime, Limits(max_memory_mib=_machine_mib())):
+            yield Progress("setup")
+            self.result = yield from job.run(self._seconds)
+            return
+        study, task = Study(self.request.problem, self.runtime), self._task or _TASKS[self.request.task]
         context = Context(self.request, study, self._journal, choose_method(study), self._seconds)
         _check(context, Limits(max_memory_mib=_machine_mib()))
         yield Progress("setup")
         try:
             if "fallback" not in self._journal:
-                self.result = yield from self._task(context)
+                self.result = yield from task(context)
                 return
             failure = self._journal.open("fallback", str, str)
         except Unusable as error:
             failure = self._journal.open("fallback", str, error.__str__)
-        self.result = yield from self._task(replace(context, choice=fall_back(study, context.choice, failure)))
+        self.result = yield from task(replace(context, choice=fall_back(study, context.choice, failure)))
 
 
 def _machine_mib() -> int:
@@ -111,13 +116,8 @@ def _check(context: Context, limits: Limits) -> int:
     study, request = context.study, context.request
     system = study.system
     weights = len(system.sensors.channels) * study.problem.time.size
-    needed = math.ceil((context.choice.method.memory(study) + _BYTES_A_WEIGHT * weights) / 2**20)
-    if needed > limits.max_memory_mib:
-        message = (
-            f"needs about {needed:,} MiB, over the limit max_memory_mib of {limits.max_memory_mib:,}; "
-            "use fewer times, channels or atoms"
-        )
-        raise ProblemError.at("", f"this problem {message}")
+    needed_bytes = context.choice.method.memory(study) + _BYTES_A_WEIGHT * weights
+    needed = limits.afford(needed_bytes, "use fewer times, channels or atoms")
     for index, datum in enumerate(study.problem.data):
         check_simulated(system, datum.time, f"data[{index}].time")
     if request.task == "filter":
@@ -138,6 +138,8 @@ def _check(context: Context, limits: Limits) -> int:
 
 def describe(request: Request, limits: Limits | None = None) -> Description:
     """What the engine makes of a request, without solving it. Raises ProblemError if it would refuse it."""
+    if job := job_for(request, Runtime(), limits or Limits()):
+        return job.describe()
     study = Study(request.problem)
     system = study.system
     context = Context(request, study, Journal(), choose_method(study), float)

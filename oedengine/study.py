@@ -20,9 +20,12 @@ from oedengine.runtime import Runtime
 class Study:
     """A system, what has been read of it, and what is wanted of it. Each solver keeps its own state."""
 
-    def __init__(self, problem: Problem, runtime: Runtime | None = None) -> None:
+    def __init__(self, problem: Problem, runtime: Runtime | None = None, free: bool = False) -> None:
+        """`free` is as for `System`."""
+        if not problem.sensors:
+            raise ProblemError.at("sensors", "is required")
         self.problem, self.runtime = problem, runtime or Runtime()
-        self.system = system = System(problem)
+        self.system = system = System(problem, free)
         self.data = sorted(_observations(system), key=lambda observation: observation.time)
         last = self.data[-1].time if self.data else system.start
         self.now = min(max(last if problem.now is None else problem.now, system.start), system.end)

@@ -1,14 +1,23 @@
 """The library's functions. Each takes a Problem, a dict or the path of a file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from oedengine.files.documents import as_schedule
 from oedengine.journal import Stage
 from oedengine.problem.format import Problem, ProblemLike, as_problem
-from oedengine.problem.request import Request
+from oedengine.problem.request import Request, parse_wanted
 from oedengine.problem.schedules import ScheduleInput, ScheduleLike
-from oedengine.results import Comparison, Description, Evaluation, Filtering, Iterate, Optimisation, Simulation
+from oedengine.results import (
+    Comparison,
+    Description,
+    Evaluation,
+    Filtering,
+    Iterate,
+    Optimisation,
+    Prediction,
+    Simulation,
+)
 from oedengine.run import Run, describe
 from oedengine.solving.context import Context
 
@@ -69,6 +78,17 @@ def simulate(problem: ProblemLike, schedule: ScheduleLike = "uniform", *, seed: 
 def filter(problem: ProblemLike, *, seed: int | None = None) -> Filtering:
     """What the problem's `data` say about its states and parameters over time."""
     return _finish(Run(Request(_problem(problem, seed), "filter")))
+
+
+def predict(
+    problem: ProblemLike,
+    design: ScheduleLike | None = None,
+    times: Iterable[float] | None = None,
+    of: str | Sequence[str] | None = None,
+) -> Prediction:
+    """The model's paths without noise, at the guesses or the priors' medians, under the design's controls."""
+    checked, wanted = as_problem(problem), parse_wanted({"times": times, "of": of})
+    return _finish(Run(Request(checked, "predict", _schedule(checked, design), None, wanted.times, wanted.of)))
 
 
 def compare(

@@ -62,8 +62,8 @@ class Candidates:
         system = study.system
         times = np.maximum(system.grid[system.grid >= study.now - system.slack], study.now)
         extra = [time for _, time, _ in self.required_readings]
-        for sensor in () if system.runs else study.problem.sensors.values():
-            for first, last in sensor.windows or []:
+        for _, law in () if system.runs else system.sensors.laws:
+            for first, last in law.windows:
                 first, last = max(first, study.now), min(last, system.end)
                 if first <= last and not ((times >= first - system.slack) & (times <= last + system.slack)).any():
                     extra.append((first + last) / 2)

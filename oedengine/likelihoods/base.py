@@ -7,8 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.expressions.graph import Node
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor
+from oedengine.problem.parts import Sensor, Time, spans
 
 
 class Likelihood(ABC):
@@ -24,19 +25,27 @@ class Likelihood(ABC):
     """How the law differs from that normal one, as a clause; None if it does not."""
     steady = True
     """Whether the law is the same at all times."""
+    modelled = False
+    """Whether its entries use a variable. Only `variance` then follows it; the rest takes `scope.typical`."""
 
-    def __init__(self, sensor: Sensor, scope: Scope, path: str, slack: float) -> None:
-        self.sensor, self._slack = sensor, slack
+    def __init__(self, sensor: Sensor, scope: Scope, path: str, time: Time) -> None:
+        self.sensor, self._slack = sensor, 1e-9 * (time.end - time.start)
+        self.windows = spans(sensor.windows, time)
+        """With their repeats written out; empty if the sensor may always read."""
 
     def open(self, t: float | Array) -> Array:
         """Whether the sensor may read at these times. At others its law need not exist."""
-        if not (windows := self.sensor.windows):
+        if not (windows := self.windows):
             return np.ones(np.shape(t), dtype=bool)
         return reduce(np.logical_or, (np.abs(np.clip(t, *window) - t) <= self._slack for window in windows))
 
     @abstractmethod
     def sd(self, t: Array, g: Array) -> Array:
         """The Fisher information of one reading about its signal, to the power −½. It broadcasts against g."""
+
+    @abstractmethod
+    def variance(self, signal: Node) -> Node:
+        """The square of `sd`, as an expression in t and the variables. It is negative where the law is impossible."""
 
     @abstractmethod
     def whiten(self, t: Array, g: Array) -> Array:

@@ -5,23 +5,35 @@ import numpy as np
 from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError
 from oedengine.expressions.function import Function
+from oedengine.expressions.graph import Node, apply, number, substitute
 from oedengine.likelihoods.base import Likelihood
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor
+from oedengine.problem.parts import Sensor, Time
 
 # The sd at times outside the sensor's windows when its noise has no value, so that a reading tells nothing.
 _BLIND = 1e150
+# For noise that typical values leave open. It is small enough to ask of the solver what any real sensor would.
+_STAND_IN = [number(1e-12), number(1e-3)]
 
 
 class Normal(Likelihood):
     normal = True
 
-    def __init__(self, sensor: Sensor, scope: Scope, path: str, slack: float) -> None:
-        super().__init__(sensor, scope, path, slack)
+    def __init__(self, sensor: Sensor, scope: Scope, path: str, time: Time) -> None:
+        super().__init__(sensor, scope, path, time)
         noise, width = sensor.noise, sensor.width
-        keys = ("sd" if noise.variance is None else "variance", "relative_sd")
-        written = (1 if noise.covariance else getattr(noise, keys[0]) or 0, noise.relative_sd or 0)
-        self._terms = Function.of(list(map(scope.compile, written)), [], [f"{path}.noise.{key}" for key in keys])
+        keys = (
+            "sd" if noise.variance is None else "variance",
+            "relative_sd" if noise.relative_variance is None else "relative_variance",
+        )
+        written = (1 if noise.covariance else getattr(noise, keys[0]) or 0, getattr(noise, keys[1]) or 0)
+        self._written = terms = list(map(scope.compile, written))
+        self.modelled = any(term.symbols - {"t"} for term in terms)
+        if self.modelled:
+            terms = substitute(terms, scope.typical)
+            usable = all(term.is_number and term.value >= 0 for term in terms) and any(term.value for term in terms)
+            terms = terms if usable else _STAND_IN
+        self._terms = Function.of(terms, [], [f"{path}.noise.{key}" for key in keys])
         entries = dict(enumerate(scope.compile(entry) for row in noise.covariance or [] for entry in row))
         self._covariance = Function(entries, (width, width), [], [f"{path}.noise.covariance"] * width)
         self.steady = not (self._terms.symbols or self._covariance.symbols)
@@ -39,9 +51,15 @@ class Normal(Likelihood):
         reason = "is 0, and a perfect sensor has no best schedule; give it some noise"
         self._terms.refuse(np.broadcast_to(matters & ~valid, terms.shape), t, NOTHING, reason)
         fixed = terms[0] if self.sensor.noise.variance is None else np.sqrt(np.abs(terms[0]))
+        relative = terms[1] if self.sensor.noise.relative_variance is None else np.sqrt(np.abs(terms[1]))
         if not self._terms.symbols and valid.size and valid.all():
-            self._constant = fixed.flat[0], terms[1].flat[0]
-        return np.where(valid, fixed, _BLIND), np.where(valid, terms[1], 0)
+            self._constant = fixed.flat[0], relative.flat[0]
+        return np.where(valid, fixed, _BLIND), np.where(valid, relative, 0)
+
+    def variance(self, signal: Node) -> Node:
+        noise, (a, b) = self.sensor.noise, self._written
+        fixed, relative = a * a if noise.variance is None else a, b * b if noise.relative_variance is None else b
+        return apply("where", apply("<", apply("min", a, b), 0), -1, fixed + relative * (signal * signal))
 
     def sd(self, t: Array, g: Array) -> Array:
         fixed, relative = self._coefficients(t)

@@ -6,11 +6,12 @@ import numpy as np
 
 from oedengine.arrays import NOTHING, Array
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import ZERO, Node, dot
+from oedengine.expressions.graph import ZERO, Node, apply, dot, substitute
 from oedengine.model.matrices import square_root
 from oedengine.ode.doses import Doses
 from oedengine.problem.format import Problem
 from oedengine.problem.names import Scope
+from oedengine.problem.parts import Input
 from oedengine.problem.shapes import path_of
 
 _DOSE_KEYS = ("time", "amount", "duration", "every")
@@ -95,16 +96,29 @@ def _loadings(problem: Problem, scope: Scope, states: list[str], variables: list
     return Function(entries, (len(states), len(sources)), variables, paths)
 
 
+def _alike(scope: Scope, dose: Input) -> Iterator[tuple[int, list[Node]]]:
+    """Runs of equal repeats. A control with steps, or an effect with occasions, counts at the time of each repeat."""
+    time, amount, duration, every = (scope.compile(getattr(dose, key) or 0) for key in _DOSE_KEYS)
+    if "t" not in amount.symbols | duration.symbols:
+        yield dose.repeat or 1, [time, amount, duration, every]
+        return
+    for number in range(dose.repeat or 1):
+        own = time + every * number
+        # Rounding must not put a dose at a change just before it.
+        yield 1, [own, *substitute([amount, duration], {"t": own + apply("abs", own) * 1e-12}), every]
+
+
 class Inputs:
     """Doses, infusions and their repeats."""
 
     def __init__(self, problem: Problem, scope: Scope, states: list[str], variables: list[str]) -> None:
         self._start, self._size = problem.time.start, len(states)
-        places = [(index, key) for index in range(len(problem.inputs)) for key in _DOSE_KEYS]
-        nodes = [scope.compile(getattr(problem.inputs[index], key) or 0) for index, key in places]
-        self._function = Function.of(nodes, variables, [f"inputs[{index}].{key}" for index, key in places])
-        self._state = np.array([states.index(dose.state) for dose in problem.inputs], dtype=int)
-        self._repeats = np.array([dose.repeat or 1 for dose in problem.inputs], dtype=int)
+        listed = [(index, *part) for index, dose in enumerate(problem.inputs) for part in _alike(scope, dose)]
+        nodes = [node for _, _, own in listed for node in own]
+        paths = [f"inputs[{index}].{key}" for index, _, _ in listed for key in _DOSE_KEYS]
+        self._function = Function.of(nodes, variables, paths)
+        self._state = np.array([states.index(problem.inputs[index].state) for index, _, _ in listed], dtype=int)
+        self._repeats = np.array([repeat for _, repeat, _ in listed], dtype=int)
         self._known_times = np.array([not node.symbols for node in nodes[::4]], dtype=bool)
         self._spread = np.array([node is not ZERO for node in nodes[2::4]], dtype=bool)
         self.infused: list[int] = np.unique(self._state[self._spread]).tolist()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -40,6 +41,10 @@ def quantile(law: Law | float, score: Array) -> Array:
         case Samples():
             return (np.array(law.values) if law.group else np.sort(law.values))[pick(score, len(law.values))]
     return np.full(score.shape, law)
+
+
+def median(law: Law | float) -> float:
+    return float(np.median(law.values) if isinstance(law, Samples) else quantile(law, np.zeros(1))[0])
 
 
 def slope(law: Law, score: Array) -> Array:
@@ -91,6 +96,11 @@ class Prior:
     def gaussian(self) -> bool:
         """Whether the unknowns are jointly normal, with no guess among them."""
         return not self.flat.any() and all(isinstance(law, Normal) for law in self.laws.values())
+
+    @cached_property
+    def medians(self) -> Array:
+        """`[unknown]`: the guesses, and the priors' medians."""
+        return np.array([median(law) for law in self.laws.values()])
 
     def draw(self, z: Array) -> Array:
         """Values `[unknown, draw]` for `z[dimension, draw]`."""
@@ -147,10 +157,11 @@ def _laws(problem: Problem) -> dict[str, Law | float]:
 
 def _correlation(problem: Problem, names: list[str]) -> Array:
     correlation = np.eye(len(names))
-    for item in problem.correlations:
+    among_priors = [item for item in problem.correlations if item.between[0] in names]
+    for item in among_priors:
         first, second = map(names.index, item.between)
         correlation[first, second] = correlation[second, first] = item.value
-    if problem.correlations and np.linalg.eigvalsh(correlation).min() <= 1e-12:
+    if among_priors and np.linalg.eigvalsh(correlation).min() <= 1e-12:
         message = "these values cannot all hold at once (their matrix is not positive definite); weaken some"
         raise ProblemError.at("correlations", message)
     if (linear := problem.linear) and linear.initial_covariance:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import Node, substitute
+from oedengine.expressions.graph import ZERO, Node, substitute
 from oedengine.likelihoods import likelihood_class
 from oedengine.likelihoods.base import Likelihood
 from oedengine.model.dynamics import matrix_row
@@ -55,7 +56,7 @@ class Sensors:
         paths: list[str] = []
         for name, sensor in problem.sensors.items():
             path = path_of(("sensors", name))
-            law = likelihood_class(sensor.noise)(sensor, scope, path, 1e-9 * (problem.time.end - problem.time.start))
+            law = likelihood_class(sensor.noise)(sensor, scope, path, problem.time)
             self.laws.append((slice(len(nodes), len(nodes) + sensor.width * max(len(sensor.places), 1)), law))
             for index, site in enumerate(sensor.places or [{}]):
                 rows = slice(len(nodes), len(nodes) + sensor.width)
@@ -65,12 +66,24 @@ class Sensors:
                 paths += [f"{path}.{'matrix' if sensor.matrix else 'observes'}"] * sensor.width
         self.signal = Function.of(nodes, variables, paths)
         """g, the readings without noise."""
-        self.row_channel = np.repeat(np.arange(len(self.channels)), [c.sensor.width for c in self.channels])
-        self.before_inputs = np.array([self.channels[channel].sensor.before_inputs for channel in self.row_channel])
+        self.row_channel = np.repeat(
+            np.arange(len(self.channels)), np.array([c.sensor.width for c in self.channels], int)
+        )
+        self.before_inputs = np.array(
+            [self.channels[channel].sensor.before_inputs for channel in self.row_channel], bool
+        )
         """Which rows read just before an input at the same instant."""
         self.departure = next((law.departure for _, law in self.laws if law.departure), None)
         """Why whole readings need another likelihood than schedules do, as a clause; None if they do not."""
         self.steady_noise = all(law.steady for _, law in self.laws)
+        self.modelled_noise = any(law.modelled for _, law in self.laws)
+
+    @cached_property
+    def variance(self) -> Function:
+        """Of one reading, as `[row]`. Rows with a covariance have 1, which they keep after `decorrelate`."""
+        owners = [self.channels[channel] for channel in self.row_channel]
+        nodes = [owner.likelihood.variance(self.signal.entries.get(row, ZERO)) for row, owner in enumerate(owners)]
+        return Function.of(nodes, self.signal.variables, [f"{owner.path}.noise" for owner in owners])
 
     @property
     def labels(self) -> list[str]:
@@ -90,11 +103,13 @@ class Sensors:
     def open(self, t: float | Array) -> Array:
         """`[channel, *t.shape]`: whether the time lies in one of the channel's windows."""
         inside = {law: law.open(t) for _, law in self.laws}
-        return np.array([inside[channel.likelihood] for channel in self.channels])
+        return np.array([inside[channel.likelihood] for channel in self.channels], bool).reshape(
+            len(self.channels), *np.shape(t)
+        )
 
     def _each(self, apply: Callable[[Likelihood, Array, Array], Array], t: float | Array, values: Array) -> Array:
         parts = [apply(law, _aligned(t, values), values[rows]) for rows, law in self.laws]
-        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0] if parts else values
 
     def read(self, t: float | Array, x: Array) -> Array:
         """g, checked. Outside a channel's windows, where it need not exist, a failed value becomes harmless."""

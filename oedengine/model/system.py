@@ -7,9 +7,11 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import symbol
+from oedengine.expressions.graph import substitute, symbol
+from oedengine.model.controls import Controls
 from oedengine.model.dynamics import Diffusion, Inputs, compile_drift
-from oedengine.model.prior import Prior
+from oedengine.model.effects import Effects
+from oedengine.model.prior import Prior, median
 from oedengine.model.runs import Runs
 from oedengine.model.sensors import Sensors
 from oedengine.problem.checks import state_names
@@ -19,14 +21,24 @@ from oedengine.problem.shapes import path_of
 
 
 class System:
-    """Functions of t and x, where x stacks the states and then the unknown parameters. It never changes."""
+    """Functions of t and x, where x stacks the states and then the unknown parameters. It never changes.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    It is the typical subject: each control has its `value`, and each random effect is 0. In a `free` system both are
+    further variables instead, after the parameters, so that one call solves any number of subjects and protocols.
+    """
+
+    def __init__(self, problem: Problem, free: bool = False) -> None:
+        self.problem, self.free = problem, free
         self.start, self.end = problem.time.start, problem.time.end
         self.slack = 1e-9 * (self.end - self.start)
         """Times this close together are the same instant."""
-        self.scope = scope = Scope(problem.model_dump(include=_NAMING, warnings=False) | _run_names(problem))
+        self.controls, self.effects = Controls(problem), Effects(problem)
+        bound = self.controls.nodes(None if free else self.controls.typical()) | self.effects.nodes(free)
+        names = problem.model_dump(include=_NAMING, warnings=False) | _run_names(problem)
+        self.scope = scope = Scope(names, bound=bound)
+        if bound and not free:
+            # With numbers in place of the controls, an expression may have lost its value.
+            scope.refuse_faults(problem.document())
         self.runs = Runs.gather(problem.simulations, problem.time.at or []) if problem.simulations else None
         self.notices = tuple(self.runs.notices if self.runs else ())
         """Warnings about the system itself, such as simulator runs that were dropped."""
@@ -34,19 +46,35 @@ class System:
         self.states = state_names(problem)
         self.parameters = [name for name in self.prior.names if scope.kinds.get(name) == "parameter"]
         """The unknown ones."""
-        self.variables = [*self.states, *self.parameters]
+        self.variables = [*self.states, *self.parameters, *self._further]
+        scope.typical = {name: median(self.prior.laws[name]) for name in self.parameters} | self._further
         self.drift = compile_drift(problem, scope, self.states, self.variables)
         self.diffusion = Diffusion(problem, scope, self.states, self.variables)
         self.inputs = Inputs(problem, scope, self.states, self.variables)
         self.sensors = Sensors(problem, scope, self.states, self.variables)
         self.noisy = bool(self.diffusion.noisy.any())
 
+    @property
+    def _further(self) -> dict[str, float]:
+        """The variables after the parameters, and their typical values."""
+        settings = dict(zip(self.controls.variables, self.controls.typical().tolist(), strict=True))
+        return dict.fromkeys(self.effects.variables, 0.0) | settings if self.free else {}
+
     @cached_property
     def initial(self) -> Function:
         """x at the start, before any input, as a function of the prior's unknowns."""
+        if not self._further:
+            return self.initial_under
+        whole = self.initial_under
+        entries = dict(zip(whole.entries, substitute(list(whole.entries.values()), self._further), strict=True))
+        return Function(entries, whole.shape, self.prior.names, whole.paths)
+
+    @cached_property
+    def initial_under(self) -> Function:
+        """Likewise, of the prior's unknowns and then, in a free system, the random effects and the controls."""
         linear, nodes = self.problem.linear, []
         for row, name in enumerate(self.variables):
-            if name in self.prior.laws:
+            if name in self.prior.laws or row >= len(self.states):
                 nodes.append(symbol(name))
             elif linear:
                 nodes.append(self.scope.compile(linear.initial_mean[row] if linear.initial_mean else 0))
@@ -54,7 +82,20 @@ class System:
                 written = self.problem.states[name].initial
                 assert isinstance(written, float | str)
                 nodes.append(self.scope.compile(written))
-        return Function.of(nodes, self.prior.names, [path_of(("states", name, "initial")) for name in self.variables])
+        paths = [path_of(("states", name, "initial")) for name in self.variables]
+        return Function.of(nodes, [*self.prior.names, *self._further], paths)
+
+    def sources(self, unknowns: Array, settings: Array, effects: Array | float = 0.0) -> Array:
+        """What `initial_under` takes, from `[unknown, *batch]`, `[setting, *batch]` and `[effect, *batch]`."""
+        batch = np.broadcast_shapes(unknowns.shape[1:], settings.shape[1:], np.shape(effects)[1:])
+        sources = np.empty((len(self.initial_under.variables), *batch))
+        first, last = len(unknowns), len(sources) - len(settings)
+        sources[:first], sources[first:last], sources[last:] = unknowns, effects, settings
+        return sources
+
+    def begin_under(self, unknowns: Array, settings: Array, effects: Array | float = 0.0) -> Array:
+        """`x[variable, *batch]` at the start of a free system."""
+        return self.initial_under.finite(self.start, self.sources(unknowns, settings, effects))
 
     def begin(self, z: Array) -> Array:
         """`x[variable, draw]` at the start, for the prior's coordinates `z[dimension, draw]`."""
@@ -96,6 +137,8 @@ class System:
 _NAMING: Any = {
     "parameters": True,
     "definitions": True,
+    "controls": True,
+    "random_effects": True,
     "states": {"__all__": {"drift"}},
     "linear": {"states"},
     "sensors": {"__all__": {"observes", "sites"}},

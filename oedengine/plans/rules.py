@@ -71,7 +71,7 @@ class Rules:
 
     def _spans(self, channel: int) -> list[tuple[float, float]]:
         study = self.study
-        windows = self.candidates.sensors[channel].windows or [(study.now, study.system.end)]
+        windows = study.system.sensors.channels[channel].likelihood.windows or [(study.now, study.system.end)]
         earliest = max(study.now, self.last[channel] + self.gaps[channel])
         clipped = ((max(first, earliest), min(last, study.system.end)) for first, last in sorted(windows))
         return [(first, last) for first, last in clipped if first <= last]

@@ -41,6 +41,8 @@ class ChannelNames:
         return matches[0]
 
     def _by_name(self, name: str | None, path: str) -> list[int]:
+        if not self.names:
+            raise ProblemError.at("sensors", "is required, to say what the readings are of")
         if name is None:
             return list(range(len(self.names)))
         if name in self._named:

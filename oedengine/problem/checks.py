@@ -8,8 +8,9 @@ from oedengine.errors import Fault, ProblemError, quote, suggest
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.distributions import Law, Samples
 from oedengine.problem.limits import Limits
-from oedengine.problem.parts import Guess, Sensor
+from oedengine.problem.parts import Guess, Window, Windows, spans
 from oedengine.problem.shapes import MOST_FAULTS, path_of
+from oedengine.problem.study_checks import check_study, study_sizes
 
 if TYPE_CHECKING:
     from oedengine.problem.format import Problem
@@ -18,8 +19,36 @@ if TYPE_CHECKING:
 def check_problem(problem: "Problem", limits: Limits) -> list[Fault]:
     if oversize := list(_sizes(problem, limits)):
         return oversize
-    checks = (_times, _kind_of_model, _linear, _simulations, _priors, _inputs, _sensors, _readings, _solver)
-    return list(islice(chain.from_iterable(check(problem) for check in checks), MOST_FAULTS))
+    if problem.timeless and (timed := _needs_time(problem)):
+        return [Fault("time", f"is required, since the problem has {timed}")]
+    checks = (_times, _kind_of_model, _linear, _simulations, _priors, _inputs, _sensors, _windows, _readings, _solver)
+    return list(islice(chain.from_iterable(check(problem) for check in (*checks, check_study)), MOST_FAULTS))
+
+
+def _needs_time(problem: "Problem") -> str | None:
+    sensors = problem.sensors.values()
+    uses = {
+        "states": state_names(problem),
+        "windows": list(_all_windows(problem)),
+        "a control with steps": any(getattr(control, "steps", None) for control in problem.controls.values()),
+        "occasions": any(effect.occasions for effect in problem.random_effects.values()),
+        "a max_rate": any(item.max_rate for item in sensors) or any(r.max_rate for r in problem.resources.values()),
+        "a timing_sd": any(sensor.timing_sd for sensor in sensors),
+        "a running objective": problem.objective.running,
+    }
+    return next((what for what, used in uses.items() if used), None)
+
+
+def _all_windows(problem: "Problem") -> Iterator[tuple[str, Windows]]:
+    for section in ("sensors", "groups", "resources"):
+        for name, owner in getattr(problem, section).items():
+            if owner.windows:
+                yield path_of((section, name, "windows")), owner.windows
+
+
+def _window_count(problem: "Problem", windows: Windows) -> int:
+    numbers = [window.repeats(problem.time) if isinstance(window, Window) else range(1) for window in windows]
+    return sum(repeats.stop - repeats.start for repeats in numbers)
 
 
 def state_names(problem: "Problem") -> list[str]:
@@ -47,6 +76,8 @@ def _sizes(problem: "Problem", limits: Limits) -> Iterator[Fault]:
         ("plan.required", len(required), "readings", "max_times"),
         ("sensors", channels, "channels", "max_channels"),
         ("states", len(state_names(problem)) + len(problem.parameters), "states and parameters", "max_states"),
+        *((path, _window_count(problem, windows), "windows", "max_times") for path, windows in _all_windows(problem)),
+        *study_sizes(problem),
     ):
         if size > getattr(limits, limit):
             yield Fault(path, f"{size:,} {what} are over the limit {limit} of {getattr(limits, limit):,}")
@@ -55,7 +86,9 @@ def _sizes(problem: "Problem", limits: Limits) -> Iterator[Fault]:
 def outside_horizon(problem: "Problem", path: str, time: float) -> Iterator[Fault]:
     start, end = problem.time.start, problem.time.end
     slack = 1e-9 * (end - start)
-    if not start - slack <= time <= end + slack:
+    if problem.timeless and time:
+        yield Fault(path, f'must be 0, since the problem has no "time", not {time:g}')
+    elif not start - slack <= time <= end + slack:
         yield Fault(path, f"{time:g} lies outside the horizon, which runs from {start:g} to {end:g}")
 
 
@@ -129,9 +162,10 @@ def _priors(problem: "Problem") -> Iterator[Fault]:
     for index, correlation in enumerate(problem.correlations):
         path, pair = f"correlations[{index}].between", frozenset(correlation.between)
         for name in correlation.between:
-            if name not in laws:
-                yield Fault(path, f"{quote(name)} is no parameter or state with a distribution{suggest(name, laws)}")
-            elif getattr(laws[name], "group", None):
+            if name not in laws and name not in problem.random_effects:
+                hint = suggest(name, [*laws, *problem.random_effects])
+                yield Fault(path, f"{quote(name)} is no parameter or state with a distribution{hint}")
+            elif getattr(laws.get(name), "group", None):
                 yield Fault(path, f"{quote(name)} is in a group of joint draws, which fixes its correlations")
         if len(pair) == 1 or pair in pairs:
             yield Fault(path, "must name two different unknowns, and each pair only once")
@@ -140,9 +174,11 @@ def _priors(problem: "Problem") -> Iterator[Fault]:
 
 def _inputs(problem: "Problem") -> Iterator[Fault]:
     states = state_names(problem)
-    for index, dose in enumerate(problem.inputs):
-        if dose.state not in states:
-            yield Fault(f"inputs[{index}].state", f"unknown state {quote(dose.state)}{suggest(dose.state, states)}")
+    earlier = {f"earlier[{index}].inputs": run.inputs or [] for index, run in enumerate(problem.earlier)}
+    for path, doses in ({"inputs": problem.inputs} | earlier).items():
+        for index, dose in enumerate(doses):
+            if dose.state not in states:
+                yield Fault(f"{path}[{index}].state", f"unknown state {quote(dose.state)}{suggest(dose.state, states)}")
 
 
 def _sensors(problem: "Problem") -> Iterator[Fault]:
@@ -158,18 +194,21 @@ def _sensors(problem: "Problem") -> Iterator[Fault]:
         yield from _shape(f"{path}.noise.covariance", sensor.noise.covariance, sensor.width, sensor.width)
         if sensor.permanent and sensor.max_rate is None and not problem.time.at:
             yield Fault(f"{path}.permanent", 'needs "max_rate", or a list "time.at", to say how often it reads')
-        yield from _windows(problem, path, sensor)
+        if sensor.permanent and sensor.timing_sd:
+            yield Fault(f"{path}.timing_sd", "cannot be combined with permanent: a device keeps its own times")
     names = ChannelNames(problem).names
     if len(set(names)) < len(names):
         yield Fault("sensors", "a sensor has the same name as another sensor's site; rename it")
 
 
-def _windows(problem: "Problem", path: str, sensor: Sensor) -> Iterator[Fault]:
-    for index, (first, last) in enumerate(sensor.windows or []):
-        if last < first:
-            yield Fault(f"{path}.windows[{index}]", f"ends ({last:g}) before it starts ({first:g})")
-        elif last < problem.time.start or first > problem.time.end:
-            yield from outside_horizon(problem, f"{path}.windows[{index}]", first)
+def _windows(problem: "Problem") -> Iterator[Fault]:
+    for path, windows in _all_windows(problem):
+        for index, window in enumerate(windows):
+            first, last = spans([window], problem.time)[0]
+            if last < first:
+                yield Fault(f"{path}[{index}]", f"ends ({last:g}) before it starts ({first:g})")
+            elif last < problem.time.start or first > problem.time.end:
+                yield from outside_horizon(problem, f"{path}[{index}]", first)
 
 
 def _readings(problem: "Problem") -> Iterator[Fault]:

@@ -10,10 +10,13 @@ from pydantic import Field, Tag, ValidationError
 from oedengine.errors import ProblemError
 from oedengine.problem.limits import Limits
 from oedengine.problem.parts import (
+    NO_TIME,
+    Budget,
     Correlation,
     Datum,
     Input,
     Linear,
+    NoTime,
     Objective,
     Parameter,
     PlanSettings,
@@ -25,34 +28,48 @@ from oedengine.problem.parts import (
     Time,
     plain_or_keyed,
 )
-from oedengine.problem.shapes import Expression, Number, Positive, Shape, choose, faults_of
+from oedengine.problem.shapes import Expression, Number, Positive, Shape, choose, faults_of, path_of
+from oedengine.problem.subjects import AnyConstraint, AnyControl, Earlier, Group, RandomEffect, Resource
 
 
 class Problem(Shape):
-    """One subject or run to design readings for."""
+    """A study to design: of one subject or run, or of groups of them."""
 
     version: Literal[1] = 1
     name: str | None = None
     description: str | None = None
-    time: Time
+    time: Time = Field(default_factory=lambda: NO_TIME)
+    """May be left out if there are no states and nothing uses t."""
     parameters: dict[str, Parameter] = {}
     """name → a number (known), a distribution (unknown), or a guess (unknown, without a prior)."""
+    random_effects: dict[str, RandomEffect] = {}
+    """name → a normal with mean 0 that is drawn afresh for each subject."""
     correlations: list[Correlation] = []
+    controls: dict[str, AnyControl] = {}
+    """name → a range or a list to choose from; or a covariate, as a number or a distribution."""
+    constraints: list[AnyConstraint] = []
+    """Tests that every protocol must pass, and precisions that the study must reach."""
     states: dict[str, State] = {}
     linear: Linear | None = None
     definitions: dict[str, Expression] = {}
     """name → an expression that every other expression may use."""
     inputs: list[Input] = []
     simulations: Simulations | None = None
-    sensors: Annotated[dict[str, Sensor], Field(min_length=1)]
-    budget: Annotated[
-        Annotated[Positive, Tag("<plain>")] | Annotated[Reach, Tag("<keyed>")],
-        choose(plain_or_keyed, "must be a number or {reach: value}"),
-    ] = 1.0
-    """In units of cost."""
+    sensors: dict[str, Sensor] = {}
+    """Every task but predict needs at least one."""
+    resources: dict[str, Resource] = {}
+    """name → something that several sensors share."""
+    groups: dict[str, Group] = {}
+    """One group, all, of one subject, if left out."""
+    budget: Budget = 1.0
+    """What one subject's readings may cost."""
+    total_budget: Positive | None = None
+    """What all subjects and their readings may cost."""
     objective: Objective = Objective()
     data: list[Datum] = []
     """Readings already taken. They cost nothing."""
+    earlier: list[Earlier] = []
+    """Protocols already carried out on other subjects."""
     now: Number | None = None
     """Only later times are planned; the last of the data if left out."""
     plan: Annotated[
@@ -121,7 +138,31 @@ class Problem(Shape):
 
     def document(self) -> dict[str, Any]:
         """The problem as plain JSON values, without the keys that were left out."""
-        return self.model_dump(mode="json", exclude_defaults=True, warnings=False)
+        document = self.model_dump(mode="json", exclude_defaults=True, warnings=False)
+        if self.total_budget is not None and "budget" in self.model_fields_set:
+            # Beside a total, a budget of 1 is a limit and one that is left out is none.
+            document.setdefault("budget", self.budget)
+        return document
+
+    @property
+    def timeless(self) -> bool:
+        return isinstance(self.time, NoTime)
+
+    @property
+    def all_groups(self) -> dict[str, Group]:
+        return self.groups or {"all": Group()}
+
+    @property
+    def has_one_subject(self) -> bool:
+        return [group.size for group in self.groups.values()] in ([], [1])
+
+    @property
+    def reaches(self) -> dict[str, Reach]:
+        """The budgets and sizes that are sought, by their paths."""
+        asked: dict[str, Any] = {"budget": self.budget}
+        for name, group in self.groups.items():
+            asked |= {path_of(("groups", name, key)): getattr(group, key) for key in ("budget", "size")}
+        return {path: value for path, value in asked.items() if isinstance(value, Reach)}
 
     @property
     def plan_settings(self) -> PlanSettings | None:

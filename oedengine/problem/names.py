@@ -4,6 +4,7 @@ It reads plain values and passes over anything misshapen, so that these faults a
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from copy import copy
 from graphlib import CycleError, TopologicalSorter
 from itertools import islice
@@ -18,10 +19,15 @@ from oedengine.problem.shapes import LARGEST, MOST_FAULTS, entry, path_of
 Location = tuple[int | str, ...]
 # The kinds of symbol that an expression may hold, and how to say so.
 _OF_TIME = ({"time"}, "t and known numbers")
-_OF_PARAMETERS = ({"parameter"}, "parameters")
-_WITHOUT_STATES = ({"time", "parameter"}, "t and parameters")
-_OF_ANYTHING = ({"time", "parameter", "state"}, "t, parameters and states")
-_AT_A_SITE = ({"time", "parameter", "state", "site coordinate"}, "")
+_OF_POPULATION = ({"parameter", "control"}, "parameters, and controls without steps")
+_OF_SUBJECT = ({*_OF_POPULATION[0], "random effect"}, "parameters, and controls and random effects that never change")
+_OF_PARAMETERS = (
+    {*_OF_SUBJECT[0], "stepped control", "per-occasion effect"},
+    "parameters, controls and random effects",
+)
+_WITHOUT_STATES = ({*_OF_PARAMETERS[0], "time"}, "t, parameters, controls and random effects")
+_OF_ANYTHING = ({*_WITHOUT_STATES[0], "state"}, "t, parameters, controls, random effects and states")
+_AT_A_SITE = ({*_OF_ANYTHING[0], "site coordinate"}, "")
 
 
 def _items(value: Any) -> Iterator[tuple[Any, Any]]:
@@ -52,6 +58,11 @@ def _declared(data: Any) -> Iterator[tuple[Any, str, Location]]:
         yield name, "state", ("states", name)
     for index, name in _items(entry(entry(data, "linear"), "states")):
         yield name, "state", ("linear", "states", index)
+    for name, control in _items(entry(data, "controls")):
+        yield name, "control" if entry(control, "steps") is None else "stepped control", ("controls", name)
+    for name, effect in _items(entry(data, "random_effects")):
+        kind = "random effect" if entry(effect, "occasions") is None else "per-occasion effect"
+        yield name, kind, ("random_effects", name)
     for name, _ in _items(entry(data, "definitions")):
         yield name, "definition", ("definitions", name)
     for sensor, body in _items(entry(data, "sensors")):
@@ -69,26 +80,44 @@ def _expressions(data: Any) -> Iterator[tuple[Location, str, tuple[set[str], str
         yield from under(state, ("states", name), "diffusion", _OF_ANYTHING)
     yield from under(entry(data, "linear"), ("linear",), "drift", _WITHOUT_STATES)
     yield from under(entry(data, "linear"), ("linear",), "diffusion_covariance", _OF_TIME)
-    for index, dose in _items(entry(data, "inputs")):
-        for key in ("amount", "time", "duration", "every"):
-            yield from under(dose, ("inputs", index), key, _OF_PARAMETERS)
+    for owner, body in [((), data), *((("earlier", index), run) for index, run in _items(entry(data, "earlier")))]:
+        for index, dose in _items(entry(body, "inputs")):
+            for key in ("amount", "time", "duration", "every"):
+                rule = _OF_SUBJECT if key in ("time", "every") else _OF_PARAMETERS
+                yield from under(dose, (*owner, "inputs", index), key, rule)
+    for name, effect in _items(entry(data, "random_effects")):
+        for key in ("sd", "variance"):
+            yield from under(effect, ("random_effects", name), key, _OF_POPULATION)
+    for index, correlation in _items(entry(data, "correlations")):
+        yield from under(correlation, ("correlations", index), "covariance", _OF_POPULATION)
+    for index, constraint in _items(entry(data, "constraints")):
+        yield from ((place, text, _OF_ANYTHING) for place, text in _texts(constraint, ("constraints", index), 0))
+        for key in ("holds", "of"):
+            yield from under(constraint, ("constraints", index), key, _OF_ANYTHING)
+    for owner, body in [((), data), *((("groups", name), group) for name, group in _items(entry(data, "groups")))]:
+        for key in ("budget", "size"):
+            yield from under(entry(entry(body, key), "reach"), (*owner, key, "reach"), "of", _OF_ANYTHING)
     for name, sensor in _items(entry(data, "sensors")):
         yield from under(sensor, ("sensors", name), "observes", _AT_A_SITE)
         yield from under(sensor, ("sensors", name), "matrix", _WITHOUT_STATES)
-        for key in ("sd", "variance", "relative_sd", "covariance"):
-            yield from under(entry(sensor, "noise"), ("sensors", name, "noise"), key, _OF_TIME)
+        for key in ("sd", "variance", "relative_sd", "relative_variance", "covariance"):
+            rule = _OF_TIME if key == "covariance" else _OF_ANYTHING
+            yield from under(entry(sensor, "noise"), ("sensors", name, "noise"), key, rule)
     yield from under(entry(data, "objective"), ("objective",), "of", _OF_ANYTHING)
 
 
 class Scope:
     """Turns a problem's expressions into graphs. Known parameters become numbers; definitions are written in."""
 
-    def __init__(self, data: Any, limits: Limits | None = None) -> None:
+    def __init__(self, data: Any, limits: Limits | None = None, bound: Mapping[str, Node] | None = None) -> None:
+        """`bound` says what controls and random effects stand for. Without it, each is a symbol."""
         self.limits = limits or Limits(
             max_expression_length=10**9, max_expression_depth=300, max_expression_size=10**18
         )
         self.faults: list[Fault] = []
         self.kinds = {"t": "time"}
+        self.typical: dict[str, float] = {}
+        """A usual value of each variable that is not a state, once a system has set them."""
         self._nodes: dict[str, Node] = {}
         self._compiled: dict[str, Node] = {}
         for name, kind, location in _declared(data):
@@ -99,6 +128,9 @@ class Scope:
         for name, value in _items(entry(data, "parameters")):
             if isinstance(name, str) and isinstance(value, int | float) and abs(value) <= LARGEST:
                 self._nodes[canonical(name)] = number(value)
+        for name, node in (bound or {}).items():
+            self._nodes[canonical(name)] = node
+            self.kinds |= dict.fromkeys(node.symbols - {"t"}, self.kinds[name])
         self._define({name: text for name, text in _items(entry(data, "definitions")) if isinstance(name, str)})
 
     def _declare(self, name: str, kind: str, location: Location) -> None:
@@ -180,11 +212,31 @@ class Scope:
                 )
                 yield Fault(path_of(location), f"may use only {rule[1]}, not {kind}{quote(name)}")
 
+    def refuse_faults(self, data: Any) -> None:
+        """Raise a ProblemError if an expression has no value, now that numbers are bound to the controls."""
+        for location, text in expressions_of(data):
+            try:
+                self.compile(text)
+            except ExpressionError as error:
+                self.faults += (
+                    [] if location[0] in ("constraints", "earlier") else [Fault(path_of(location), str(error))]
+                )
+        if self.faults:
+            raise ProblemError(
+                Fault(fault.path, f"at the controls' values it {fault.message}") for fault in self.faults
+            )
+
     def guarded(self) -> "Scope":
         """The same names under the default limits, for text that has not been checked yet."""
         scope = copy(self)
         scope.limits = Limits()
         return scope
+
+    def of_anything(self, expression: str, location: Location) -> Node:
+        """An expression that is not part of the problem, such as one to predict."""
+        if faults := list(self.check(location, expression, _OF_ANYTHING)):
+            raise ProblemError(faults)
+        return self.compile(expression)
 
     def of_time(self, expression: float | str, path: str) -> Node:
         """An expression in t and known numbers that is not part of the problem, such as a density."""
@@ -196,4 +248,20 @@ class Scope:
 def check_expressions(data: Any, limits: Limits) -> list[Fault]:
     scope = Scope(data, limits)
     found = (fault for place in _expressions(data) for fault in scope.check(*place))
-    return [*scope.faults[:MOST_FAULTS], *islice(found, MOST_FAULTS)]
+    faults = [*scope.faults[:MOST_FAULTS], *islice(found, MOST_FAULTS)]
+    if isinstance(data, Mapping) and entry(data, "time") is None and (place := _use_of_time(scope, data)):
+        faults.append(Fault("time", f"is required, since {place} uses t"))
+    return faults
+
+
+def _use_of_time(scope: Scope, data: Any) -> str | None:
+    for location, text, _ in _expressions(data):
+        with suppress(ExpressionError):
+            if "t" in scope.compile(text).symbols:
+                return path_of(location)
+    return None
+
+
+def expressions_of(data: Any) -> Iterator[tuple[Location, str]]:
+    """Every expression that is text, but for the definitions, and where it stands."""
+    return ((location, text) for location, text, _ in _expressions(data))

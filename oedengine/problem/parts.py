@@ -1,9 +1,10 @@
 """The sections of a problem. Their docstrings become the JSON Schema's descriptions."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, Field, FiniteFloat, Tag, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, Tag, field_validator, model_validator
 
 from oedengine.problem.distributions import Distribution
 from oedengine.problem.shapes import (
@@ -29,7 +30,7 @@ def plain_or_keyed(value: Any) -> str:
     return "<keyed>" if isinstance(value, Mapping | BaseModel) else "<plain>"
 
 
-def _plain_or_list(value: Any) -> str:
+def plain_or_list(value: Any) -> str:
     return "<list>" if isinstance(value, list | tuple) else "<plain>"
 
 
@@ -60,6 +61,60 @@ class Time(Shape):
         return len(self.at) if self.at else self.points or 121
 
 
+class NoTime(Time):
+    """Stands in where `time` is left out: each subject is read at time 0."""
+
+
+NO_TIME = NoTime.model_construct(end=1.0, at=[0.0])
+
+
+class Window(Shape):
+    """A span of time, which comes again after `every` until the horizon ends."""
+
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    first: Number = Field(alias="from")
+    last: Number = Field(alias="to")
+    every: Positive | None = None
+
+    def repeats(self, time: Time) -> range:
+        """The numbers of those of its spans that can meet the horizon."""
+        if self.every is None or self.last - self.first >= self.every:
+            return range(1)
+        earliest = max(math.ceil((time.start - self.last) / self.every), 0)
+        return range(earliest, max(math.floor((time.end - self.first) / self.every + 1e-9), earliest) + 1)
+
+
+def _windows(value: Any) -> Any:
+    return [value] if isinstance(value, Mapping) else value
+
+
+Windows = Annotated[
+    list[
+        Annotated[
+            Annotated[tuple[Number, Number], Tag("<plain>")] | Annotated[Window, Tag("<keyed>")],
+            choose(plain_or_keyed, "must be [from, to] or {from, to, every}"),
+        ]
+    ],
+    Field(min_length=1),
+    BeforeValidator(_windows),
+]
+
+
+def spans(windows: Sequence[tuple[float, float] | Window] | None, time: Time) -> list[tuple[float, float]]:
+    """The windows as (from, to), with their repeats written out."""
+    found = []
+    for window in windows or []:
+        if not isinstance(window, Window):
+            found.append(window)
+        elif window.every and window.last - window.first >= window.every:
+            found.append((window.first, max(window.last, time.end)))
+        else:
+            shifts = (number * (window.every or 0) for number in window.repeats(time))
+            found += [(window.first + shift, window.last + shift) for shift in shifts]
+    return found
+
+
 class Guess(Shape):
     """An unknown without a prior: the design is made for this value, or averaged over this distribution."""
 
@@ -79,10 +134,18 @@ Parameter = Annotated[
 
 
 class Correlation(Shape):
-    """A correlation of the Gaussian copula between two parameters or initial states."""
+    """A correlation of the Gaussian copula between two parameters or initial states, or of two random effects."""
 
     between: tuple[str, str]
-    value: Annotated[Number, Field(gt=-1, lt=1)]
+    value: Annotated[Number, Field(gt=-1, lt=1)] | None = None
+    covariance: Expression | None = None
+    """For random effects, in place of `value`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.value is None) == (self.covariance is None):
+            raise ValueError('give exactly one of "value" and, for random effects, "covariance"')
+        return self
 
 
 class State(Shape):
@@ -142,16 +205,18 @@ class Simulations(Shape):
 
 
 class Noise(Shape):
-    """Gaussian noise of one reading. Each entry may be an expression in t and known numbers."""
+    """Gaussian noise of one reading. Each entry may be an expression in parameters, controls, states and t."""
 
     sd: Expression | None = None
     variance: Expression | None = None
     relative_sd: Expression | None = None
     """Adds (relative_sd · signal)² to the variance."""
+    relative_variance: Expression | None = None
+    """Adds relative_variance · signal² to the variance."""
     covariance: Matrix | None = None
-    """For a sensor that reads a list."""
+    """For a sensor that reads a list. Its entries may use only t and known numbers."""
 
-    @field_validator("sd", "variance", "relative_sd")
+    @field_validator("sd", "variance", "relative_sd", "relative_variance")
     @classmethod
     def _refuse_negative(cls, value: float | str | None) -> float | str | None:
         if isinstance(value, float) and value < 0:
@@ -170,10 +235,13 @@ class Noise(Shape):
         given = [key for key in ("sd", "variance", "covariance") if getattr(self, key) is not None]
         if len(given) > 1:
             raise ValueError(f'give "{given[0]}" or "{given[1]}", not both')
-        if not given and self.relative_sd is None:
-            raise ValueError('give "sd", "variance", "relative_sd" or "covariance"')
-        if self.covariance is not None and self.relative_sd is not None:
-            raise ValueError('"relative_sd" goes with "sd" or "variance", not with "covariance"')
+        relative = [key for key in ("relative_sd", "relative_variance") if getattr(self, key) is not None]
+        if len(relative) > 1:
+            raise ValueError('give "relative_sd" or "relative_variance", not both')
+        if not given and not relative:
+            raise ValueError('give "sd", "variance", "relative_sd", "relative_variance" or "covariance"')
+        if self.covariance is not None and relative:
+            raise ValueError(f'"{relative[0]}" goes with "sd" or "variance", not with "covariance"')
         return self
 
 
@@ -186,7 +254,7 @@ class Sensor(Shape):
     observes: (
         Annotated[
             Annotated[Expression, Tag("<plain>")] | Annotated[list[Expression], Field(min_length=1), Tag("<list>")],
-            choose(_plain_or_list, "must be an expression or a list of them"),
+            choose(plain_or_list, "must be an expression or a list of them"),
         ]
         | None
     ) = None
@@ -194,10 +262,12 @@ class Sensor(Shape):
     matrix: Annotated[Matrix, BeforeValidator(_rows)] | None = None
     """For a `linear` model: rows of H, read together, or one row for each site."""
     noise: Noise
-    cost: Positive = 1.0
+    cost: NonNegative = 1.0
     """Of one reading, or of one device if `permanent`."""
-    windows: Annotated[list[tuple[Number, Number]], Field(min_length=1)] | None = None
-    """[from, to] pairs, ends included, outside which the sensor cannot read."""
+    windows: Windows | None = None
+    """[from, to] pairs or {from, to, every}, ends included, outside which the sensor cannot read."""
+    timing_sd: NonNegative = 0.0
+    """How far from its planned time a reading is taken. The true time is recorded."""
     max_rate: Positive | None = None
     """Readings per unit of time, on each channel."""
     max_readings: NonNegative | None = None
@@ -231,10 +301,40 @@ class Sensor(Shape):
         return len(self.observes) if isinstance(self.observes, list) else 1
 
 
-class Reach(Shape):
-    """Asks for the least budget whose objective reaches this value."""
+class Target(Shape):
+    """A precision that is wanted: a relative standard error, or the power of a two-sided Wald test against 0."""
 
-    reach: Number
+    relative: Positive | None = None
+    power: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    of: Expressions | None = None
+    """The quantities; those of the objective if left out."""
+    alpha: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    """The level of the test; 0.05 if left out."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.relative is None) == (self.power is None):
+            raise ValueError('give exactly one of "relative" and "power"')
+        if self.alpha is not None and self.power is None:
+            raise ValueError('"alpha" goes with "power"')
+        if self.power is not None and self.power <= (self.alpha or 0.05):
+            raise ValueError('"power" must be above "alpha", which a test has without any readings')
+        return self
+
+
+class Reach(Shape):
+    """Asks for the least budget or size that reaches a value of the objective, or a precision."""
+
+    reach: Annotated[
+        Annotated[Number, Tag("<plain>")] | Annotated[Target, Tag("<keyed>")],
+        choose(plain_or_keyed, "must be a number, {relative, of} or {power, of}"),
+    ]
+
+
+Budget = Annotated[
+    Annotated[Positive, Tag("<plain>")] | Annotated[Reach, Tag("<keyed>")],
+    choose(plain_or_keyed, "must be a number or {reach: value}"),
+]
 
 
 class Objective(Shape):
@@ -263,13 +363,16 @@ class Placed(Shape):
     site: dict[str, Number] | None = None
 
 
+Value = Annotated[
+    Annotated[Number, Tag("<plain>")] | Annotated[list[Number], Tag("<list>")],
+    choose(plain_or_list, "must be a number or a list of numbers"),
+]
+
+
 class Datum(Placed):
     """A reading that has been taken."""
 
-    value: Annotated[
-        Annotated[Number, Tag("<plain>")] | Annotated[list[Number], Tag("<list>")],
-        choose(_plain_or_list, "must be a number or a list of numbers"),
-    ]
+    value: Value
 
 
 class Required(Placed):
@@ -291,6 +394,8 @@ class Solver(Shape):
     """spectral for exact gradients and fisher-rao for sampled ones, if left out."""
     gradient: Literal["exact", "published"] = "exact"
     """published is the paper's biased gradient, kept to reproduce its runs."""
+    fisher: Literal["reduced", "full"] = "reduced"
+    """reduced ignores what the readings' variance tells of the parameters that their mean depends on."""
     step: Positive | None = None
     """The step of projected, the first step of spectral, or the fixed power of fisher-rao."""
     tolerance: NonNegative | None = None

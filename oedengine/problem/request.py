@@ -4,15 +4,33 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self, get_args
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from oedengine.errors import Fault, ProblemError, quote, suggest
 from oedengine.problem.format import Problem
 from oedengine.problem.limits import Limits
 from oedengine.problem.schedules import ScheduleInput, parse_schedule
+from oedengine.problem.shapes import Expressions, Shape, entry, faults_of
+from oedengine.problem.subjects import Numbers
 
-Task = Literal["optimise", "evaluate", "simulate", "filter"]
-_BESIDE = ("task", "schedule", "start")
+Task = Literal["optimise", "evaluate", "simulate", "filter", "predict"]
+_BESIDE = ("task", "schedule", "start", "times", "of")
+
+
+class Wanted(Shape):
+    """What `predict` is to give."""
+
+    times: Numbers | None = None
+    """When to predict; the problem's candidate times if left out."""
+    of: Expressions | None = None
+    """What to predict; each state, definition and channel if left out."""
+
+
+def parse_wanted(keys: Mapping[str, Any]) -> Wanted:
+    try:
+        return Wanted.model_validate(keys)
+    except ValidationError as error:
+        raise ProblemError(faults_of(error)) from None
 
 
 def parse_task(task: Any) -> Task:
@@ -30,10 +48,13 @@ class Request:
     """What `evaluate` scores and `simulate` follows (uniform if None). `optimise` compares its answer with it."""
     start: ScheduleInput | None = None
     """Where `optimise` starts; `schedule` if None."""
+    times: list[float] | None = None
+    of: list[str] | None = None
+    """With `times`, what `predict` is to give."""
 
     @classmethod
     def from_document(cls, document: Any, limits: Limits | None = None) -> Self:
-        """From a problem's keys with `task`, `schedule` and `start` beside them, reporting every fault at once."""
+        """From a problem's keys with the request's own beside them, reporting every fault at once."""
         if not isinstance(document, Mapping):
             raise ProblemError.at("", "a problem must be a mapping of keys to values")
         faults: list[Fault] = []
@@ -45,12 +66,18 @@ class Request:
                 faults.extend(error.errors)
 
         keys = {key: value for key, value in document.items() if key not in _BESIDE}
+        wanted = attempt(parse_wanted, {key: document.get(key) for key in Wanted.model_fields}) or Wanted()
         request = cls(
             attempt(Problem.model_validate, keys, limits=limits),
             attempt(parse_task, document.get("task")) or "optimise",
             attempt(parse_schedule, document.get("schedule")),
             attempt(parse_schedule, document.get("start"), path="start"),
+            wanted.times,
+            wanted.of,
         )
+        if request.task != "predict":
+            faults += [Fault(key, 'is only for the task "predict"') for key, value in wanted if value is not None]
+            faults += [Fault("sensors", "is required")] if entry(document, "sensors") is None else []
         if faults:
             raise ProblemError(faults)
         return request

@@ -8,16 +8,28 @@ from pydantic import BaseModel, Field, Tag, TypeAdapter, ValidationError
 
 from oedengine.errors import ProblemError
 from oedengine.problem.parts import Placed
-from oedengine.problem.shapes import Expression, NonNegative, Number, Positive, Shape, choose, entry, faults_of
+from oedengine.problem.shapes import Count, Expression, NonNegative, Number, Positive, Shape, choose, entry, faults_of
+from oedengine.problem.subjects import Setting
 
 
-class Density(Shape):
+class Uniform(Shape):
+    """The uniform schedule, under these settings of the controls."""
+
+    controls: dict[str, Setting]
+
+
+class _Form(Shape):
+    controls: dict[str, Setting] | None = None
+    """Each control's `value` if left out."""
+
+
+class Density(_Form):
     """Spending per unit of time, as an expression in t. It is scaled to the budget."""
 
     density: Expression
 
 
-class Weights(Shape):
+class Weights(_Form):
     """Shares of the budget, [channel][time]. They are scaled to the budget."""
 
     weights: Annotated[list[list[NonNegative]], Field(min_length=1)]
@@ -33,24 +45,42 @@ class Reading(Placed):
     count: NonNegative = 1.0
 
 
-class Readings(Shape):
+class Readings(_Form):
     """Readings at exact times. They are scored as they stand."""
 
     readings: list[Reading]
 
 
+class Protocol(Readings):
+    """What each of `size` subjects undergoes."""
+
+    group: str | None = None
+    """May be left out if there is only one."""
+    size: Count | None = None
+    """May be left out if the group has one protocol."""
+
+
+class Protocols(Shape):
+    """A whole design. It is scored as it stands."""
+
+    protocols: Annotated[list[Protocol], Field(min_length=1)]
+
+
 def _form(value: Any) -> str | None:
     if isinstance(value, str):
         return "<uniform>" if value == "uniform" else None
-    return next((f"<{key}>" for key in ("density", "weights", "readings") if entry(value, key) is not None), None)
+    keys = ("protocols", "density", "weights", "readings", "controls")
+    return next((f"<{key}>" for key in keys if entry(value, key) is not None), None)
 
 
 ScheduleInput = Annotated[
     Annotated[Literal["uniform"], Tag("<uniform>")]
     | Annotated[Density, Tag("<density>")]
     | Annotated[Weights, Tag("<weights>")]
-    | Annotated[Readings, Tag("<readings>")],
-    choose(_form, 'must be "uniform", {density: …}, {weights: …} or {readings: …}'),
+    | Annotated[Readings, Tag("<readings>")]
+    | Annotated[Uniform, Tag("<controls>")]
+    | Annotated[Protocols, Tag("<protocols>")],
+    choose(_form, 'must be "uniform", {density: …}, {weights: …}, {readings: …} or {protocols: …}'),
 ]
 ScheduleLike = BaseModel | Mapping[str, Any] | str | PathLike[str]
 
@@ -65,6 +95,8 @@ _REPORTED = {
     "precision",
     "budget_multiple",
     "window",
+    "total_cost",
+    "protocol",
 }
 
 
@@ -74,9 +106,21 @@ def _without_reported(value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
     kept = {key: item for key, item in value.items() if key not in _REPORTED}
-    if isinstance(kept.get("readings"), list):
-        kept["readings"] = [_without_reported(reading) for reading in kept["readings"]]
-    return kept
+    for key in ("readings", "protocols"):
+        if isinstance(kept.get(key), list):
+            kept[key] = [_without_reported(item) for item in kept[key]]
+    return _one_form(kept) if isinstance(kept.get("protocols"), list) and "readings" in kept else kept
+
+
+def _one_form(plan: dict[str, Any]) -> dict[str, Any]:
+    """A plan lists its readings twice. With one protocol the outer list counts, since programs may edit that one."""
+    readings, protocols = plan.pop("readings"), plan.pop("protocols")
+    if len(protocols) > 1 or not all(isinstance(protocol, Mapping) for protocol in protocols):
+        return plan | {"protocols": protocols}
+    if not protocols or (protocols[0].get("group"), protocols[0].get("size")) == ("all", 1):
+        controls = protocols[0].get("controls") if protocols else None
+        return plan | {"readings": readings} | ({"controls": controls} if controls else {})
+    return plan | {"protocols": [{**protocols[0], "readings": readings}]}
 
 
 def parse_schedule(value: Any, path: str = "schedule") -> ScheduleInput:

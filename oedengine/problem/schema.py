@@ -6,14 +6,14 @@ from typing import Any
 from pydantic import Field, create_model
 
 from oedengine.problem.format import Problem
-from oedengine.problem.request import Task
+from oedengine.problem.request import Task, Wanted
 from oedengine.problem.schedules import ScheduleInput
 
 
 def json_schema() -> dict[str, Any]:
     file = create_model(
         "ProblemFile",
-        __base__=Problem,
+        __base__=(Wanted, Problem),
         __doc__=Problem.__doc__,
         task=(Task, "optimise"),
         schedule=(ScheduleInput | None, Field(None, description="What to score, simulate or compare with.")),

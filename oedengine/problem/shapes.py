@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import (
@@ -17,6 +18,7 @@ from pydantic import (
     WithJsonSchema,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 
 from oedengine.errors import Fault, quote, suggest
 
@@ -101,19 +103,24 @@ class Shape(BaseModel):
     def _fold_case(cls, data: Any) -> Any:
         if not isinstance(data, Mapping):
             return data
-        folded = {}
+        folded, fields = {}, _fields_by_key(cls)
         for key, value in data.items():
             lower = str(key).casefold()
-            field = cls.model_fields.get(lower)
+            field = fields.get(lower)
             if field is None:
                 # The keys travel with the value, for a suggestion in the fault.
-                folded[key] = _Stray(tuple(cls.model_fields))
+                folded[key] = _Stray(tuple(fields))
             elif lower in folded:
                 raise ValueError(f"the key {quote(lower)} is given twice")
             else:
                 keyword = isinstance(value, str) and _takes_keywords(field.annotation)
                 folded[lower] = value.casefold() if keyword else value
         return folded
+
+
+@cache
+def _fields_by_key(shape: type[BaseModel]) -> dict[str, FieldInfo]:
+    return {field.alias or name: field for name, field in shape.model_fields.items()}
 
 
 class _Stray(tuple[str, ...]):
@@ -134,7 +141,7 @@ def path_of(location: tuple[int | str, ...]) -> str:
     return path
 
 
-_NOT_YET = {"groups": "a problem describes one subject or run", "lower_limit": "readings are taken to be uncensored"}
+_NOT_YET = {"lower_limit": "readings are taken to be uncensored"}
 _PLAIN = {
     "missing": "is required",
     "model_type": "must be a mapping of keys to values",

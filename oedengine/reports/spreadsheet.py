@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from oedengine.files.cells import guard
-from oedengine.results import Optimisation, Outcome, Plan, Schedule, Scored, Simulation, Tracked
+from oedengine.results import Optimisation, Outcome, Plan, Prediction, Schedule, Scored, Simulation, Tracked
 
 
 def result_csv(result: Outcome) -> str:
@@ -15,6 +15,8 @@ def result_csv(result: Outcome) -> str:
         rows = _plan(result.plan)
     elif isinstance(result, Scored):
         rows = _schedule(result.schedule)
+    elif isinstance(result, Prediction):
+        rows = _predicted(result)
     else:
         assert isinstance(result, Tracked)
         rows = _paths(result)
@@ -39,6 +41,13 @@ def _schedule(schedule: Schedule) -> Iterator[list[Any]]:
     for channel, weights, gains in zip(schedule.channels, schedule.weights, schedule.gain, strict=True):
         for time, weight, gain in zip(schedule.times, weights, gains, strict=True):
             yield [time, channel, weight, gain, *stated.values()]
+
+
+def _predicted(result: Prediction) -> Iterator[list[Any]]:
+    several = bool(result.protocols)
+    yield [*["protocol"] * several, "time", *result.values]
+    for number, values in enumerate(result.protocols or [result.values]):
+        yield from ([*[number] * several, *row] for row in zip(result.times, *values.values(), strict=True))
 
 
 def _paths(result: Tracked) -> Iterator[list[Any]]:

@@ -34,8 +34,8 @@ def summarise_description(description: Description) -> str:
         "States": listed(description.states, 12) or "none",
         "Channels": listed(description.channels, 12),
         "Times": f"{counted(len(times), 'candidate')} {span} {description.time_unit or ''}",
-        "Objective": f"{description.objective} of {listed(description.of, 12)}",
-        "Method": f"{description.method}: {description.method_reason}",
+        "Objective": f"{description.objective or 'a prediction'} of {listed(description.of, 12)}",
+        "Method": f"{description.method or 'none'}: {description.method_reason}",
         "Memory": f"about {description.memory_mib:,} MiB",
     }
     blocks = [

@@ -13,6 +13,8 @@ from oedengine.journal import Found, Journal, Progress, Stage, State
 from oedengine.methods.base import Method
 from oedengine.plans.planner import Planner
 from oedengine.plans.rules import Rules
+from oedengine.problem.format import Problem
+from oedengine.problem.parts import MethodName
 from oedengine.problem.request import Request
 from oedengine.problem.schedules import ScheduleInput
 from oedengine.results import Iterate, Notice, Step, distinct
@@ -85,22 +87,29 @@ class Context:
 
     def outcome(self, notices: list[Notice]) -> dict[str, Any]:
         """The fields that every result has."""
-        problem = self.study.problem
-        large = problem.simulations or (problem.linear and len(problem.linear.states) > 200)
-        return {
-            "name": problem.name,
-            "time_unit": problem.time.unit,
-            "method": self.choice.method.name,
-            "method_reason": self.choice.reason,
-            "warnings": distinct([*self.study.system.notices, *self.choice.notices, *notices]),
-            "seed": problem.solver.seed,
-            "seconds": self.seconds(),
-            "engine": __version__,
-            "problem": None if large else problem.document(),
-        }
+        notices = [*self.study.system.notices, *self.choice.notices, *notices]
+        return outcome_fields(self.study.problem, self.choice.method.name, self.choice.reason, notices, self.seconds())
 
     def unspent(self, spent: float) -> list[Notice]:
         if self.budget is None or math.isclose(spent, self.budget, rel_tol=1e-9) or spent > self.budget:
             return []
         message = f"The sensors' limits allow only {spent:g} of the budget of {self.budget:g} to be spent."
         return [Notice(code="budget_unspent", message=message)]
+
+
+def outcome_fields(
+    problem: Problem, method: MethodName | None, reason: str, notices: list[Notice], seconds: float
+) -> dict[str, Any]:
+    """The fields of `results.Outcome`."""
+    large = problem.simulations or (problem.linear and len(problem.linear.states) > 200)
+    return {
+        "name": problem.name,
+        "time_unit": problem.time.unit,
+        "method": method,
+        "method_reason": reason,
+        "warnings": distinct(notices),
+        "seed": problem.solver.seed,
+        "seconds": seconds,
+        "engine": __version__,
+        "problem": None if large else problem.document(),
+    }

@@ -45,6 +45,7 @@ def _answer(context: Context, rules: Rules | None) -> Stage[Answer]:
     path = "start" if request.start else "schedule"
     start = design_of(given, context.candidates, context.budget or _any_budget(context), path) if given else None
     if isinstance(problem.budget, Reach):
+        assert isinstance(problem.budget.reach, float)  # a target on precision makes a whole study
         return (yield from least_budget(context, problem.budget.reach, start, rules))
     optimum = yield from search(context, "best", problem.budget, start)
     draft = None

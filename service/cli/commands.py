@@ -36,7 +36,7 @@ def _problem_names(incomplete: str) -> list[str]:
 
 
 def _task_names(incomplete: str) -> list[str]:
-    return [task for task in ("optimise", "evaluate", "simulate", "filter") if task.startswith(incomplete)]
+    return [task for task in ("optimise", "evaluate", "simulate", "filter", "predict") if task.startswith(incomplete)]
 
 
 def _file_option(name: str, text: str) -> typer.models.OptionInfo:
@@ -55,7 +55,7 @@ Task = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
-        help="optimise (the default), evaluate, simulate or filter.",
+        help="optimise (the default), evaluate, simulate, filter or predict.",
         autocompletion=_task_names,
     ),
 ]
@@ -67,6 +67,8 @@ Schedule = Annotated[
     ),
 ]
 Data = Annotated[Path | None, _file_option("--data", "Readings already taken: time, sensor and value.")]
+Times = Annotated[str | None, typer.Option(metavar="LIST", help="When to predict, such as 0.5,1,24.")]
+Of = Annotated[list[str] | None, typer.Option(metavar="EXPRESSION", help="What to predict. May be given again.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Csv = Annotated[Path | None, _file_option("--csv", "Also write the plan, or the schedule, as a table.")]
 Report = Annotated[Path | None, _file_option("--report", "Also write a self-contained HTML report.")]
@@ -111,6 +113,8 @@ def run(
     task: Task = None,
     schedule: Schedule = None,
     data: Data = None,
+    times: Times = None,
+    of: Of = None,
     seed: Annotated[int | None, typer.Option(min=0, metavar="N", help="Replaces solver.seed.")] = None,
     json: Json = False,
     csv: Csv = None,
@@ -131,7 +135,7 @@ def run(
     from service.cli import solving
 
     output = solving.Output(json, csv, report)
-    document = solving.gather(file, task, schedule, data, seed)
+    document = solving.gather(file, task, schedule, data, seed) | solving.wanted(times, of)
     output.write(solving.solve_here(document) if url is None else solving.solve_at(url, api_key, document))
 
 

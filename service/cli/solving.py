@@ -58,6 +58,12 @@ def gather(
     return document
 
 
+def wanted(times: str | None, of: list[str] | None) -> dict[str, Any]:
+    """The keys of the task predict."""
+    keys = {"times": None if times is None else times.replace(",", " ").split(), "of": of or None}
+    return {key: value for key, value in keys.items() if value is not None}
+
+
 def _limits() -> Limits:
     """The OED_MAX_* settings hold here too. Reading them takes time, which is spared if there are none."""
     if not any(name.startswith("OED_MAX_") for name in os.environ):

@@ -70,8 +70,8 @@ function showDescription({ objective, of, channels, times, method, method_reason
   const size = `${count(channels, "channel")} and ${count(times, "candidate time")}`;
   area.removeAttribute("aria-invalid");
   verdict.replaceChildren(
-    element("p", "", `✓ Valid: ${objective} of ${names}, from ${size}.`),
-    element("p", "", `Method ${method}: ${reason}`),
+    element("p", "", `✓ Valid: ${objective ?? "a prediction"} of ${names}, from ${size}.`),
+    element("p", "", `Method ${method ?? "none"}: ${reason}`),
     ...warnings.map((warning) => element("p", "notice", warning.message)),
   );
 }

@@ -45,6 +45,9 @@ class Poisson(Likelihood):
     def sd(self, t, g):
         return np.sqrt(g)
 
+    def variance(self, signal):
+        return signal
+
     def whiten(self, t, g):
         return 2 * np.sqrt(g)
 

@@ -127,7 +127,7 @@ def _repeat(result: Outcome) -> str:
         command += " --schedule YOUR_SCHEDULE"
     facts: dict[str, Any] = {
         "Engine": f"oedengine {result.engine}",
-        "Method": f"{result.method}: {result.method_reason}",
+        "Method": f"{result.method or 'none'}: {result.method_reason}",
     }
     if isinstance(result, Optimisation):
         steps = wording.counted(result.iterations, "iteration")

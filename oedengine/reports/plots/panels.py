@@ -5,7 +5,7 @@ import math
 from oedengine.reports.plots import gains, paths, schedules, space
 from oedengine.reports.plots.style import BLUE, GREY, ORANGE, PALE, Panel, axis, band, label, line
 from oedengine.reports.wording import objective_name, precision_of
-from oedengine.results import Optimisation, Outcome, Scored, Tracked
+from oedengine.results import Optimisation, Outcome, Prediction, Scored, Tracked
 
 _MOST_CHANNELS = 4
 _MOST_QUANTITIES = 16
@@ -14,6 +14,8 @@ _MOST_QUANTITIES = 16
 def panels_of(result: Outcome) -> list[Panel]:
     if isinstance(result, Tracked):
         return paths.panels(result)
+    if isinstance(result, Prediction):
+        return paths.predicted(result)
     assert isinstance(result, Scored)
     many = bool(result.sites) or len(result.schedule.channels) > _MOST_CHANNELS
     panels = [*space.sites(result), space.timetable(result)] if many else []

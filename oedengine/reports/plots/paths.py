@@ -1,7 +1,7 @@
 """A filter's estimates over time, the data behind them, and the densities at the end."""
 
 from oedengine.reports.plots.style import BLUE, COLOURS, GREY, ORANGE, Panel, axis, band, line, time_axis
-from oedengine.results import Simulation, Tracked
+from oedengine.results import Prediction, Simulation, Tracked
 
 _MOST_VARIABLES = 8
 
@@ -16,6 +16,26 @@ def panels(result: Tracked) -> list[Panel]:
     if isinstance(result, Simulation) and result.observations:
         found.append(_observations(result))
     return found + [_density(result, name) for name in list(result.densities)[:_MOST_VARIABLES]]
+
+
+def predicted(result: Prediction) -> list[Panel]:
+    """The last names, which are the channels."""
+    order = sorted(range(len(result.times)), key=result.times.__getitem__)
+    times, protocols = [result.times[index] for index in order], result.protocols or [result.values]
+    return [
+        Panel(
+            f"Prediction of {name}",
+            "",
+            [
+                line(times, [values[name][index] for index in order], f"Protocol {number}", colour)
+                for number, (values, colour) in enumerate(zip(protocols, COLOURS, strict=False))
+            ],
+            time_axis(result.time_unit),
+            axis(name),
+            wide=False,
+        )
+        for name in list(result.values)[-_MOST_VARIABLES:]
+    ]
 
 
 def estimate(result: Tracked, name: str) -> Panel:

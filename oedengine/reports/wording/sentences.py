@@ -14,7 +14,7 @@ from oedengine.reports.wording.terms import (
     setting,
     uncertainty,
 )
-from oedengine.results import Optimisation, Outcome, Plan, Scored, Simulation, Tracked
+from oedengine.results import Optimisation, Outcome, Plan, Prediction, Scored, Simulation, Tracked
 
 _STOPS = {
     "max_iterations": "It reached solver.max_iterations",
@@ -26,6 +26,8 @@ _STOPS = {
 
 def headline(result: Outcome) -> str:
     """The answer, in one sentence."""
+    if isinstance(result, Prediction):
+        return "This is what the model predicts without noise, at the guesses or the priors' medians."
     if isinstance(result, Tracked):
         source = "one simulated experiment" if isinstance(result, Simulation) else "the readings so far"
         return f"This is what can be told from {source}."
@@ -58,6 +60,8 @@ def _plan_headline(result: Optimisation, plan: Plan, clock: Clock) -> str:
 
 def findings(result: Outcome) -> list[str]:
     """What the answer buys, and how far to trust it."""
+    if isinstance(result, Prediction) and result.log_likelihood is not None:
+        return [f"The readings that have been taken have a log likelihood of {result.log_likelihood:.6g}."]
     if not isinstance(result, Optimisation):
         return []
     sentences = (
@@ -152,4 +156,6 @@ def provenance(result: Outcome) -> str:
         f", {result.optimiser}, {counted(result.iterations, 'iteration')}" if isinstance(result, Optimisation) else ""
     )
     seconds = f"{result.seconds:.2g}" if result.seconds < 10 else f"{result.seconds:.0f}"
+    if result.method is None:
+        return f"Solved in {seconds} s."
     return f"Method {result.method}{steps}, seed {result.seed}, {seconds} s."

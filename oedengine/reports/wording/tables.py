@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 from oedengine.objectives import objective_class
 from oedengine.reports.wording.terms import Clock, estimate, is_device, objective_name, precision_of, score, uncertainty
-from oedengine.results import Burst, Optimisation, Outcome, Plan, Schedule, Scored, Simulation, Tracked
+from oedengine.results import Burst, Optimisation, Outcome, Plan, Prediction, Schedule, Scored, Simulation, Tracked
+
+_MOST_PREDICTED_NAMES, _MOST_PREDICTED_TIMES = 6, 12
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ def answer_table(result: Outcome) -> Table | None:
     """The plan; or else the schedule's bursts; or the estimates of a filter."""
     if isinstance(result, Tracked):
         return _estimates(result)
+    if isinstance(result, Prediction):
+        return _predicted(result)
     if not isinstance(result, Optimisation):
         return None
     clock = Clock(result)
@@ -87,6 +91,26 @@ def _estimates(result: Tracked) -> Table:
     ]
     title = f"Estimates at time {result.times[-1]:g} {result.time_unit or ''}".strip()
     return Table(title, ["Quantity", "Mean", "sd", *(["True value"] if truth else [])], rows, (0,))
+
+
+def _predicted(result: Prediction) -> Table:
+    """A few times and the last names, which are the channels. The CSV and the JSON hold them all."""
+    names = list(result.values)[-_MOST_PREDICTED_NAMES:]
+    stride = -(-(len(result.times) - 1) // _MOST_PREDICTED_TIMES) or 1
+    shown = sorted({*range(0, len(result.times), stride), len(result.times) - 1})
+    several = bool(result.protocols)
+    rows = [
+        [*[str(number)] * several, f"{result.times[index]:.6g}", *(_figure(values[name][index]) for name in names)]
+        for number, values in enumerate(result.protocols or [result.values])
+        for index in shown
+    ]
+    whole = len(shown) == len(result.times) and len(names) == len(result.values)
+    header = [*["Protocol"] * several, f"Time ({result.time_unit})" if result.time_unit else "Time", *names]
+    return Table("Prediction", header, rows, (), "" if whole else "The CSV and the JSON hold every time and name.")
+
+
+def _figure(value: float | None) -> str:
+    return "none" if value is None else f"{value:.5g}"
 
 
 def precision_table(result: Outcome) -> Table | None:

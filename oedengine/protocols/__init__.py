@@ -1,0 +1,1 @@
+"""Whole studies: protocols with their controls and readings, for groups of subjects."""

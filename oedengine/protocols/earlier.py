@@ -1,0 +1,80 @@
+"""Readings that have been taken: on earlier subjects, and on the subject at hand."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from oedengine.arrays import Array
+from oedengine.model.controls import Controls
+from oedengine.model.ode import OdeSolver
+from oedengine.model.system import System
+from oedengine.problem.format import Problem
+from oedengine.problem.parts import Datum, Time
+from oedengine.problem.subjects import Earlier, EarlierReading
+
+
+@dataclass(frozen=True)
+class PastRun:
+    """Arrays are `[reading]`, in the order in which they were listed."""
+
+    ode: OdeSolver
+    """Of the free system with this run's inputs."""
+    size: int
+    settings: Array
+    channels: Array
+    times: Array
+    counts: Array
+    values: list[Array | None]
+    path: str
+
+
+def _past_run(
+    ode: OdeSolver, size: int, settings: Array, readings: Sequence[Datum | EarlierReading], path: str
+) -> PastRun:
+    names = ode.system.sensors.names
+    return PastRun(
+        ode,
+        size,
+        settings,
+        np.array([names.find(reading, f"{path}[{index}]") for index, reading in enumerate(readings)], dtype=int),
+        np.clip([reading.time for reading in readings], ode.system.start, ode.system.end),
+        np.array([getattr(reading, "count", 1) for reading in readings], dtype=float),
+        [None if reading.value is None else np.atleast_1d(reading.value) for reading in readings],
+        path,
+    )
+
+
+def varied(problem: Problem, run: Earlier) -> Problem:
+    """The problem as an earlier run had it: with its own inputs, and a horizon that holds its readings."""
+    changes: dict[str, object] = {} if run.inputs is None else {"inputs": run.inputs}
+    if (last := max((reading.time for reading in run.readings), default=problem.time.end)) > problem.time.end:
+        changes |= longer(problem, last)
+    return problem.model_copy(update=changes) if changes else problem
+
+
+def longer(problem: Problem, end: float) -> dict[str, object]:
+    """The keys that change with a later end. Controls keep the times of their steps."""
+    steps = Controls(problem).changes
+    controls = {
+        name: control.model_copy(update={"steps": steps[name]}) if steps[name] else control  # type: ignore[union-attr]
+        for name, control in problem.controls.items()
+    }
+    return {"time": Time(start=problem.time.start, end=end, unit=problem.time.unit), "controls": controls}
+
+
+def earlier_runs(ode: OdeSolver) -> list[PastRun]:
+    """Runs with the same inputs and horizon share a solver."""
+    problem, runs = ode.system.problem, []
+    solvers = {repr((problem.inputs, problem.time.end)): ode}
+    for index, run in enumerate(problem.earlier):
+        own = varied(problem, run)
+        if (key := repr((own.inputs, own.time.end))) not in solvers:
+            solvers[key] = OdeSolver(System(own, free=True), ode.runtime)
+        settings = ode.system.controls.settings(run.controls, f"earlier[{index}].controls")
+        runs.append(_past_run(solvers[key], run.size, settings, run.readings, f"earlier[{index}].readings"))
+    return runs
+
+
+def own_data(ode: OdeSolver, settings: Array) -> PastRun:
+    return _past_run(ode, 1, settings, ode.system.problem.data, "data")

@@ -1,0 +1,156 @@
+"""The task `predict`: the model's paths without noise, at the guesses or the priors' medians."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from oedengine.arrays import Array
+from oedengine.errors import ProblemError
+from oedengine.expressions.function import Function
+from oedengine.journal import Progress, Stage
+from oedengine.model.ode import OdeSolver
+from oedengine.model.paths import Paths
+from oedengine.model.system import System
+from oedengine.problem.format import Problem
+from oedengine.problem.limits import Limits
+from oedengine.problem.request import Request
+from oedengine.protocols.earlier import PastRun, earlier_runs, longer, own_data
+from oedengine.protocols.given import given_settings
+from oedengine.results import Description, Notice, Prediction
+from oedengine.runtime import Runtime
+from oedengine.solving.context import outcome_fields
+
+_REASON = "the paths are solved once, without noise"
+# What one predicted value takes, as an array and then in the result.
+_BYTES_A_VALUE = 120
+
+
+class Predictor:
+    """Making one checks the request."""
+
+    def __init__(self, request: Request, runtime: Runtime, limits: Limits) -> None:
+        self._problem = problem = request.problem
+        if problem.simulations:
+            raise ProblemError.at("simulations", 'cannot be solved at new values, so "predict" needs equations')
+        if request.start is not None:
+            raise ProblemError.at("start", 'is only for the task "optimise"; give "schedule" instead')
+        self._ode = OdeSolver(System(_reaching(problem, request.times or []), free=True), runtime)
+        self._system = system = self._ode.system
+        self._times = system.grid if request.times is None else np.array(request.times)
+        self._settings = given_settings(problem, request.schedule)
+        self._channels = [] if request.of else system.sensors.labels
+        self._names = request.of or [*system.states, *problem.definitions]
+        scope = system.scope.guarded()
+        nodes = [scope.of_anything(name, ("of", index)) for index, name in enumerate(self._names)]
+        self._wanted = Function.of(nodes, system.variables, self._names)
+        if len(self._times) > limits.max_times:
+            raise ProblemError.at("times", f"{len(self._times):,} are over the limit max_times of {limits.max_times:,}")
+        paths = (len(self._names) + len(self._channels) + len(system.variables)) * len(self._settings)
+        self._memory = limits.afford(_BYTES_A_VALUE * paths * len(self._times), 'use fewer times, or list less in "of"')
+
+    def describe(self) -> Description:
+        system = self._system
+        return Description(
+            name=self._problem.name,
+            unknowns=system.prior.names,
+            states=system.states,
+            channels=system.sensors.names.names,
+            times=self._times.tolist(),
+            time_unit=self._problem.time.unit,
+            objective=None,
+            of=[*self._names, *self._channels],
+            method=None,
+            method_reason=_REASON,
+            memory_mib=self._memory,
+            warnings=[],
+        )
+
+    def run(self, seconds: Callable[[], float]) -> Stage[Prediction]:
+        yield Progress("predicting")
+        system, (times, order) = self._system, np.unique(self._times, return_inverse=True)
+        paths = _typical_paths(self._ode, self._settings, times)
+        named = dict(zip(self._names, self._wanted(times[:, None], paths.x), strict=True))
+        # A sensor may have the name of what it observes; the variable then keeps the key.
+        read = dict(zip(self._channels, _signals(system, paths), strict=False))
+        named |= {f"sensors.{name}" if _differs(named.get(name), g) else name: g for name, g in read.items()}
+        values = [
+            {name: _listed(path[order, protocol]) for name, path in named.items()}
+            for protocol in range(len(self._settings))
+        ]
+        earlier = [_compared(run) for run in earlier_runs(self._ode)]
+        terms = [term for _, own in (*earlier, _compared(own_data(self._ode, self._settings[0]))) for term in own]
+        notices = [*paths.notices, *(_conditional(system) if terms else [])]
+        return Prediction(
+            times=self._times.tolist(),
+            values=values[0],
+            protocols=values if len(values) > 1 else [],
+            earlier=[predicted for predicted, _ in earlier],
+            log_likelihood=math.fsum(terms) if terms else None,
+            **outcome_fields(self._problem, None, _REASON, notices, seconds()),
+        )
+
+
+def _reaching(problem: Problem, times: list[float]) -> Problem:
+    """With a horizon that holds these times."""
+    if problem.timeless and any(times):
+        raise ProblemError.at("times", 'must be 0, since the problem has no "time"')
+    if times and min(times) < problem.time.start:
+        raise ProblemError.at("times", f"{min(times):g} lies before time.start ({problem.time.start:g})")
+    beyond = times and max(times) > problem.time.end
+    return problem.model_copy(update=longer(problem, max(times))) if beyond else problem
+
+
+def _typical_paths(ode: OdeSolver, settings: list[Array], times: Array) -> Paths:
+    system = ode.system
+    columns = np.array([system.controls.typical(setting) for setting in settings]).T
+    return ode.solve(system.begin_under(system.prior.medians[:, None], columns), times)
+
+
+def _signals(system: System, paths: Paths) -> Array:
+    return paths.per_row(system, lambda side: system.sensors.signal(side.times[:, None], side.x))
+
+
+def _differs(first: Array | None, second: Array) -> bool:
+    return first is not None and not np.array_equal(first, second, equal_nan=True)
+
+
+def _listed(values: Array) -> list[Any]:
+    return [value if math.isfinite(value) else None for value in values.tolist()]
+
+
+def _compared(run: PastRun) -> tuple[list[Any], list[float]]:
+    """The prediction for each reading, and the log likelihood of each that has a value."""
+    if not len(run.times):
+        return [], []
+    system, (times, place) = run.ode.system, np.unique(run.times, return_inverse=True)
+    sensors, paths = system.sensors, _typical_paths(run.ode, [run.settings], times)
+    g = _signals(system, paths)[..., 0]
+    variance = paths.per_row(system, lambda side: sensors.variance(side.times[:, None], side.x))[..., 0]
+    predicted, terms = [], []
+    for index, (channel, at, value) in enumerate(zip(run.channels, place, run.values, strict=True)):
+        rows = sensors.channels[channel].rows
+        mean = _listed(g[rows, at])
+        predicted.append(mean if len(mean) > 1 else mean[0])
+        if value is not None:
+            if None in mean or not (variance[rows, at] > 0).all():
+                fault = "has no finite value" if None in mean else "has no noise"
+                raise ProblemError.at(f"{run.path}[{index}]", f"at t = {times[at]:g} the model's reading {fault}")
+            whitening = sensors.decorrelate(float(times[at]), np.eye(len(g)))[rows, rows] / np.sqrt(variance[rows, at])
+            misfit = whitening @ (value - g[rows, at])
+            density = np.log(whitening.diagonal()).sum() - (misfit @ misfit + len(mean) * math.log(2 * math.pi)) / 2
+            terms.append(run.size * float(density))
+    return predicted, terms
+
+
+def _conditional(system: System) -> list[Notice]:
+    random = {
+        "random effects": system.effects.variables,
+        "process noise": system.noisy,
+        "unknown initial states": len(system.prior.names) > len(system.parameters),
+    }
+    if not (left_out := [what for what, present in random.items() if present]):
+        return []
+    message = f"The log likelihood is that of the typical path: it takes no account of the {' or '.join(left_out)}."
+    return [Notice(code="typical_path", message=message)]
