@@ -63,8 +63,11 @@ class Crossings:
             values = [sampled[sample] for sample in range(SAMPLES)]
             # Within its blur of zero a guard's sign is only the solver's error.
             bound = code.smaller(-frame.blur[guard], values[0] - frame.blur[guard] * 1e-3)
-            below = [combine(row, values) < bound for row in _BERNSTEIN[1:]]
+            corners = [combine(row, values) for row in _BERNSTEIN[1:]]
+            below = [corner < bound for corner in corners]
             returns = (below[0] & ~below[1]) | (below[1] & ~below[2]) | (below[2] & ~below[3])
+            # A guard that has just left zero and comes back must not be taken to cross at once.
+            returns = returns | (below[3] & (corners[0] > values[0]) & (frame.blur[guard] > 0))
             excess.set(code.larger(excess.value, 2.0), where=returns)
             sampled[1] = code.select(below[3], values[0] - values[-1], 0.0)
             crossed.set(crossed.value | below[3])

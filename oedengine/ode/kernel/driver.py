@@ -121,7 +121,7 @@ class _Group:
                 crossings.cross(frame)
         proposed = step * code.smaller(code.larger(factor.value, _MOST_CUT), self.growth.value)
         # A step that was cut short to arrive says nothing against the longer one.
-        self.step.set(code.select(accepted.value & arrives, code.larger(proposed, wanted), proposed))
+        self.step.set(code.select(accepted.value & arrives & ~crossed.value, code.larger(proposed, wanted), proposed))
         self.growth.set(code.select(accepted.value, _MOST_GROWTH, 1.0))
         self.steps.set(self.steps.value + 1, where=running)
         self.status.set(Status.EXHAUSTED, where=self.running & (self.steps.value > frame.most_steps))
@@ -148,6 +148,8 @@ class _Group:
         crossed.set(accepted.value & below)
         with code.when(crossed.value):
             share = inside.locate(crossed.value)
+            # A path that grazes a switch could be sent back to it for ever, but not by ever shorter steps.
+            factor.set(0.5, where=crossed.value & share.equals(0))
             end.set(code.smaller(code.multiply_add(step, share, time), end.value), where=crossed.value)
             for part in parts(frame):
                 scheme.interpolate(part, share, part.new, crossed.value)
