@@ -9,6 +9,7 @@ from scipy import integrate, linalg
 from oedengine.expressions.function import Function
 from oedengine.expressions.graph import FUNCTIONS
 from oedengine.ode import batch
+from oedengine.ode.equations import RESIDUE
 from oedengine.ode.kernel.frame import Status
 from oedengine.runtime import Runtime, Stopped
 from tests.ode.tools import SCHEMES, Equations
@@ -127,7 +128,8 @@ def test_each_function_agrees_with_numpy(name):
     values[:, :60] = generator.integers(-3, 4, (2, 60))
     right = Function.of(equations.nodes, "ab", "x")(0.0, values)[0]
     found = equations.solve(np.vstack([np.zeros(400), values]), [1]).values[0, 0, 0, 0]
-    fine = np.abs(right) < 1e140
+    # A state a hair below zero is reported as zero.
+    fine = (np.abs(right) < 1e140) & ((right >= 0) | (right < -RESIDUE))
     np.testing.assert_allclose(found[fine], right[fine], rtol=2e-13, atol=1e-290)
     assert np.isnan(found[~np.isfinite(right)]).all()
 
@@ -242,7 +244,9 @@ def test_a_drift_may_be_infinite_at_its_start(scheme):
     np.testing.assert_allclose(Equations(drift).path([0, 0], [4], scheme, 1e-8)[:, 0, 0], [2, 3**0.7], rtol=1e-6)
 
 
-def test_a_long_solve_can_be_stopped():
+def test_a_long_solve_can_be_stopped(monkeypatch):
+    monkeypatch.setattr(batch, "_BETWEEN_CHECKS", 1e6)
+
     class Impatient(Runtime):
         checks = 0
 
