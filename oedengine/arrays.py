@@ -19,3 +19,8 @@ def merge_times(times: Array, extra: Array, slack: float) -> Array:
     extra = extra[np.diff(extra, prepend=-np.inf) > slack]
     taken = np.searchsorted(times, extra + slack, side="right") > np.searchsorted(times, extra - slack)
     return np.sort(np.concatenate([times, extra[~taken]]))
+
+
+def subdivided(starts: Array, ends: Array, parts: int) -> Array:
+    """The times that divide each interval into equal parts."""
+    return (starts[:, None] + (ends - starts)[:, None] * np.arange(1, parts) / parts).ravel()

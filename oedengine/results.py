@@ -49,7 +49,7 @@ class Schedule(Record):
 
 
 class Burst(Record):
-    """Neighbouring times with weight, and their mean time."""
+    """Neighbouring times with weight, whose mean time would serve about as well as they do."""
 
     sensor: str
     time: float
@@ -62,6 +62,10 @@ class Certificate(Record):
     relative_gap: float
     global_: bool = Field(alias="global")
     """True if no schedule on these candidate times is better by more than `gap`."""
+    gap_at_all_times: float | None = None
+    """The gap if the times between the candidates count too; null if they were not all scanned."""
+    excluded: list[tuple[float, float]] = []
+    """Spans round kinks whose place is a guess. The search kept out of them, and the gap does not cover them."""
 
 
 class Precision(Record):
@@ -81,6 +85,16 @@ class PlannedReading(Record):
     site: dict[str, float] | None = None
 
 
+class EvenPlan(Record):
+    """A plan's own sensors, read at evenly spaced times."""
+
+    readings: int
+    """The fewest that do as well as the plan; or the most that were tried, if none do."""
+    budget_multiple: float
+    """Their cost over the plan's."""
+    matches: bool
+
+
 class Plan(Record):
     readings: list[PlannedReading]
     cost: float
@@ -88,6 +102,10 @@ class Plan(Record):
     standard_error: float
     discretisation_error: float = 0.0
     precision: dict[str, Precision] = {}
+    efficiency: float | None = None
+    """The share of the plan's cost with which the schedule would do as well; null if it was not measured."""
+    even: EvenPlan | None = None
+    """Null if it was not measured."""
 
 
 class Step(Record):
@@ -229,6 +247,8 @@ class Optimisation(Scored):
     history: list[Step] = []
     """Up to 500 of the iterates."""
     plan: Plan | None
+    robustness: dict[str, float] = {}
+    """guess → the share of the plan's efficiency that is left, at worst, if that guess is out by up to 10%."""
     reached: bool | None = None
     """With `budget: {reach: v}`, whether any budget reaches v. If none does, this is the best possible."""
     comparison: Comparison | None = None

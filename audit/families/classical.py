@@ -10,13 +10,17 @@ from numpy.random import Generator
 from audit import models
 from audit.models import Model, as_readings, between, calculate, pick, short, some
 from audit.oracles import Truth, Unfit
-from audit.oracles.fisher import Criterion, best_plan, sensitivities
+from audit.oracles.fisher import Criterion, best_plan, best_weights, sensitivities
 from audit.trials import EFFICIENT, EXACT, Trial, plan_times, scale
 
 # The oracle's plans keep as far from a kink as an error of this much in one guess would move it.
 GUESS_ERROR = 0.1
-# A plan must keep this share of its efficiency when a guess is out by this little.
-SLIGHT_ERROR, KEPT = 0.005, 0.8
+# The engine's own search keeps clear by this much, so its rival schedules do.
+NEAR_ERROR = 0.02
+# It is fair to warn that keeping further from a kink leaves less than this share of the efficiency.
+CHEAP = 0.97
+# The shares of that error at which robustness is measured, how closely it must be told, and where it must warn.
+SHARES, ROBUSTNESS_ERROR, FRAGILE = (-1, -0.5, 0.5, 1), 0.1, 0.5
 # A window promises a loss below 1% of the budget. Its ends are found only so exactly.
 WINDOW_EFFICIENCY = 0.988
 # Beyond this condition number, central differences no longer give four digits.
@@ -118,9 +122,14 @@ def plan(rng: Generator, trial: Trial) -> None:
     def is_open(time: float) -> bool:
         return any(low - 1e-9 * high <= time <= high * (1 + 1e-9) for low, high in windows)
 
-    times = np.array([time for time in times[~study.near_kinks(times, GUESS_ERROR)] if is_open(time)])
-    _well_posed(study, times)
-    best = np.sort(times[best_plan(criterion, times, study.rows(times), count, fixed, gap, rng)])
+    def search(error: float) -> np.ndarray:
+        clear = np.array([time for time in times[~study.near_kinks(times, error)] if is_open(time)])
+        _well_posed(study, clear)
+        return np.sort(clear[best_plan(criterion, clear, study.rows(clear), count, fixed, gap, rng)])
+
+    best = search(GUESS_ERROR)
+    if model.kinks and criterion.efficiency(study.value(best), study.value(search(NEAR_ERROR))) < CHEAP:
+        trial.deserved.add("clear_of_kink")
     rival = study.value(best)
     if not np.isfinite(rival) or (np.diff(best) < gap).any():
         raise Unfit
@@ -134,11 +143,12 @@ def plan(rng: Generator, trial: Trial) -> None:
     trial.require(keeps and (not fixed or found[-1] == model.end), "the plan keeps its limits")
     trial.require(all(is_open(burst.time) for burst in result.support), "each burst is at a time when the sensor reads")
     if result.certificate.global_:
-        bound = result.value - result.certificate.gap
+        trial.require(result.certificate.gap_at_all_times is not None, "the certificate covers all times")
+        bound = result.value - (result.certificate.gap_at_all_times or 0)
         claim = f"the certificate rules out a value below {bound:.6g}, and {best} scores {rival:.6g}"
         trial.require(criterion.efficiency(bound, rival) >= 1 - 10 * EXACT, claim)
     _judge_windows(trial, study, result.plan)
-    _judge_robustness(trial, study, result, found)
+    _judge_robustness(trial, study, result, found, np.array([*filter(is_open, model.fine_times(60))]))
 
 
 def _judge_windows(trial: Trial, study: Study, found: Any) -> None:
@@ -152,11 +162,18 @@ def _judge_windows(trial: Trial, study: Study, found: Any) -> None:
         trial.require(kept >= WINDOW_EFFICIENCY, f"the window {reading.window} keeps {kept:.1%} of the efficiency")
 
 
-def _judge_robustness(trial: Trial, study: Study, result: Any, times: Sequence[float]) -> None:
-    def kept(name: str, errors: Any) -> float:
-        worst = max(study.out_by(name, error).value(times) for error in errors)
-        return study.criterion().efficiency(worst, study.value(times))
+def _judge_robustness(trial: Trial, study: Study, result: Any, times: Sequence[float], grid: np.ndarray) -> None:
+    """Efficiency is against the best weights on a fine grid, by the multiplicative algorithm."""
 
+    def efficiency(truth: Study) -> float:
+        rows = truth.rows(grid[~study.near_kinks(grid, NEAR_ERROR)])
+        return truth.criterion().efficiency(truth.value(times), best_weights(truth.criterion(), rows))
+
+    at_guess = efficiency(study)
     for name in study.guesses:
-        share = kept(name, [-SLIGHT_ERROR, SLIGHT_ERROR])
-        trial.require(share >= KEPT, f"the plan keeps {share:.0%} of its efficiency if {name} is slightly out")
+        kept = min(1.0, *(efficiency(study.out_by(name, 0.999 * GUESS_ERROR * share)) / at_guess for share in SHARES))
+        trial.near(f"the robustness to {name}", result.robustness.get(name), Truth(kept), ROBUSTNESS_ERROR)
+        if kept < FRAGILE + ROBUSTNESS_ERROR:
+            trial.deserved.add("fragile")
+    fragile = any(warning.code == "fragile" for warning in result.warnings)
+    trial.require(fragile == (min(result.robustness.values()) < FRAGILE), "a fragile plan has its warning")

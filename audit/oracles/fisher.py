@@ -51,6 +51,18 @@ class Criterion:
         return rival / value if self.kind == "variance" else float(np.exp((rival - value) / len(self.slopes)))
 
 
+def best_weights(criterion: Criterion, rows: np.ndarray) -> float:
+    """About the best value of one reading that is split among the rows, by the multiplicative algorithm."""
+    weights, ridge = np.full(len(rows), 1 / len(rows)), 1e-11 * np.diag((rows**2).max(axis=0))
+    for _ in range(150):
+        inverse = np.linalg.inv((rows.T * weights) @ rows + ridge)
+        covariance, pulls = criterion.slopes @ inverse @ criterion.slopes.T, rows @ inverse @ criterion.slopes.T
+        scaled = pulls if criterion.kind == "variance" else np.linalg.solve(covariance, pulls.T).T
+        weights = weights * np.sqrt(np.abs((pulls * scaled).sum(axis=1)))
+        weights /= weights.sum()
+    return float(criterion.score(covariance))
+
+
 def best_plan(
     criterion: Criterion,
     times: np.ndarray,

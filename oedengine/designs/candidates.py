@@ -1,10 +1,11 @@
 """The times at which readings may be scheduled, and what each channel may do at them."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
-from oedengine.arrays import Array, merge_times, nearest
+from oedengine.arrays import NOTHING, Array, merge_times, nearest
 from oedengine.errors import NothingToPlan, ProblemError
 from oedengine.model.system import System
 from oedengine.study import Study
@@ -17,18 +18,33 @@ def trapezoid_widths(times: Array, horizon: float) -> Array:
     return np.append(halves, 0) + np.append(0, halves)
 
 
+def tidied(study: Study, times: Array) -> Array:
+    """Between now and the end, and without the last digits' rounding noise."""
+    digits = 14 - math.floor(math.log10(max(abs(study.system.start), abs(study.system.end))))
+    return np.clip(np.round(times, digits), study.now, study.system.end)
+
+
 class Candidates:
     """Arrays are `[channel, time]`, and in readings."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, added: Array = NOTHING, barred: Array = NOTHING) -> None:
+        """A search may add times to the problem's own, and bar `[span, 2]` round kinks."""
         system = study.system
+        self.added, self.barred = added, barred.reshape(-1, 2)
+        self.step = (system.end - system.start) / (len(system.grid) - 1 or 1)
         self.study, self.listed = study, study.problem.time.at is not None
         self.sensors = [channel.sensor for channel in system.sensors.channels]
         self.required_readings = self._required()
         """(channel, time, count) for each."""
-        self.times = self._times()
-        self.widths = trapezoid_widths(self.times, system.end - system.start)
-        self.allowed = system.sensors.open(self.times)
+        own = self._times()
+        self.times = merge_times(own, added, system.slack)
+        self.on_grid = np.isin(self.times, own)
+        self.widths = np.full(len(self.times), self.step)
+        self.widths[self.on_grid] = trapezoid_widths(own, system.end - system.start)
+        self.adaptable = np.array([not (self.listed or s.max_rate or s.permanent) for s in self.sensors])
+        """`[channel]`: whether it may use added times. A limit on the rate is stated for the grid alone."""
+        self.allowed = system.sensors.open(self.times) & self.on_grid
+        self.allowed[self.adaptable] = self.clear(self.times)[self.adaptable]
         if not self.allowed.any():
             raise NothingToPlan.at("now", f"no sensor may read at or after {study.now:g}, so there is nothing to plan")
         self.permanent = np.array([sensor.permanent for sensor in self.sensors])
@@ -37,6 +53,32 @@ class Candidates:
             [np.inf if sensor.max_readings is None else sensor.max_readings for sensor in self.sensors]
         )
         """`[channel]`"""
+
+    def with_times(self, times: Array) -> "Candidates":
+        added = merge_times(self.times[~self.on_grid], tidied(self.study, times), self.study.system.slack)
+        return Candidates(self.study, added, self.barred)
+
+    def barring(self, barred: Array) -> "Candidates":
+        """The ends of each barred span become candidates, as the best time is often there."""
+        return Candidates(self.study, self.added, barred).with_times(NOTHING if self.listed else barred.ravel())
+
+    def clear(self, times: Array) -> Array:
+        """`[channel, time]`: in one of the channel's windows, and not barred. No window is barred whole."""
+        system = self.study.system
+        clear = system.sensors.open(times)
+        for first, last in self.barred:
+            inside = (times > first + system.slack) & (times < last - system.slack)
+            for index, channel in enumerate(system.sensors.channels):
+                if not any(first < low and high < last for low, high in channel.likelihood.windows):
+                    clear[index, inside] = False
+        return clear
+
+    @property
+    def edges(self) -> Array:
+        """Where some channel begins or ceases to be allowed."""
+        channels = self.study.system.sensors.channels
+        windows = [*{end for channel in channels for span in channel.likelihood.windows for end in span}]
+        return tidied(self.study, np.concatenate([[self.study.now], windows, self.barred.ravel()]))
 
     def _required(self) -> list[tuple[int, float, int]]:
         study, settings, found = self.study, self.study.problem.plan_settings, []

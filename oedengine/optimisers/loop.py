@@ -25,6 +25,8 @@ _MOST_POLISHED = 96
 class Loop:
     space: SearchSpace
     solver: Solver
+    polishes: bool = True
+    """Whether to fix the last digits of the weights, which matter only in a schedule that is reported."""
 
     @property
     def optimiser(self) -> OptimiserName:
@@ -131,7 +133,7 @@ class Loop:
         point, space = state.point, self.space
         if state.best is not None and state.stop_reason != "converged" and state.best.merit > point.merit:
             return state.best
-        if self.optimiser == "spectral" and space.deterministic and state.stop_reason == "converged":
+        if self.polishes and self.optimiser == "spectral" and space.deterministic and state.stop_reason == "converged":
             return polish(space, point, min(max(state.iteration, 16), _MOST_POLISHED))
         if self.optimiser != "fisher-rao" or space.deterministic or space.out_of_time():
             return None

@@ -29,7 +29,7 @@ class Lattice:
         since = times - rules.last[:, None]
         clear = (since >= rules.gaps[:, None] - rules.tolerance) & (since > rules.study.system.slack)
         clear |= rules.replicable[:, None] & (since <= rules.study.system.slack)
-        self.allowed = rules.study.system.sensors.open(times) & clear & (rules.most_readings[:, None] >= 1)
+        self.allowed = rules.candidates.clear(times) & clear & (rules.most_readings[:, None] >= 1)
         for channel, own in self.devices.items():
             self.allowed[channel] = (np.arange(len(times)) == 0) & bool(len(own))
         self.required = self.place(list(rules.candidates.required_readings))

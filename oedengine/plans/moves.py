@@ -7,23 +7,25 @@ from typing import SupportsInt
 
 import numpy as np
 
-from oedengine.arrays import Array
+from oedengine.arrays import Array, nearest
 from oedengine.methods.base import Estimate, EstimateOptions, Method
 from oedengine.methods.sampled import paired_error
 from oedengine.plans.lattice import Lattice, Placement, Slot, added
 
 # Scores that are kept, since a search returns to the same few plans.
 _REMEMBERED = 64
+# The rest of a random plan is filled in greedily.
+_MOST_DRAWN = 12
 
 
 class PlanScorer:
     """Scores plans on one lattice, on common random numbers."""
 
-    def __init__(self, method: Method, lattice: Lattice, stream: tuple[int, ...]) -> None:
+    def __init__(self, method: Method, lattice: Lattice, stream: tuple[int, ...], samples: int = 0) -> None:
         self.lattice, self.method = lattice, method
         self.requests = 0
         """Counts every request, remembered or not, so that a resumed search spends its effort alike."""
-        self._options = EstimateOptions(samples=method.search_samples, stream=stream, whole=True, paired=True)
+        self.options = EstimateOptions(samples=samples or method.search_samples, stream=stream, whole=True, paired=True)
         self._known: dict[tuple[frozenset[tuple[Slot, int]], bool], Estimate] = {}
 
     def estimate(self, plan: Placement, gain: bool = False) -> Estimate:
@@ -32,7 +34,7 @@ class PlanScorer:
         found = self._known.pop(key, None)
         if found is None:
             self.method.study.runtime.check()
-            found = self.method.estimate(self.lattice.counts(plan), replace(self._options, gain=gain))
+            found = self.method.estimate(self.lattice.counts(plan), replace(self.options, gain=gain))
         self._known[key] = found
         if len(self._known) > _REMEMBERED:
             del self._known[next(iter(self._known))]
@@ -84,6 +86,21 @@ def refill(scorer: PlanScorer, plan: Placement, enough: int = 24) -> Placement:
             count = max(1, int(min(share, lattice.room(plan, slot[0])))) if replicable else 1
             plan, share = added(plan, slot, count), share - count
             free = lattice.free(plan)
+    return plan
+
+
+def random_plan(scorer: PlanScorer, counts: Array, generator: np.random.Generator) -> Placement:
+    """Up to a dozen readings, each drawn by the square of the schedule's gain, so that every peak has a chance."""
+    lattice, plan = scorer.lattice, scorer.lattice.required
+    on_lattice = np.zeros(lattice.allowed.shape)
+    np.add.at(on_lattice.T, nearest(lattice.times, lattice.rules.candidates.times), counts.T)
+    gain = lattice.by_slot(scorer.method.estimate(on_lattice, scorer.options).gain) / lattice.costs[:, None]
+    chances = np.square(gain / (gain.max() or 1)) + 1e-12
+    for _ in range(_MOST_DRAWN):
+        if not (free := lattice.free(plan)).any():
+            break
+        flat = generator.choice(free.size, p=(chances * free).ravel() / chances[free].sum())
+        plan = added(plan, _slot(lattice, flat))
     return plan
 
 
@@ -156,7 +173,7 @@ def exchange_for_dearer(scorer: PlanScorer, plan: Placement, breadth: int) -> Pl
 
 
 def merge(scorer: PlanScorer, plan: Placement) -> Placement:
-    """Merge readings within two candidate steps of each other, where the loss is negligible."""
+    """Merge readings within two steps of each other, where the loss is negligible."""
     lattice = scorer.lattice
     waiting = sorted(plan, reverse=True)
     while waiting:
@@ -165,7 +182,7 @@ def merge(scorer: PlanScorer, plan: Placement) -> Placement:
         if (
             later is None
             or not lattice.rules.replicable[channel]
-            or lattice.times[later] - lattice.times[index] > 2.001 * lattice.rules.step
+            or lattice.times[later] - lattice.times[index] > 2.001 * lattice.rules.step_near(lattice.times[index])
         ):
             continue
         if lattice.rules.gaps[channel] or lattice.rules.candidates.listed or scorer.method.study.runtime.out_of_time:

@@ -1,18 +1,20 @@
 """The search for a plan: round, exchange on a lattice, then move the times off it. It can pause after every move."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from oedengine.arrays import Array, merge_times
+from oedengine.arrays import NOTHING, Array, merge_times
 from oedengine.errors import quote
 from oedengine.journal import Journal, Progress, Stage, State
 from oedengine.methods.base import Method
-from oedengine.plans import moves
+from oedengine.methods.sampled import generator_for
+from oedengine.plans import basins, joint, moves
 from oedengine.plans.lattice import Lattice, Placement, added
+from oedengine.plans.limits import limit_notices
 from oedengine.plans.moves import PlanScorer
 from oedengine.plans.rounding import round_schedule
 from oedengine.plans.rules import Rules, Taken
@@ -23,6 +25,16 @@ from oedengine.results import Notice
 _OFFSETS = (0.5, 0.2, 0.8)
 # Each makes the lattice about four times finer.
 _MOST_SUBDIVISIONS = 14
+# Subdivision ends at this share of a step, once it gains less than this share of the budget.
+_FINEST_SPACING, _NEGLIGIBLE = 1e-3, 1e-6
+# A plan that is within this share of the budget of its schedule needs no further starts.
+_NEAR_BOUND, _SAMPLED_NEAR_BOUND = 0.002, 0.01
+# Random starts end after this many in a row that find nothing better, or this many in all.
+_IDLE_STARTS, _MOST_STARTS = 4, 16
+# They also end once the search has spent this share of its effort.
+_RANDOM_EFFORT = 0.25
+# A plan whose times were moved together replaces the best only if it gains this share of the budget.
+_WORTHWHILE = 5e-4
 
 
 class Draft(State):
@@ -59,7 +71,7 @@ class Planner:
         return PlanScorer(self.method.at(times), Lattice(self.rules, times, self.budget), self.stream)
 
     @cached_property
-    def _scorer(self) -> PlanScorer:
+    def scorer(self) -> PlanScorer:
         rules, out_of_time = self.rules, self.rules.study.runtime.out_of_time
         # When time is up the candidates serve as the lattice. A resumed search must make the same choice.
         rough = self.journal.open("rough lattice", bool, lambda: bool(out_of_time))
@@ -69,7 +81,7 @@ class Planner:
 
     @cached_property
     def _effort(self) -> int:
-        return self._scorer.method.plan_effort
+        return self.scorer.method.plan_effort
 
     def _stage(self, name: str, make: Callable[[], Draft]) -> Stage[Draft]:
         return self.journal.stage("planning", f"{self.key} {name}", Draft, make)
@@ -80,31 +92,49 @@ class Planner:
             best = yield from self._on_lattice(counts)
             if self.method.deterministic and not self.rules.candidates.listed and math.isfinite(best.merit):
                 best = yield from self._off_lattice(best)
+                best = yield from self._stage("joint", lambda: self._moved_together(best, counts))
         return (yield from self._stage("draft", lambda: self._final_draft(best)))
 
     def _draft_of(self, scorer: PlanScorer, plan: Placement) -> Draft:
         return Draft(readings=scorer.lattice.readings(plan), merit=scorer.merit(plan))
 
     def _exhaustive(self) -> Draft:
-        scorer = self._scorer
+        scorer = self.scorer
         limit = self._effort // (1 if self.rules.candidates.listed else 10)
         plans = None if self.rules.study.runtime.out_of_time else scorer.lattice.all_plans(limit)
         return (
             self._draft_of(scorer, scorer.best(plans[0], iter(plans))) if plans else Draft(readings=[], merit=-math.inf)
         )
 
-    def _starts(self, counts: Array) -> Iterator[Placement]:
-        scorer = self._scorer
-        yield moves.refill(scorer, round_schedule(scorer.lattice, counts, _OFFSETS[0]))
-        yield moves.refill(scorer, scorer.lattice.required)
-        yield from (moves.refill(scorer, round_schedule(scorer.lattice, counts, offset)) for offset in _OFFSETS[1:])
+    def _near_bound(self, best: Draft, counts: Array) -> bool:
+        """Whether the plan is all but as good as the schedule, which no plan on the candidates can beat."""
+        found = self.method.estimate(counts, replace(self.scorer.options, whole=False))
+        short = self.rules.study.objective.sense * found.value - best.merit
+        near = _NEAR_BOUND if self.method.deterministic else _SAMPLED_NEAR_BOUND
+        return bool(short <= near * np.vdot(found.gain, counts))
+
+    def _start(self, number: int, counts: Array) -> Placement:
+        """The schedule rounded, a greedy choice, other roundings, and then random plans."""
+        lattice = self.scorer.lattice
+        if number == 1:
+            plan = lattice.required
+        elif number <= len(_OFFSETS):
+            plan = round_schedule(lattice, counts, _OFFSETS[max(number - 1, 0)])
+        else:
+            seed = self.rules.study.problem.solver.seed
+            plan = moves.random_plan(self.scorer, counts, generator_for(seed, *self.stream, number))
+        return moves.refill(self.scorer, plan)
 
     def _on_lattice(self, counts: Array) -> Stage[Draft]:
         best: Draft = yield from self._stage("exhaustive", self._exhaustive)
         if best.readings:
             return best
-        scorer, spent, tried = self._scorer, 0, []
-        for number, start in enumerate(self._starts(counts)):
+        scorer, spent, tried, idle = self.scorer, 0, [], 0
+        for number in range(_MOST_STARTS):
+            enough = idle >= len(_OFFSETS) + _IDLE_STARTS or spent > _RANDOM_EFFORT * self._effort
+            if number > len(_OFFSETS) and (enough or self._near_bound(best, counts)):
+                break
+            start, idle = self._start(number, counts), idle + 1
             if start in tried:
                 continue
             tried.append(start)
@@ -112,11 +142,42 @@ class Planner:
                 f"start {number}", scorer, scorer.lattice.readings(start), self._effort - spent, True
             )
             if search.merit > best.merit or not best.readings:
+                idle = idle if math.isclose(search.merit, best.merit, rel_tol=_NEGLIGIBLE) else 0
                 best = Draft(readings=search.readings, merit=search.merit)
             spent += search.requests
             out_of_time = self.rules.study.runtime.out_of_time
             if math.isfinite(best.merit) and (out_of_time or 2 * spent > self._effort or not self.method.deterministic):
                 break
+        if not self.method.deterministic and math.isfinite(best.merit):
+            best = yield from self._among_basins(best, counts)
+        return best
+
+    def _among_basins(self, best: Draft, counts: Array) -> Stage[Draft]:
+        """A sampled search has one start, and its gain may point to the wrong basin."""
+        scorer = self.scorer
+
+        def winner() -> Draft:
+            if self.rules.study.runtime.out_of_time or (self.method.convex and self._near_bound(best, counts)):
+                return best
+            return self._draft_of(scorer, basins.best_basin(scorer, scorer.lattice.place(best.readings)))
+
+        found = yield from self._stage("basins", winner)
+        if found.readings == best.readings:
+            return best
+        search = yield from self._local_search("basin", scorer, found.readings, self._effort // 2, False)
+        return Draft(readings=search.readings, merit=search.merit)
+
+    def _moved_together(self, best: Draft, counts: Array) -> Draft:
+        """Readings that only help together, as in a nearly singular plan, cannot be moved one at a time."""
+        if self.rules.study.runtime.out_of_time or self._near_bound(best, counts):
+            return best
+        rounded = self.scorer.lattice.readings(self._start(0, counts))
+        for readings in (best.readings, joint.split(self.rules, rounded)):
+            moved = joint.descend(self.method, self.rules, readings, self._effort)
+            scorer = self._scorer_on(self.rules.around(moved, NOTHING))
+            plan = scorer.lattice.place(moved)
+            if scorer.merit(plan) > best.merit + _WORTHWHILE * scorer.total_gain(plan):
+                best = self._draft_of(scorer, plan)
         return best
 
     def _local_search(
@@ -150,8 +211,8 @@ class Planner:
         return moves.refill(scorer, better) if exchanges else better
 
     def _off_lattice(self, best: Draft) -> Stage[Draft]:
-        """Search ever finer lattices around the readings."""
-        study, readings, spacing, spent = self.rules.study, best.readings, self.rules.step / 4, 0
+        """Search ever finer lattices around the readings. Their spacing is a share of the step near each."""
+        study, readings, spacing, spent = self.rules.study, best.readings, 1 / 4, 0
         for level in range(
             _MOST_SUBDIVISIONS if {channel for channel, _, _ in readings} - set(self.rules.devices) else 0
         ):
@@ -162,17 +223,17 @@ class Planner:
             before, scale = scorer.merit(plan), scorer.total_gain(plan)
             search = yield from self._local_search(f"zoom {level}", scorer, readings, self._effort - spent, False)
             earlier = np.array([time for _, time, _ in readings])
-            stride = max(np.abs(earlier - time).min() for _, time, _ in search.readings)
+            stride = max(np.abs(earlier - time).min() / self.rules.step_near(time) for _, time, _ in search.readings)
             readings, spent = search.readings, spent + search.requests
             best = Draft(readings=readings, merit=search.merit)
-            if spacing < 1e-5 * (study.system.end - study.system.start) and search.merit - before < 1e-6 * scale:
+            if spacing < _FINEST_SPACING and search.merit - before < _NEGLIGIBLE * scale:
                 break
-            spacing = max(spacing if stride > 3.5 * spacing else spacing / 4, 100 * study.system.slack)
+            spacing = spacing if stride > 3.5 * spacing else spacing / 4
         return best
 
     def _final_draft(self, best: Draft) -> Draft:
         if not best.readings:
-            cheapest = self.rules.candidates.costs[self._scorer.lattice.free({}, math.inf).any(axis=1)].min(
+            cheapest = self.rules.candidates.costs[self.scorer.lattice.free({}, math.inf).any(axis=1)].min(
                 initial=math.inf
             )
             cause = f"the cheapest reading costs {cheapest:g}, but the budget is {self.budget:g}"
@@ -182,19 +243,11 @@ class Planner:
         if not math.isfinite(best.merit):
             return self._without_plan("budget_too_small", self._shortfall())
         scorer = (
-            self._scorer_on(self.rules.around(best.readings, np.empty(0)))
-            if self.method.deterministic
-            else self._scorer
+            self._scorer_on(self.rules.around(best.readings, NOTHING)) if self.method.deterministic else self.scorer
         )
         plan = moves.merge(scorer, scorer.lattice.place(best.readings))
         draft = self._draft_of(scorer, plan)
-        spare, costs = scorer.lattice.spare(plan), scorer.lattice.costs
-        if spare >= costs.min() and self.budget <= self.rules.candidates.capacity * (1 + 1e-9):
-            message = (
-                f"The plan spends only {self.budget - spare:.6g} of {self.budget:g}: "
-                "the limits leave no room for another reading."
-            )
-            draft.notices.append(Notice(code="plan_unspent", message=message))
+        draft.notices = limit_notices(scorer.lattice, plan)
         return draft
 
     def _without_plan(self, code: str, cause: str) -> Draft:
@@ -203,7 +256,7 @@ class Planner:
 
     def _shortfall(self) -> str:
         """Add the readings that tell most for their cost until the objective is bounded."""
-        scorer, lattice = self._scorer, self._scorer.lattice
+        scorer, lattice = self.scorer, self.scorer.lattice
         names = ", ".join(map(quote, self.rules.study.objective.names[:8]))
         plan = lattice.required
         for _ in range(4 * len(self.rules.study.system.variables) + 8):
@@ -213,8 +266,8 @@ class Planner:
             if math.isfinite(scorer.merit(plan)):
                 cost, count = lattice.budget - lattice.spare(plan), sum(plan.values())
                 return (
-                    f"a budget of {self.budget:g} is too small to identify {names}: that needs {count} readings, "
-                    f"a budget of {cost:.6g}"
+                    f"a budget of {self.budget:g} gave no readings that identify {names}: {count} readings do, "
+                    f"for a budget of {cost:.6g}"
                 )
         return f"no whole readings within the sensors' limits identify {names}"
 
@@ -237,7 +290,7 @@ class Planner:
 
     def _window_scorer(self, draft: Draft) -> PlanScorer:
         if not self.method.deterministic or self.rules.candidates.listed:
-            return self._scorer
-        offsets = self.rules.step * 2.0 ** np.arange(-8, 2.5, 0.5 if len(draft.readings) <= 40 else 2)
+            return self.scorer
+        offsets = 2.0 ** np.arange(-12, 2.5, 0.5 if len(draft.readings) <= 40 else 2)
         near = self.rules.around(draft.readings, np.concatenate([-offsets, offsets]))
-        return self._scorer_on(merge_times(near, self._scorer.lattice.times, self.rules.study.system.slack))
+        return self._scorer_on(merge_times(near, self.scorer.lattice.times, self.rules.study.system.slack))

@@ -1,12 +1,14 @@
 """The limits on whole readings, and the times that a plan is searched on."""
 
 import math
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from oedengine.arrays import Array, merge_times
-from oedengine.designs.candidates import Candidates
+from oedengine.arrays import NOTHING, Array, merge_times, subdivided
+from oedengine.designs.candidates import Candidates, tidied
+from oedengine.designs.time_scales import jumps
 from oedengine.errors import ProblemError
 from oedengine.methods.base import Method, Resolution
 from oedengine.problem.parts import PlanSettings
@@ -16,17 +18,21 @@ Taken = tuple[int, float, float]
 
 # On a lattice.
 _MOST_TIMES = 2500
+# A sampled method's lattice divides the intervals between added candidates into this many.
+_FAST_PARTS = 4
 
 
 class Rules:
     """Arrays are `[channel]`."""
 
-    def __init__(self, candidates: Candidates, settings: PlanSettings) -> None:
-        self.candidates, self.study = candidates, candidates.study
+    def __init__(self, candidates: Candidates, settings: PlanSettings, fast_times: Array = NOTHING) -> None:
+        """`fast_times` are those that the model's time scales add to the grid."""
+        self.candidates, self.study, self.settings = candidates, candidates.study, settings
+        self._scales = merge_times(self.study.system.grid, fast_times, self.study.system.slack)
         study, sensors = self.study, candidates.sensors
         system = study.system
         self.tolerance = 1e-13 * max(abs(system.start), abs(system.end))
-        self.step = (system.end - system.start) / (len(system.grid) - 1 or 1)
+        self.step = candidates.step
         self.most_readings = np.floor(candidates.most_readings + 1e-9)
         replicates = not settings.min_gap if settings.replicates is None else settings.replicates
         by_rate = np.array([1 / sensor.max_rate if sensor.max_rate else 0.0 for sensor in sensors])
@@ -47,9 +53,31 @@ class Rules:
         self._check_required(settings, by_rate)
 
     @classmethod
-    def of(cls, candidates: Candidates) -> "Rules | None":
+    def of(cls, candidates: Candidates, fast_times: Array = NOTHING) -> "Rules | None":
         settings = candidates.study.problem.plan_settings
-        return None if settings is None else cls(candidates, settings)
+        return None if settings is None else cls(candidates, settings, fast_times)
+
+    def barring(self, barred: Array) -> "Rules":
+        return Rules(self.candidates.barring(barred), self.settings, self._scales)
+
+    def step_near(self, time: float) -> float:
+        """A distance over which the signals change little, at most the grid's step."""
+        at = int(self._scales.searchsorted(time - self.study.system.slack))
+        return float(min(np.diff(self._scales[max(at - 1, 0) : at + 2]).max(initial=0) or self.step, self.step))
+
+    @cached_property
+    def jumps(self) -> Array:
+        return jumps(self.study)
+
+    def range_of(self, channel: int, time: float) -> tuple[float, float]:
+        """How far a reading can slide before it leaves its window, or meets a jump or a barred span."""
+        slack = self.study.system.slack
+        spans = [(first, last) for first, last in self.spans(channel) if first - slack <= time <= last + slack]
+        first, last = spans[0] if spans else (time, time)
+        starts = np.append(self.jumps, self.candidates.barred[:, 1])
+        ends = np.append(self.jumps - 4 * slack, self.candidates.barred[:, 0])
+        first, last = starts[starts <= time + slack].max(initial=first), ends[ends >= time - slack].min(initial=last)
+        return min(float(first), time), max(float(last), time)
 
     def _check_required(self, settings: PlanSettings, by_rate: Array) -> None:
         required = sorted(self.candidates.required_readings)
@@ -69,7 +97,7 @@ class Rules:
                     which = f"two readings at {first:g}" if together else f"the readings at {first:g} and {second:g}"
                     raise ProblemError.at("plan.required", f"{which} clash with {limit}")
 
-    def _spans(self, channel: int) -> list[tuple[float, float]]:
+    def spans(self, channel: int) -> list[tuple[float, float]]:
         study = self.study
         windows = study.system.sensors.channels[channel].likelihood.windows or [(study.now, study.system.end)]
         earliest = max(study.now, self.last[channel] + self.gaps[channel])
@@ -79,7 +107,7 @@ class Rules:
     def _packed(self, channel: int) -> Array:
         """As many times as the channel's gap lets into its windows, each as early as it can be."""
         gap, times = self.gaps[channel], [np.array([-np.inf])]
-        for first, last in self._spans(channel):
+        for first, last in self.spans(channel):
             first = max(first, times[-1][-1] + gap)
             if first <= last + self.tolerance:
                 count = min(math.floor((last - first + self.tolerance) / gap) + 1, 100 * _MOST_TIMES)
@@ -111,11 +139,12 @@ class Rules:
         ends = (
             []
             if candidates.listed
-            else [end for channel in range(len(self.gaps)) for span in self._spans(channel) for end in span]
+            else [end for channel in range(len(self.gaps)) for span in self.spans(channel) for end in span]
         )
         required = [time for _, time, _ in candidates.required_readings]
+        barred = NOTHING if candidates.listed else tidied(self.study, candidates.barred.ravel())
         return merge_times(
-            np.empty(0), np.concatenate([required, ends, *self.devices.values()]), self.study.system.slack
+            np.empty(0), np.concatenate([required, ends, barred, *self.devices.values()]), self.study.system.slack
         )
 
     def on_lattice(self, method: Method, rough: bool) -> Method:
@@ -146,23 +175,21 @@ class Rules:
             if (np.ceil(steps - 1e-9) <= 1.01 * steps).all():
                 break
         grid = np.interp(np.arange(size * parts + 1) / parts, np.arange(size + 1), self.study.system.grid)
-        times = merge_times(self.fixed_times, self.rounded(grid[grid >= self.study.now]), slack)
+        times = merge_times(self.fixed_times, tidied(self.study, grid[grid >= self.study.now]), slack)
+        (fast,) = (~(candidates.on_grid[:-1] & candidates.on_grid[1:])).nonzero()
+        parts = 1 if method.deterministic or rough else min(_FAST_PARTS, 1 + most // (len(fast) + 1))
+        between = subdivided(candidates.times[fast], candidates.times[fast + 1], parts)
+        times = merge_times(merge_times(times, candidates.times, slack), tidied(self.study, between), slack)
         packed = [self._packed(channel) for channel in moving if self.gaps[channel] > 0]
         return merge_times(times, np.concatenate([[], *(part for part in packed if len(part) <= most)]), slack)
 
-    def rounded(self, times: Array) -> Array:
-        """Within the horizon, and without the last digits' rounding noise."""
-        study = self.study
-        digits = 14 - math.floor(math.log10(max(abs(study.system.start), abs(study.system.end))))
-        return np.clip(np.round(times, digits), study.now, study.system.end)
-
     def around(self, readings: list[Taken], offsets: Array) -> Array:
-        """The readings' own times, and others at these offsets from them or a gap away."""
+        """The readings' own times, and others a gap away, or at these multiples of the step near each."""
         times = np.array([time for _, time, _ in readings])
         free = [(time, self.gaps[channel]) for channel, time, _ in readings if channel not in self.devices]
-        near = [time + offset for time, gap in free for offset in (*offsets, -gap, gap)]
+        near = [time + offset for time, gap in free for offset in (*offsets * self.step_near(time), -gap, gap)]
         return merge_times(
             merge_times(np.unique(times), self.fixed_times, self.study.system.slack),
-            self.rounded(np.array(near)),
+            tidied(self.study, np.array(near)),
             self.study.system.slack,
         )

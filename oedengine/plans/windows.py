@@ -7,12 +7,14 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.methods.base import EstimateOptions
-from oedengine.plans.lattice import Slot, added
+from oedengine.plans.lattice import added
 from oedengine.plans.moves import PlanScorer
 from oedengine.plans.rules import Taken
 
 # A window loses no more than cutting the budget by this share would.
 _BUDGET_CUT = 0.01
+# Times inside each side of a window that are scored: the deepest dips of the gain, and others spread evenly.
+_DIPS, _CHECKS = 2, 8
 
 
 class WindowFinder:
@@ -22,9 +24,7 @@ class WindowFinder:
         plan = scorer.lattice.place(readings)
         self._scorer, self._plan, self._times = scorer, plan, scorer.lattice.times
         study = scorer.method.study
-        system = study.system
-        self._open = system.sensors.open(self._times)
-        self._jumps = np.union1d(system.breaks, system.sensors.signal.switches(system.start, system.end))
+        self._open, self._jumps = scorer.lattice.rules.candidates.clear(self._times), scorer.lattice.rules.jumps
         self._allowed = _BUDGET_CUT * scorer.total_gain(plan)
         if scorer.method.deterministic:
             cut = scorer.method.estimate((1 - _BUDGET_CUT) * scorer.lattice.counts(plan), EstimateOptions(gain=False))
@@ -52,19 +52,37 @@ class WindowFinder:
             )
 
         def edge(direction: int) -> float:
-            step = scorer.lattice.rules.step
-            if scorer.method.deterministic and not quick:
-                return self._edge(slot, direction, exact_loss, step)
-            # Sampled values are costly, so their search starts from the first-order edge.
-            rough = self._edge(slot, direction, first_order_loss, step)
-            return rough if quick else self._edge(slot, direction, exact_loss, abs(rough - self._times[index]))
+            ahead = np.arange(index, len(self._times)) if direction > 0 else np.arange(index, -1, -1)
+            ahead = ahead[: max(np.argmin(np.append(self._open[channel, ahead], False)), 1)]
+            guess, gain = scorer.lattice.rules.step_near(time), scorer.gain(rest)[channel]
+            if quick or not scorer.method.deterministic:
+                # Sampled values are costly, so their search starts from the first-order edge.
+                rough = self._edge(ahead, first_order_loss, guess, gain, len(ahead))
+                if quick:
+                    return rough
+                guess = abs(rough - time)
+            return self._edge(ahead, exact_loss, guess, gain, _CHECKS if scorer.method.deterministic else 0)
 
         return edge(-1), edge(1)
 
-    def _edge(self, slot: Slot, direction: int, loss_at: Callable[[int], float], guess: float) -> float:
-        channel, index = slot
-        ahead = np.arange(index, len(self._times)) if direction > 0 else np.arange(index, -1, -1)
-        ahead = ahead[: np.argmin(np.append(self._open[channel, ahead], False))]
+    def _edge(self, ahead: Array, loss_at: Callable[[int], float], guess: float, gain: Array, checks: int) -> float:
+        """A search by strides can step over a dip, so the times that it passed are checked, and it is begun again."""
+        while True:
+            edge, inner = self._crossing(ahead, loss_at, guess)
+            passed = gain[ahead[: inner + 1]]
+            dips = 1 + np.flatnonzero((passed[1:-1] < passed[:-2]) & (passed[1:-1] <= passed[2:]))
+            deepest = dips[np.argsort(passed[dips], kind="stable")[:_DIPS]]
+            spread = np.linspace(0, inner, min(checks, inner) + 1).astype(int)
+            suspects = np.setdiff1d(np.concatenate([dips[:1], deepest, spread]), [0, inner])
+            failed = next((at for at in suspects.tolist() if not loss_at(int(ahead[at])) <= self._allowed), None)
+            if failed is None:
+                return edge
+            ahead = ahead[: failed + 1]
+            guess = abs(self._times[ahead[-1]] - self._times[ahead[0]])
+
+    def _crossing(self, ahead: Array, loss_at: Callable[[int], float], guess: float) -> tuple[float, int]:
+        """A time at which the loss reaches its limit, and the last place in `ahead` before it."""
+        index = ahead[0]
         distance = np.abs(self._times[ahead] - self._times[index])
         inner, outer, losses = 0, len(ahead), {0: 0.0}
         probe = self._next(distance, guess, inner, outer)
@@ -82,7 +100,7 @@ class WindowFinder:
             factor = math.sqrt(self._allowed / loss) if 0 < loss < math.inf else 2.0 if loss <= 0 else 0.25
             factor = min(max(1.1 * factor, 1.25), 2.0) if inner == probe else min(max(0.9 * factor, 0.1), 0.8)
             probe = self._next(distance, factor * distance[probe], inner, outer)
-        return self._between(ahead, inner, outer, losses)
+        return self._between(ahead, inner, outer, losses), inner
 
     @staticmethod
     def _next(distance: Array, wanted: float, inner: int, outer: int) -> int:

@@ -44,8 +44,8 @@ def _blue_to_red(count: int) -> list[str]:
 
 def _iterates(problem: dict[str, Any]) -> tuple[list[float], list[Iterate]]:
     iterates: list[Iterate] = []
-    result = oedengine.optimise(problem, start="uniform", on_iterate=iterates.append)
-    return result.schedule.times, iterates
+    oedengine.optimise(problem, start="uniform", on_iterate=iterates.append)
+    return oedengine.check(problem).times, iterates
 
 
 def fan() -> list[Panel]:

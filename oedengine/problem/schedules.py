@@ -94,6 +94,8 @@ _REPORTED = {
     "discretisation_error",
     "precision",
     "budget_multiple",
+    "efficiency",
+    "even",
     "window",
     "total_cost",
     "protocol",

@@ -12,6 +12,7 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    GetJsonSchemaHandler,
     PlainSerializer,
     PlainValidator,
     ValidationError,
@@ -27,11 +28,19 @@ LARGEST = 1e100
 MOST_FAULTS = 100
 
 
+def _written(text: str) -> float:
+    """A decimal, or a fraction such as 1/7."""
+    top, slash, bottom = text.replace("−", "-").partition("/")
+    return float(top) / float(bottom) if slash else float(top)
+
+
 def _number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
         raise ValueError("must be a number")
     try:
-        number = float(value.replace("−", "-") if isinstance(value, str) else value)
+        number = _written(value) if isinstance(value, str) else float(value)
+    except ZeroDivisionError:
+        raise ValueError(f"must be a number, but {quote(value)} divides by 0") from None
     except ValueError:
         raise ValueError(f"must be a number, not {quote(value)}") from None
     except OverflowError:
@@ -61,10 +70,19 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-_NUMBER = BeforeValidator(_number)
-Number = Annotated[float, _NUMBER]
-Positive = Annotated[float, Field(gt=0), _NUMBER]
-NonNegative = Annotated[float, Field(ge=0), _NUMBER]
+class _OrFraction:
+    """Tells the JSON Schema that a number may be written as a fraction."""
+
+    def __get_pydantic_json_schema__(self, core: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        schema = handler(core)
+        return schema | {"type": ["number", "string"], "pattern": _FRACTION} if handler.mode == "validation" else schema
+
+
+_FRACTION = r"^-?[0-9.]+ */ *[0-9.]+$"
+_NUMBER, _OR_FRACTION = BeforeValidator(_number), _OrFraction()
+Number = Annotated[float, _NUMBER, _OR_FRACTION]
+Positive = Annotated[float, Field(gt=0), _NUMBER, _OR_FRACTION]
+NonNegative = Annotated[float, Field(ge=0), _NUMBER, _OR_FRACTION]
 Count = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_whole)]
 Natural = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_whole)]
 Expression = Annotated[

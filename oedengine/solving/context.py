@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from oedengine import __version__
 from oedengine.designs.candidates import Candidates
 from oedengine.designs.design import Design, design_of
+from oedengine.designs.kinks import NEAR, Kink, barred_spans, find_kinks
+from oedengine.designs.time_scales import TimeScales, time_scales
 from oedengine.journal import Found, Journal, Progress, Stage, State
 from oedengine.methods.base import Method
+from oedengine.plans.limits import named_limits
 from oedengine.plans.planner import Planner
 from oedengine.plans.rules import Rules
 from oedengine.problem.format import Problem
@@ -40,6 +45,7 @@ class Context:
     journal: Journal
     choice: Choice
     seconds: Callable[[], float]
+    _latest: Scorer | None = field(default=None, init=False)
 
     @cached_property
     def candidates(self) -> Candidates:
@@ -50,6 +56,29 @@ class Context:
         study, solver = self.study, self.study.problem.solver
         may_give_up = solver.method == "auto" and not solver.atoms and not study.system.runs
         return Scorer(self.choice.method(study, self.candidates.times), may_give_up)
+
+    @cached_property
+    def time_scales(self) -> TimeScales:
+        return time_scales(self.study)
+
+    @cached_property
+    def kinks(self) -> list[Kink]:
+        return find_kinks(self.study)
+
+    @cached_property
+    def first_candidates(self) -> Candidates:
+        """Those that a search starts on. Listed times are the user's choice, so none of them is barred."""
+        if self.candidates.listed:
+            return self.candidates
+        return self.candidates.with_times(self.time_scales.times).barring(barred_spans(self.study, self.kinks, NEAR))
+
+    def scorer_on(self, candidates: Candidates) -> Scorer:
+        """It keeps its methods on these times, for as long as no other times are asked for."""
+        if np.array_equal(candidates.times, self.candidates.times):
+            return self.scorer
+        if self._latest is None or not np.array_equal(candidates.times, self._latest.base.times):
+            self._latest = self.scorer.at(candidates.times)
+        return self._latest
 
     @property
     def budget(self) -> float | None:
@@ -93,7 +122,8 @@ class Context:
     def unspent(self, spent: float) -> list[Notice]:
         if self.budget is None or math.isclose(spent, self.budget, rel_tol=1e-9) or spent > self.budget:
             return []
-        message = f"The sensors' limits allow only {spent:g} of the budget of {self.budget:g} to be spent."
+        limits = named_limits(self.candidates, for_plan=False)
+        message = f"A schedule can spend only {spent:g} of the budget of {self.budget:g}, because of {limits}."
         return [Notice(code="budget_unspent", message=message)]
 
 

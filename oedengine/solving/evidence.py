@@ -1,6 +1,7 @@
-"""What is reported beside a value: where the weight lies, what the model predicts, and what looks wrong."""
+"""What is reported beside a value: what the model predicts, and what looks wrong."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,17 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.designs.candidates import Candidates
 from oedengine.designs.design import Design
-from oedengine.designs.feasible import FeasibleSet
 from oedengine.errors import ProblemError, quote
-from oedengine.methods.base import EstimateOptions, Method
 from oedengine.methods.sampled import generator_for
-from oedengine.results import Band, Burst, Notice, Schedule
+from oedengine.results import Band, Notice, Schedule
 from oedengine.solving.context import Context
 from oedengine.solving.scoring import Score, Stream
 from oedengine.study import Study
 
 _BAND_DRAWS, _BAND_TIMES, _MOST_BANDS = 200, 241, 12
+# A quantity that holds this share of a sum of variances rules it.
+_DOMINANT = 0.98
+_LOGARITHM = re.compile(r"\s*log(2|10)?\s*\(")
 
 
 def scored_fields(context: Context, design: Design, score: Score) -> tuple[dict[str, Any], list[Notice]]:
@@ -72,14 +74,18 @@ def _dominant_variance(study: Study, variances: Array) -> list[Notice]:
         not study.objective.sums_variances
         or len(variances) < 2
         or not 0 < total < math.inf
-        or variances.max() < 0.98 * total
+        or variances.max() < _DOMINANT * total
     ):
         return []
     name = study.objective.names[int(variances.argmax())]
+    plain = [other for other in (name, *study.objective.names) if not _LOGARITHM.match(other)]
+    if not plain:
+        # The errors are relative already, and the worst of them should count most.
+        return []
     message = (
-        f"{quote(name)} makes up {variances.max() / total:.1%} of the summed variance, "
-        "so the other quantities hardly count. "
-        f'To weigh relative errors, list logarithms such as {quote(f"log({name})")} in objective.of, or use "logdet".'
+        f"{quote(name)} makes up {variances.max() / total:.1%} of the summed variance, so the other quantities hardly "
+        f"count. To weigh relative errors, list logarithms such as {quote(f'log({plain[0]})')} in objective.of, "
+        'or use "logdet".'
     )
     return [Notice(code="swamped", message=message)]
 
@@ -105,42 +111,3 @@ def blind_sensors(candidates: Candidates, gain: Array, value: float) -> tuple[li
         for name in study.problem.sensors
         if name in open_now - seeing
     ], not seeing
-
-
-def bursts(candidates: Candidates, weights: Array) -> list[Burst]:
-    found = []
-    for channel, row in zip(candidates.study.system.sensors.channels, weights, strict=True):
-        heavy = np.flatnonzero(row > 1e-4 * weights.max())
-        density = row[heavy] / candidates.widths[heavy]
-        # A jump in density beside a heavy weight also ends a burst.
-        cliff = np.maximum(density[1:], density[:-1]) > 20 * np.minimum(density[1:], density[:-1])
-        cliff &= np.maximum(row[heavy][1:], row[heavy][:-1]) > 0.05
-        apart = (np.diff(heavy) > 1) | ((cliff | candidates.listed) & (not channel.sensor.permanent))
-        for group in np.split(heavy, np.flatnonzero(apart) + 1) if len(heavy) else ():
-            share = float(row[group].sum())
-            time = float(candidates.times[group] @ (row[group] / share))
-            found.append(Burst(sensor=channel.name, time=time, share=share, site=channel.site))
-    return sorted(found, key=lambda burst: burst.time)
-
-
-def budget_multiple(method: Method, feasible: FeasibleSet, weights: Array) -> float | None:
-    """Newton's method in the logarithm of the budget, kept within a bracket, on common random numbers."""
-    study, candidates = method.study, feasible.candidates
-    options = EstimateOptions(samples=method.search_samples, stream=(Stream.COMPARE,))
-    target = method.estimate(weights * feasible.readings, options).value
-    most = min(math.log(candidates.capacity / feasible.budget), math.log(1e6))
-    low, high, at = math.log(max(candidates.committed / feasible.budget, 1e-6)), math.inf, 0.0
-    for _ in range(60 if method.deterministic else 10):
-        wider = FeasibleSet(candidates, feasible.budget * math.exp(at))
-        counts = wider.uniform * wider.readings
-        found = method.estimate(counts, options)
-        short, slope = study.objective.sense * (target - found.value), float(np.vdot(found.gain, counts))
-        step = short / slope if slope > 0 else math.copysign(math.inf, short)
-        if abs(step) < (1e-6 if method.deterministic else 0.02) or high - low < 1e-6 or study.runtime.out_of_time:
-            return math.exp(at + step) if abs(step) < 1 and at + step <= most + 1e-6 else None
-        if short > 0 and at >= most:
-            return None
-        low, high = (at, high) if short > 0 else (low, at)
-        at = min(at + max(min(step, 3), -3), most)
-        at = at if low < at < high else (low + min(high, most)) / 2
-    return math.exp((low + high) / 2) if math.isfinite(high) else None

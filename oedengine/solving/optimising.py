@@ -3,25 +3,33 @@
 import math
 
 from oedengine.designs.design import Design, design_of
+from oedengine.designs.feasible import FeasibleSet
+from oedengine.designs.kinks import point_guesses
 from oedengine.journal import Stage
 from oedengine.optimisers.loop import Loop
+from oedengine.plans.even import even_plan
 from oedengine.plans.planner import Draft
 from oedengine.plans.rules import Rules
 from oedengine.problem.parts import Reach
 from oedengine.problem.schedules import Readings
 from oedengine.results import (
+    Burst,
     Certificate,
     Comparison,
     Evaluation,
+    EvenPlan,
     Notice,
     Optimisation,
     Plan,
     PlannedReading,
     StopReason,
 )
+from oedengine.solving.bursts import bursts
 from oedengine.solving.context import Context
-from oedengine.solving.evidence import blind_sensors, budget_multiple, bursts, scored_fields
+from oedengine.solving.efficiency import plan_efficiency, uniform_multiple
+from oedengine.solving.evidence import blind_sensors, scored_fields
 from oedengine.solving.reach import Answer, least_budget
+from oedengine.solving.robustness import fragility_notices, further_from_kinks, robustness
 from oedengine.solving.scoring import Score
 from oedengine.solving.searching import Optimum, search
 
@@ -39,19 +47,20 @@ def evaluate(context: Context) -> Stage[Evaluation]:
     return Evaluation(**fields, **context.outcome(notices))
 
 
-def _answer(context: Context, rules: Rules | None) -> Stage[Answer]:
+def _answer(context: Context) -> Stage[Answer]:
     request, problem = context.request, context.study.problem
     given = request.start or request.schedule
     path = "start" if request.start else "schedule"
     start = design_of(given, context.candidates, context.budget or _any_budget(context), path) if given else None
     if isinstance(problem.budget, Reach):
         assert isinstance(problem.budget.reach, float)  # a target on precision makes a whole study
-        return (yield from least_budget(context, problem.budget.reach, start, rules))
+        return (yield from least_budget(context, problem.budget.reach, start))
     optimum = yield from search(context, "best", problem.budget, start)
-    draft = None
+    draft, rules = None, Rules.of(optimum.feasible.candidates, context.time_scales.times)
     if rules:
         draft = yield from context.planner("plan", rules, optimum.method, problem.budget).draft(optimum.design.counts)
-    return Answer(optimum, draft, None, context.unspent(optimum.feasible.budget))
+        rules, draft = yield from further_from_kinks(context, optimum, rules, draft, problem.budget)
+    return Answer(optimum, rules, draft, None, context.unspent(optimum.feasible.budget))
 
 
 def _any_budget(context: Context) -> float:
@@ -59,22 +68,26 @@ def _any_budget(context: Context) -> float:
 
 
 def optimise(context: Context) -> Stage[Optimisation]:
-    rules = Rules.of(context.candidates)
-    answer = yield from _answer(context, rules)
-    optimum, scorer = answer.optimum, context.scorer
+    answer = yield from _answer(context)
+    optimum, rules = answer.optimum, answer.rules
     design, feasible, weights = optimum.design, optimum.feasible, optimum.state.point.weights
-    even = Design.of_weights(feasible, feasible.uniform)
+    scorer, on_grid = context.scorer_on(feasible.candidates), FeasibleSet(context.candidates, feasible.budget)
+    even = Design.of_weights(on_grid, on_grid.uniform)
     score = yield from context.stage("scoring", "score", Score, lambda: scorer.bounded(design))
     uniform = yield from context.stage(
-        "scoring", "uniform", float, lambda: scorer.score(even, gain=False, variances=False).value
+        "scoring", "uniform", float, lambda: context.scorer.score(even, gain=False, variances=False).value
     )
     multiple = yield from context.stage(
-        "scoring", "multiple", float | None, lambda: budget_multiple(optimum.method, feasible, weights)
+        "scoring", "multiple", float | None, lambda: uniform_multiple(context, optimum.method, design)
+    )
+    support = yield from context.stage(
+        "scoring", "support", list[Burst], lambda: bursts(optimum.method, feasible, weights)
     )
     plan, plan_notices, chosen = None, list[Notice](), design
     if rules and answer.draft and answer.draft.readings:
         chosen = Design.of_readings(context.candidates, answer.draft.readings)
         plan, plan_notices = yield from _plan(context, rules, optimum, answer.draft, chosen)
+    kept = yield from robustness(context, optimum, chosen, "robustness", point_guesses(context.study))
     comparison = yield from _comparison(context, chosen, feasible.budget)
     fields, notices = scored_fields(context, design, score)
     gain = feasible.per_weight(score.gain)
@@ -85,18 +98,25 @@ def optimise(context: Context) -> Stage[Optimisation]:
     if reason == "converged" and optimum.method.deterministic and relative_gap > 1.01 * optimum.loop.tolerance:
         # The method that scored it is finer than any that it was searched on.
         reason = "stalled"
+    certificate = Certificate.model_validate(
+        {"gap": gap, "relative_gap": relative_gap, "global": optimum.method.convex}
+    )
+    certificate.excluded = [(first, last) for first, last in feasible.candidates.barred.tolist()]
+    if optimum.scanned_gap is not None:
+        scanned = optimum.scanned_gap * float(np.vdot(gain, weights))
+        certificate.gap_at_all_times = max(gap, scanned if optimum.method.deterministic else gap + scanned)
     notices += [
         *(comparison.warnings if comparison else []),
+        *fragility_notices(context, kept, chosen, "plan" if plan else "schedule"),
         *_stop_notices(context, reason, optimum.loop, relative_gap),
     ]
     return Optimisation(
         optimiser=optimum.loop.optimiser,
         uniform=uniform if math.isfinite(uniform) else None,
         budget_multiple=multiple,
-        support=bursts(context.candidates, weights),
-        certificate=Certificate.model_validate(
-            {"gap": gap, "relative_gap": relative_gap, "global": optimum.method.convex}
-        ),
+        support=support,
+        certificate=certificate,
+        robustness=kept,
         converged=reason == "converged",
         stop_reason=context.study.runtime.out_of_time or reason,
         iterations=context.history.count - 1,
@@ -116,7 +136,12 @@ def _plan(
     score = yield from context.stage(
         "planning", "plan score", Score, lambda: context.scorer.bounded(design, gain=False)
     )
-    windows, notices = yield from context.planner("plan", rules, optimum.method, design.cost).windows(draft)
+    planner = context.planner("plan", rules, optimum.method, design.cost)
+    windows, notices = yield from planner.windows(draft)
+    efficiency = yield from context.stage(
+        "planning", "efficiency", float | None, lambda: plan_efficiency(optimum.method, optimum.design, design)
+    )
+    even = yield from context.stage("planning", "even plan", EvenPlan | None, lambda: even_plan(planner, draft))
     readings = [
         PlannedReading(
             time=time, sensor=channels[channel].name, count=round(count), window=window, site=channels[channel].site
@@ -130,6 +155,8 @@ def _plan(
         standard_error=score.standard_error,
         discretisation_error=score.discretisation_error,
         precision=context.scorer.precision(score.resolution, score.variances),
+        efficiency=efficiency,
+        even=even,
     )
     return plan, [*score.notices, *notices]
 

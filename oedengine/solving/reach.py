@@ -21,6 +21,7 @@ _MOST_READINGS = 1e9
 @dataclass(frozen=True)
 class Answer:
     optimum: Optimum
+    rules: Rules | None
     draft: Draft | None
     reached: bool | None
     notices: list[Notice]
@@ -43,9 +44,8 @@ class _Trial:
 def _trial(context: Context, key: str, target: float, budget: float, start: Design | None) -> Stage[_Trial]:
     optimum = yield from search(context, key, budget, start)
     design = optimum.design
-    score = yield from context.stage(
-        "scoring", f"{key} score", Score, lambda: context.scorer.score(design, variances=False)
-    )
+    scorer = context.scorer_on(optimum.feasible.candidates)
+    score = yield from context.stage("scoring", f"{key} score", Score, lambda: scorer.score(design, variances=False))
     short = context.study.objective.sense * (target - score.value)
     return _Trial(optimum, score.value, short, float(np.vdot(score.gain, design.counts)))
 
@@ -115,8 +115,9 @@ def _plan_reaching(context: Context, target: float, found: _Trial, rules: Rules)
         stride *= 2
 
 
-def least_budget(context: Context, target: float, start: Design | None, rules: Rules | None) -> Stage[Answer]:
+def least_budget(context: Context, target: float, start: Design | None) -> Stage[Answer]:
     found = yield from _schedule_reaching(context, target, start)
+    rules = Rules.of(found.optimum.feasible.candidates, context.time_scales.times)
     optimum, draft, reached, value = found.optimum, None, found.short <= 0, found.value
     if rules and reached:
         budget, draft, reached = yield from _plan_reaching(context, target, found, rules)
@@ -125,7 +126,7 @@ def least_budget(context: Context, target: float, start: Design | None, rules: R
     elif rules:
         draft = yield from context.planner("plan", rules, optimum.method, found.budget).draft(optimum.design.counts)
     if reached:
-        return Answer(optimum, draft, True, [])
+        return Answer(optimum, rules, draft, True, [])
     budget = optimum.feasible.budget
     if context.study.runtime.out_of_time:
         message = (
@@ -142,4 +143,4 @@ def least_budget(context: Context, target: float, start: Design | None, rules: R
             f"No budget can reach {target:g}. The best possible is about {value:.6g}, with a budget of {budget:.6g}; "
             f"{why}."
         )
-    return Answer(optimum, draft, False, [Notice(code="unreachable", message=message)])
+    return Answer(optimum, rules, draft, False, [Notice(code="unreachable", message=message)])

@@ -56,6 +56,9 @@ class Scorer:
         self._on_candidates: dict[Resolution, Method] = {}
         self._prior_variances: dict[Resolution, Array] = {}
 
+    def at(self, times: Array) -> "Scorer":
+        return Scorer(self.base.at(times), self._may_give_up)
+
     def at_resolution(self, resolution: Resolution) -> Method:
         return self._on_candidates.setdefault(resolution, self.base.at_resolution(resolution))
 

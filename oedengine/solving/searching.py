@@ -1,19 +1,23 @@
 """The best schedule for one budget."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from oedengine.arrays import NOTHING, Array
+from oedengine.arrays import NOTHING, Array, nearest
 from oedengine.designs.design import Design
 from oedengine.designs.feasible import FeasibleSet
 from oedengine.errors import ProblemError
 from oedengine.journal import Stage, State
-from oedengine.methods.base import COARSEST, EstimateOptions, Method, Resolution
+from oedengine.methods.base import EstimateOptions, Method, Resolution
 from oedengine.optimisers.loop import Loop
 from oedengine.optimisers.state import Point, SearchSpace, SearchState
+from oedengine.problem.parts import Solver
 from oedengine.results import Notice
+from oedengine.solving.between import Probe, probe
 from oedengine.solving.choice import method_class
 from oedengine.solving.context import Context
 from oedengine.solving.evidence import blind_sensors
@@ -21,15 +25,26 @@ from oedengine.solving.scoring import Stream
 
 # How often a converged search may go on at the finer resolution that its optimum needs.
 _MOST_CONTINUATIONS = 3
+# How often candidates may be added, and the iterations that each such round may take.
+_MOST_ROUNDS, _ROUND_ITERATIONS = 6, 2000
+# A round that does not converge is kept only if it gains this share of the budget.
+_WORTHWHILE = 0.01
+# The weight that a sampled round first gives to its new times.
+_SEED_SHARE = 0.25
 
 
 class Survey(State):
     """What the uniform schedule shows before any search."""
 
     notices: list[Notice]
-    resolution: Resolution = COARSEST
-    """What the search runs on. It rises if the search is continued on a finer method."""
-    continuations: int = 0
+    resolution: Resolution
+
+
+class _Refined(State):
+    """What a round runs on, and how often it has been continued on a finer method."""
+
+    resolution: Resolution
+    count: int = 0
 
 
 @dataclass(frozen=True)
@@ -39,6 +54,8 @@ class Optimum:
     loop: Loop
     state: SearchState
     notices: list[Notice]
+    scanned_gap: float | None = None
+    """`Probe.relative_gap`, if the times between the candidates were scanned."""
 
     @property
     def design(self) -> Design:
@@ -71,7 +88,7 @@ def search_space(method: Method, feasible: FeasibleSet) -> SearchSpace:
 
 def survey(context: Context, feasible: FeasibleSet) -> Survey:
     design = Design.of_weights(feasible, feasible.uniform)
-    method = context.scorer.refine(design).method
+    method = context.scorer_on(feasible.candidates).refine(design).method
     found = method.estimate(design.counts, EstimateOptions(samples=64, stream=(Stream.PILOT,)))
     blind, all_blind = blind_sensors(feasible.candidates, found.gain, found.value)
     if all_blind:
@@ -82,6 +99,12 @@ def survey(context: Context, feasible: FeasibleSet) -> Survey:
     notices = method.diagnose(design.counts)
     if not math.isfinite(found.value):
         raise ProblemError.at("sensors", "even reading at every allowed time leaves the objective unbounded")
+    if not context.time_scales.resolved:
+        message = (
+            f"The signals change faster than {len(design.times):,} candidate times can follow, so a better plan may "
+            "exist. Shorten the horizon, or list the times that matter in time.at."
+        )
+        notices.append(Notice(code="coarse_candidates", message=message))
     return Survey(resolution=method.resolution, notices=[*blind, *notices])
 
 
@@ -98,48 +121,115 @@ def _first_weights(context: Context, feasible: FeasibleSet) -> Array:
     return 0.9 * state.point.weights + 0.1 * feasible.uniform
 
 
-def _loop(context: Context, feasible: FeasibleSet, resolution: Resolution) -> Loop:
-    return Loop(search_space(context.scorer.at_resolution(resolution), feasible), context.study.problem.solver)
+@dataclass
+class _Round:
+    """A search on one set of candidates."""
+
+    context: Context
+    feasible: FeasibleSet
+    solver: Solver
+    resolution: Resolution
+
+    @property
+    def method(self) -> Method:
+        return self.context.scorer_on(self.feasible.candidates).at_resolution(self.resolution)
+
+    @property
+    def loop(self) -> Loop:
+        return Loop(search_space(self.method, self.feasible), self.solver)
+
+    def run(self, key: str, first_weights: Callable[[], Array], record_start: bool) -> Stage[SearchState]:
+        context, unrecorded = self.context, False
+        refined = context.open(f"{key} resolution", _Refined, lambda: _Refined(resolution=self.resolution))
+        self.resolution = refined.resolution
+        loop = self.loop
+
+        def begin() -> SearchState:
+            nonlocal unrecorded
+            unrecorded = record_start
+            return loop.begin(first_weights())
+
+        state = context.open(f"{key} descent", SearchState, begin)
+        while True:
+            if unrecorded:
+                point, sense = state.point, context.study.objective.sense
+                # Iterates keep to the times that the problem's description lists.
+                weights = _pooled(point.weights, self.feasible.candidates.times, context.candidates.times)
+                yield context.record(sense * point.merit, point.standard_error, state.relative_gap, weights)
+            if not state.finished:
+                unrecorded = loop.advance(state)
+            elif unrecorded := self._continued(refined, state):
+                loop = self.loop
+            else:
+                return state
+
+    def _continued(self, refined: _Refined, state: SearchState) -> bool:
+        """The optimum may need a finer method than the start did, and not be quite optimal for that one."""
+        scorer = self.context.scorer_on(self.feasible.candidates)
+        if not scorer.base.deterministic or state.stop_reason != "converged" or refined.count >= _MOST_CONTINUATIONS:
+            return False
+        resolution = scorer.refine(Design.of_weights(self.feasible, state.point.weights)).method.resolution
+        if (
+            resolution == self.resolution
+            or self.context.study.runtime.out_of_time
+            or not replace(self, resolution=resolution).loop.continue_from(state)
+        ):
+            refined.count = _MOST_CONTINUATIONS
+            return False
+        self.resolution = refined.resolution = resolution
+        refined.count += 1
+        return True
 
 
-def _continued(context: Context, feasible: FeasibleSet, surveyed: Survey, state: SearchState) -> bool:
-    """The optimum may need a finer method than the uniform schedule did, and not be quite optimal for that one."""
-    if (
-        not context.scorer.base.deterministic
-        or state.stop_reason != "converged"
-        or surveyed.continuations >= _MOST_CONTINUATIONS
-    ):
-        return False
-    resolution = context.scorer.refine(Design.of_weights(feasible, state.point.weights)).method.resolution
-    if (
-        resolution == surveyed.resolution
-        or context.study.runtime.out_of_time
-        or not _loop(context, feasible, resolution).continue_from(state)
-    ):
-        surveyed.continuations = _MOST_CONTINUATIONS
-        return False
-    surveyed.resolution, surveyed.continuations = resolution, surveyed.continuations + 1
-    return True
+def _pooled(weights: Array, times: Array, onto: Array) -> Array:
+    pooled = np.zeros((len(weights), len(onto)))
+    np.add.at(pooled.T, nearest(onto, times), weights.T)
+    return pooled
+
+
+def _widened(context: Context, key: str, optimum: Optimum, times: Array, iterations: int) -> Stage[Optimum]:
+    """Go on from an optimum, with more candidates."""
+    old = optimum.feasible
+    feasible = FeasibleSet(old.candidates.with_times(times), old.budget)
+    solver = optimum.loop.solver.model_copy(update={"max_iterations": iterations})
+    wider = _Round(context, feasible, solver, optimum.method.resolution)
+
+    def first_weights() -> Array:
+        weights = _pooled(optimum.state.point.weights, old.candidates.times, feasible.candidates.times)
+        # A sampled search multiplies weights, so each new time needs some.
+        fresh = ~np.isin(feasible.candidates.times, old.candidates.times) & (feasible.upper > 0)
+        return weights if wider.method.deterministic else feasible.adopt(weights + _SEED_SHARE * fresh / fresh.sum())
+
+    state = yield from wider.run(key, first_weights, record_start=False)
+    return Optimum(feasible, wider.method, wider.loop, state, optimum.notices)
 
 
 def search(context: Context, key: str, budget: float, start: Design | None) -> Stage[Optimum]:
-    feasible, sense = FeasibleSet(context.candidates, budget), context.study.objective.sense
+    """Search on the first candidates, and again on more for as long as the gain is higher between them."""
+    study, feasible = context.study, FeasibleSet(context.first_candidates, budget)
     surveyed = yield from context.stage("surveying", f"{key} survey", Survey, lambda: survey(context, feasible))
-    loop, unrecorded = _loop(context, feasible, surveyed.resolution), False
-
-    def begin() -> SearchState:
-        nonlocal unrecorded
-        unrecorded = True
-        return loop.begin(start.on_candidates(feasible) if start else _first_weights(context, feasible))
-
-    state = context.open(f"{key} descent", SearchState, begin)
-    while True:
-        if unrecorded:
-            point = state.point
-            yield context.record(sense * point.merit, point.standard_error, state.relative_gap, point.weights)
-        if not state.finished:
-            unrecorded = loop.advance(state)
-        elif unrecorded := _continued(context, feasible, surveyed, state):
-            loop = _loop(context, feasible, surveyed.resolution)
-        else:
-            return Optimum(feasible, context.scorer.at_resolution(surveyed.resolution), loop, state, surveyed.notices)
+    first = _Round(context, feasible, study.problem.solver, surveyed.resolution)
+    state = yield from first.run(
+        key, lambda: start.on_candidates(feasible) if start else _first_weights(context, feasible), record_start=True
+    )
+    optimum = Optimum(feasible, first.method, first.loop, state, surveyed.notices)
+    left = first.loop.max_iterations - state.iteration
+    # Each further time costs a sampled filter with process noise a step of its own.
+    if study.system.noisy and not first.method.deterministic:
+        return optimum
+    for number in range(_MOST_ROUNDS):
+        if optimum.state.stop_reason != "converged" or study.runtime.out_of_time:
+            break
+        scan = partial(probe, optimum.method, optimum.feasible, optimum.state.point, optimum.loop.tolerance)
+        found = yield from context.stage("optimising", f"{key} probe {number}", Probe, scan)
+        if not len(found.times) or left <= 0:
+            return replace(optimum, scanned_gap=found.relative_gap if context.time_scales.resolved else None)
+        wider = yield from _widened(
+            context, f"{key} round {number}", optimum, found.times, min(left, _ROUND_ITERATIONS)
+        )
+        left -= wider.state.iteration
+        gained = wider.state.point.merit - optimum.state.point.merit
+        if wider.state.stop_reason != "converged" and gained < _WORTHWHILE * optimum.state.point.total_gain:
+            break
+        optimum = wider
+    return optimum

@@ -76,9 +76,13 @@ def test_variants():
 
 def test_compartment_gives_atkinsons_times():
     result = solved("compartment")
-    # The reference stopped 3e-6 short of the optimum, which the certificate pins down.
-    assert -10.676384 - 1e-5 < result.value <= -10.676384
-    assert result.certificate.gap < 1e-9
+    # With one reading for each guess, the best plan is also the best schedule over all times.
+    assert result.value - result.certificate.gap_at_all_times <= -10.684529 <= result.value
+    assert result.certificate.relative_gap <= 1e-4
+    on_grid = oedengine.optimise(example("compartment", time={"end": 24, "at": oedengine.check(result.problem).times}))
+    # The reference stopped 3e-6 short of the optimum on the grid, which the certificate pins down.
+    assert -10.676384 - 1e-5 < on_grid.value <= -10.676384
+    assert on_grid.certificate.gap < 1e-9
     assert result.plan.value == pytest.approx(-10.684529, abs=1e-6)
     assert [reading.time for reading in result.plan.readings] == pytest.approx([0.2288, 1.3886, 18.417], abs=5e-4)
     assert result.precision["a"].before is None

@@ -41,7 +41,7 @@ def test_compartment():
     )
     found = oedengine.optimise(example("compartment", plan=False))
     assert (found.method, found.converged) == ("linearised", True)
-    assert found.value == pytest.approx(-10.676384, abs=3e-4)
+    assert found.value == pytest.approx(-10.684529, abs=3e-4)
 
 
 def test_lotka_volterra():

@@ -68,7 +68,7 @@ def test_a_plan_in_hours_is_told_as_a_clock():
     # 0.2288, 1.3886 and 18.417 h (Atkinson, Chaloner, Herzberg and Juritz, 1993)
     assert "Take 3 readings of blood, at 0:14, 1:23 and 18:25 (h:mm)." in told
     assert f"a unbounded {result('guesses').plan.precision['a'].after:.3g}" in told
-    assert f"need {result('guesses').budget_multiple:.3g} times the budget" in told
+    assert f"to do as well: {result('guesses').plan.even.budget_multiple:.3g} times the budget" in told
     assert "replicates" not in told
 
 

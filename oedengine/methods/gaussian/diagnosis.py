@@ -5,17 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.designs.time_scales import time_scales
 from oedengine.errors import ProblemError, quote
 from oedengine.methods.gaussian.algebra import norms, positive, triangular
 from oedengine.methods.gaussian.refusals import least_sensitivity
 from oedengine.methods.gaussian.sensitivities import Entries, quantity_sensitivities, sensor_sensitivities
+from oedengine.model.prior import quantile
 from oedengine.model.system import System
+from oedengine.problem.distributions import Law
 from oedengine.results import Notice
 from oedengine.study import Study
 
 # With more unknowns than this, initial states are taken as known: a large field is never seen in full.
 _MOST_UNKNOWNS = 30
 _MOST_TIMES = 400
+# A change below this share of the largest signal may be the solver's error.
+_LEAST_MOVE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,14 @@ def diagnose(study: Study, times: Array, counts: Array, unbounded: bool) -> list
     used = counts.any(axis=0)
     possible = np.union1d(spread, times[used][:_MOST_TIMES])
     blind = _unseen_change(study, possible, system.sensors.open(possible).astype(float), unbounded)
+    if blind and len(fast := time_scales(study).times):
+        possible = np.union1d(possible, fast)
+        blind = _unseen_change(study, possible, system.sensors.open(possible).astype(float), unbounded)
+    if blind and len(blind.names) == 1 and _moves_a_reading(study, blind.names[0], possible):
+        if not unbounded:
+            return []
+        message = f"{quote(blind.names[0])} changes the readings only by jumps, which a guess cannot follow"
+        raise ProblemError.at("parameters", f"{message}; give it a prior")
     if not unbounded:
         if blind is None:
             return []
@@ -73,8 +86,28 @@ def diagnose(study: Study, times: Array, counts: Array, unbounded: bool) -> list
     blind = _unseen_change(study, times[used], counts[:, used], unbounded)
     guesses = int(system.prior.flat.sum())
     what = f"these readings {blind}" if blind else "these readings leave the objective unbounded"
-    advice = f"{guesses} guesses need at least as many different readings" if guesses > 1 else "a guess needs a reading"
-    raise ProblemError.at("schedule", f"{what}; {advice}, so read at more times or with more sensors")
+    advice = "read at other times or with more sensors"
+    readings = np.count_nonzero(counts[system.sensors.row_channel]) + len(study.data)
+    if readings < guesses:
+        # Such a design is singular: its slopes must span the quantities' exactly, which rounded times do not.
+        exactly = " only at exactly the right times, if at all" if len(study.objective.names) <= readings else ""
+        verb = "can determine the quantities" if exactly else "cannot determine the quantities"
+        advice = f"fewer different readings than guesses ({readings} for {guesses}) {verb}{exactly}, so add more times"
+    raise ProblemError.at("schedule", f"{what}; {advice}")
+
+
+def _moves_a_reading(study: Study, name: str, times: Array) -> bool:
+    """Whether a large change of this unknown shows. One that only picks a branch has no slope, but does show."""
+    system, row = study.system, study.system.prior.names.index(name)
+    law, scores = system.prior.laws[name], np.linspace(-3, 3, 13)
+    values = np.tile(system.prior.draw(np.zeros((system.prior.dimension, 1))), len(scores))
+    values[row] = quantile(law, scores) if isinstance(law, Law) else law * (1 + scores / 10)
+    try:
+        signals = study.ode.solve(system.initial.finite(system.start, values), times).signals(system)
+    except ProblemError:
+        return False
+    signals = signals[system.sensors.open(times)[system.sensors.row_channel]]
+    return bool(np.ptp(signals, axis=1).max(initial=0) > _LEAST_MOVE * np.abs(signals).max(initial=0))
 
 
 def _unseen_change(study: Study, times: Array, counts: Array, guesses_only: bool) -> _NullChange | None:

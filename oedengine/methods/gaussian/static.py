@@ -14,6 +14,8 @@ from oedengine.study import Study
 
 # The normal equations serve until collinearity inflates a variance this much, which leaves ten digits.
 _MOST_INFLATION = 1e6
+# A sensitivity below this, as long after a fast decay, counts as 0. The variance that it leaves would overflow.
+_VANISHED = 1e-60
 
 
 class Static:
@@ -27,7 +29,9 @@ class Static:
         self._study, self._projections, self._known = study, projections, known
         self.notices = list(notices)
         self._shape = sensitivities.shape[2:]
-        self._sensitivities = np.ascontiguousarray(sensitivities).reshape(*sensitivities.shape[:2], -1)
+        self._sensitivities = np.ascontiguousarray(
+            np.where(np.abs(sensitivities) < _VANISHED, 0, sensitivities)
+        ).reshape(*sensitivities.shape[:2], -1)
         self._precision = transposed(known) @ known
         self._wanted, self._offset = projections, 0.0
         self._varying: Array | bool = True

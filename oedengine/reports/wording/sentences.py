@@ -6,6 +6,7 @@ from oedengine.objectives import objective_class
 from oedengine.reports.wording.terms import (
     Clock,
     counted,
+    cut_short,
     estimate,
     is_device,
     listed,
@@ -16,6 +17,11 @@ from oedengine.reports.wording.terms import (
 )
 from oedengine.results import Optimisation, Outcome, Plan, Prediction, Scored, Simulation, Tracked
 
+# Budgets within this factor count as the same.
+_SAME_BUDGET = 1.005
+# A plan that is worth less than this share of its schedule is said to fall short.
+_FAR_BELOW = 0.9
+_UP_TO = ", with up to a million times the budget"
 _STOPS = {
     "max_iterations": "It reached solver.max_iterations",
     "stalled": "It could improve no further",
@@ -68,6 +74,7 @@ def findings(result: Outcome) -> list[str]:
         _reach(result),
         _uniform(result),
         _rounding(result),
+        _robustness(result),
         _comparison(result),
         _replicates(result),
         _optimality(result),
@@ -82,36 +89,73 @@ def _reach(result: Optimisation) -> str:
     goal = "the target" if target is None else f"the target of {target:g}"
     cost, value = (result.plan.cost, result.plan.value) if result.plan else (result.budget, result.value)
     if result.reached:
-        return f"The least budget that reaches {goal} is {cost:.4g}."
+        least = "A budget that reaches" if cut_short(result) else "The least budget that reaches"
+        return f"{least} {goal} is {cost:.4g}."
+    if cut_short(result):
+        return f"The run ended before it reached {goal}."
     return f"No budget reaches {goal}. The best that is possible is about {value:.4g}, shown here."
 
 
 def _uniform(result: Optimisation) -> str:
-    multiple = result.budget_multiple
+    """The plan is set against evenly spaced readings, and a schedule only against the even schedule."""
+    if result.plan and not all(is_device(result, reading.sensor) for reading in result.plan.readings):
+        return _even_plan(result.plan)
+    multiple, ours = result.budget_multiple, "the best schedule" if result.plan else "this one"
     if multiple is None:
-        return "An evenly spread schedule cannot do as well, whatever it spends."
-    if multiple < 1.005:
-        return "An evenly spread schedule does about as well."
-    return f"An evenly spread schedule would need {multiple:.3g} times the budget to do as well."
+        unmeasured = cut_short(result)
+        return "" if unmeasured else f"No evenly spread schedule within the limits does as well as {ours}{_UP_TO}."
+    if multiple < _SAME_BUDGET:
+        return f"An evenly spread schedule does about as well as {ours}."
+    return f"An evenly spread schedule would need {multiple:.3g} times the budget to do as well as {ours}."
+
+
+def _even_plan(plan: Plan) -> str:
+    if (even := plan.even) is None:
+        return ""
+    cost = f"{even.budget_multiple:.3g} times the budget"
+    if even.matches and even.budget_multiple < _SAME_BUDGET:
+        return "The same readings, evenly spaced, do as well."
+    if even.matches:
+        return f"Evenly spaced, it would take {counted(even.readings, 'reading')} to do as well: {cost}."
+    if even.budget_multiple < _SAME_BUDGET:
+        return "The same readings, evenly spaced, do worse."
+    return f"Evenly spaced, even {counted(even.readings, 'reading')} do worse, for {cost}."
 
 
 def _rounding(result: Optimisation) -> str:
-    """Explains a plan whose score lies outside the range of the schedules."""
+    """Explains a plan whose score is far from its schedule's."""
     if not (plan := result.plan):
         return ""
     sense = objective_class(result.objective).sense
     doubt = max(4 * math.hypot(uncertainty(plan), uncertainty(result)), 1e-3 * abs(plan.value))
     if sense * (plan.value - result.value) > result.certificate.gap + doubt:
-        return (
-            "The plan beats the schedule. It may leave the candidate times, and max_rate and relative_sd "
-            "mean slightly different things for whole readings."
-        )
-    if result.uniform is None or sense * (result.uniform - plan.value) <= doubt:
+        return f"The plan beats the schedule{_why_better(result)}."
+    if plan.efficiency is None or plan.efficiency >= _FAR_BELOW or sense * (result.value - plan.value) <= doubt:
         return ""
     return (
-        "The plan scores worse than the even schedule, which can split its readings finely. To compare like "
-        "with like, give your own list of readings as the schedule."
+        f"The plan falls short of the schedule, which would do as well for {plan.efficiency:.0%} of its cost. "
+        "A schedule can split readings and has fewer limits, so no plan may be able to come nearer."
     )
+
+
+def _why_better(result: Optimisation) -> str:
+    sensors = (setting(result, "sensors") or {}).values()
+    if any(sensor.get("max_rate") for sensor in sensors):
+        return ": max_rate sets a gap between whole readings, but caps a schedule at each time"
+    if any(sensor["noise"].get("relative_sd") for sensor in sensors) and uncertainty(result):
+        return ": with relative_sd, whole readings also learn from their scatter"
+    times = set(result.schedule.times)
+    left = result.plan and any(reading.time not in times for reading in result.plan.readings)
+    return ": it reads between the candidate times" if left else ""
+
+
+def _robustness(result: Optimisation) -> str:
+    if not result.robustness:
+        return ""
+    name = min(result.robustness, key=result.robustness.__getitem__)
+    kept, ours = min(math.floor(100 * result.robustness[name]), 99), "plan" if result.plan else "schedule"
+    worst = f" The worst case is {name}." if len(result.robustness) > 1 and kept < 99 else ""
+    return f"If one guess is out by up to 10%, the {ours} keeps at least {kept}% of its efficiency.{worst}"
 
 
 def _comparison(result: Optimisation) -> str:
@@ -143,9 +187,13 @@ def _optimality(result: Optimisation) -> str:
     )
     if certificate.global_:
         about = "about " if result.standard_error else ""
-        if certificate.gap <= 1e-12 * abs(result.value):
-            return f"{stop}No schedule on these candidate times is better."
-        return f"{stop}No schedule on these candidate times is better by more than {about}{certificate.gap:.2g}."
+        gap, rivals = certificate.gap, "on these candidate times"
+        if certificate.gap_at_all_times is not None:
+            gap, rivals = certificate.gap_at_all_times, "at any times"
+        rivals += " clear of the kinks" if certificate.excluded else ""
+        if gap <= 1e-12 * abs(result.value):
+            return f"{stop}No schedule {rivals} is better."
+        return f"{stop}No schedule {rivals} is better by more than {about}{gap:.2g}."
     if result.converged:
         return "No small change improves the schedule, though a quite different one cannot be ruled out."
     return f"{stop}This is the best schedule so far; its relative gap is {certificate.relative_gap:.2g}."

@@ -4,8 +4,28 @@ from collections import Counter
 from dataclasses import dataclass
 
 from oedengine.objectives import objective_class
-from oedengine.reports.wording.terms import Clock, estimate, is_device, objective_name, precision_of, score, uncertainty
-from oedengine.results import Burst, Optimisation, Outcome, Plan, Prediction, Schedule, Scored, Simulation, Tracked
+from oedengine.reports.wording.terms import (
+    Clock,
+    cut_short,
+    estimate,
+    is_device,
+    objective_name,
+    precision_of,
+    score,
+    uncertainty,
+)
+from oedengine.results import (
+    Burst,
+    Optimisation,
+    Outcome,
+    Plan,
+    PlannedReading,
+    Prediction,
+    Schedule,
+    Scored,
+    Simulation,
+    Tracked,
+)
 
 _MOST_PREDICTED_NAMES, _MOST_PREDICTED_TIMES = 6, 12
 
@@ -63,6 +83,11 @@ def _span(clock: Clock, start: float, end: float) -> str:
     return f"{clock(start)} to {clock(end)}" if clock(start) != clock(end) else f"{clock(start)} only"
 
 
+def _window(result: Optimisation, clock: Clock, reading: PlannedReading) -> str:
+    early, late = reading.window
+    return "not worked out" if early == late and cut_short(result) else _span(clock, *clock.inward(early, late))
+
+
 def _plan_table(result: Optimisation, plan: Plan, clock: Clock) -> Table:
     totals: Counter[str] = Counter()
     for reading in plan.readings:
@@ -71,7 +96,7 @@ def _plan_table(result: Optimisation, plan: Plan, clock: Clock) -> Table:
     for reading in plan.readings:
         channel = _channel(reading.sensor, reading.site)
         if not is_device(result, reading.sensor):
-            rows.append([clock(reading.time), channel, str(reading.count), _span(clock, *reading.window)])
+            rows.append([clock(reading.time), channel, str(reading.count), _window(result, clock, reading)])
             note = "Moving one reading within its window loses less than cutting the budget by 1%."
         elif reading.sensor in totals:
             rows.append(["throughout", channel, str(totals.pop(reading.sensor)), "installed"])

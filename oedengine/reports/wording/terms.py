@@ -9,6 +9,9 @@ from oedengine.files.cells import seconds_in
 from oedengine.objectives import objective_class
 from oedengine.results import Optimisation, Outcome, Plan, Precision, Scored
 
+# No time is written to a smaller share of the horizon.
+_FINEST = 1e-9
+
 
 def printable(text: object) -> str:
     """Users' text without control characters."""
@@ -61,6 +64,11 @@ def is_device(result: Outcome, channel: str) -> bool:
     return bool(sensor_setting(result, channel, "permanent"))
 
 
+def cut_short(result: Optimisation) -> bool:
+    """Whether the run ended before it had measured everything."""
+    return result.stop_reason in ("time_limit", "interrupted")
+
+
 def precision_of(result: Scored) -> dict[str, Precision]:
     """The plan's, since that is what will be carried out; or else the schedule's."""
     plan = result.plan if isinstance(result, Optimisation) else None
@@ -74,8 +82,13 @@ def objective_name(result: Scored) -> str:
     return f"{objective.label} ({objective.unit})" if objective.unit else objective.label
 
 
+def _fits(windows: list[tuple[float, float, float]], unit: float) -> bool:
+    """Whether each (time, early, late) stays in its window when it is rounded to this unit."""
+    return all(early / unit - 1e-6 <= round(time / unit) <= late / unit + 1e-6 for time, early, late in windows)
+
+
 class Clock:
-    """Writes times to a five-hundredth of the horizon, and finer where that would merge two of them."""
+    """Writes times to a five-hundredth of the horizon, and finer where that would merge two or leave a window."""
 
     def __init__(self, result: Scored) -> None:
         plan = result.plan if isinstance(result, Optimisation) else None
@@ -83,10 +96,17 @@ class Clock:
         times = [*result.schedule.times, *planned] or [0.0]
         span = max(times) - min(times) or abs(times[0]) or 1
         gaps = [later - time for time, later in pairwise(planned)]
-        step = max(min([span / 500, *gaps, *(abs(time) / 10 for time in planned if time)]), span / 1e6)
+        bursts = [burst.time for burst in result.support] if isinstance(result, Optimisation) and not plan else []
+        windows = [(r.time, *r.window) for r in (plan.readings if plan else []) if r.window[0] < r.window[1]]
+        sizes = [*gaps, *(abs(time - times[0]) / 10 for time in (*planned, *bursts))]
+        step = min([span / 500, *(size for size in sizes if size > span * _FINEST)])
+        self.in_hours = seconds_in(result.time_unit) == 3600 and span >= 0.5 and _fits(windows, 1 / 3600)
+        self.in_hours &= min(gaps, default=1) >= 1 / 3600
+        self.with_seconds = span < 3 or min(gaps, default=1) < 1 / 60 or not _fits(windows, 1 / 60)
+        step = min([step, *(late - early for _, early, late in windows if late - early > span * _FINEST)])
         self.places = max(0, math.ceil(-math.log10(step) - 1e-9))
-        self.in_hours = seconds_in(result.time_unit) == 3600 and span >= 0.5
-        self.with_seconds = span < 3 or min(gaps, default=1) < 1 / 60
+        while not _fits(windows, 10.0**-self.places) and 10.0**-self.places > span * _FINEST:
+            self.places += 1
         self.unit = ("h:mm:ss" if self.with_seconds else "h:mm") if self.in_hours else result.time_unit
 
     def __call__(self, time: float) -> str:
@@ -95,6 +115,12 @@ class Clock:
         ticks = round(abs(time) * 3600) if self.with_seconds else round(abs(time) * 60) * 60
         text = f"{'-' if time < 0 and ticks else ''}{ticks // 3600}:{ticks // 60 % 60:02}"
         return f"{text}:{ticks % 60:02}" if self.with_seconds else text
+
+    def inward(self, early: float, late: float) -> tuple[float, float]:
+        """The ends of a window, rounded so that every time between them lies in it."""
+        unit = (1 / 3600 if self.with_seconds else 1 / 60) if self.in_hours else 10.0**-self.places
+        first, last = math.ceil(early / unit - 1e-6) * unit, math.floor(late / unit + 1e-6) * unit
+        return (first, last) if first <= last else (early, late)
 
     def heading(self, word: str) -> str:
         return f"{word} ({self.unit})" if self.unit else word

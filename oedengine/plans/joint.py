@@ -1,0 +1,118 @@
+"""Moving all of a plan's times at once, by a quasi-Newton method on the slope of the gain in time."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from oedengine.arrays import Array, merge_times, nearest
+from oedengine.designs.candidates import tidied
+from oedengine.methods.base import EstimateOptions, Method
+from oedengine.plans.rules import Rules, Taken
+
+# A dense quasi-Newton method slows beyond this many times.
+_MOST_MOVED = 30
+# One step costs about as much as scoring this many plans on a lattice.
+_STEP_COST, _MOST_STEPS = 20, 150
+# As shares of the step near a reading: the difference that gives the gain's slope, and how far replicates are parted.
+_DIFFERENCE, _PARTING = 1e-4, 0.25
+# The descent ends when a step gains less than this share of the budget.
+_TOLERANCE = 1e-6
+# Stands for an unbounded value, in shares of the budget.
+_WORST = 1e6
+
+
+def _required(rules: Rules, reading: Taken) -> bool:
+    slack = rules.study.system.slack
+    return any(own == reading[0] and abs(at - reading[1]) <= slack for own, at, _ in rules.candidates.required_readings)
+
+
+def split(rules: Rules, readings: list[Taken]) -> list[Taken]:
+    """Part each set of replicates in two. Beside a singular plan, the value is smooth only where they are apart."""
+    parted: list[Taken] = []
+    for reading in readings:
+        channel, time, count = reading
+        first, last = rules.range_of(channel, time)
+        offset = _PARTING * rules.step_near(time)
+        if count < 2 or rules.gaps[channel] or _required(rules, reading):
+            parted.append(reading)
+        else:
+            half = count // 2
+            parted += [(channel, max(time - offset, first), count - half), (channel, min(time + offset, last), half)]
+    return parted
+
+
+def descend(method: Method, rules: Rules, readings: list[Taken], effort: int) -> list[Taken]:
+    """The same readings at better times, within every limit."""
+    from scipy import optimize
+
+    study, readings = rules.study, sorted(readings)
+    moving = np.array([reading[0] not in rules.devices and not _required(rules, reading) for reading in readings])
+    if not 1 < moving.sum() <= _MOST_MOVED:
+        return readings
+    channels, start, counts = (np.array(column) for column in zip(*readings, strict=True))
+    steps = np.array([rules.step_near(time) for time in start[moving]])
+    ranges = np.array([rules.range_of(*pair) for pair in zip(channels[moving], start[moving], strict=True)])
+    difference = np.maximum(_DIFFERENCE * steps, 2 * study.system.slack)
+
+    def times_at(moves: Array) -> Array:
+        times = start.astype(float)
+        times[moving] = np.clip(start[moving] + steps * moves, *ranges.T)
+        return times
+
+    def score(moves: Array) -> tuple[float, float, Array]:
+        """The merit, the total gain, and the merit's slope in each move."""
+        study.runtime.check()
+        times = times_at(moves)
+        early, late = (np.clip(times[moving] + side * difference, *ranges.T) for side in (-1, 1))
+        nodes = merge_times(
+            merge_times(times[:0], times, study.system.slack), np.append(early, late), study.system.slack
+        )
+        placed = np.zeros((len(rules.gaps), len(nodes)))
+        np.add.at(placed, (channels, nearest(nodes, times)), counts)
+        found = method.at(nodes).estimate(placed, EstimateOptions(whole=True))
+        rise = np.subtract(*(found.gain[channels[moving], nearest(nodes, side)] for side in (late, early)))
+        slopes = counts[moving] * steps * rise / np.where(late > early, late - early, np.inf)
+        return study.objective.sense * found.value, float(np.vdot(found.gain, placed)), slopes
+
+    first, unit, _ = score(np.zeros(len(steps)))
+    if not math.isfinite(first) or not unit > 0:
+        return readings
+    apart, least = _gap_limits(rules, channels, start, moving, steps)
+    least_lost, best = 0.0, np.zeros(len(steps))
+
+    def loss(moves: Array) -> tuple[float, Array]:
+        nonlocal least_lost, best
+        if study.runtime.out_of_time:
+            return 0.0, np.zeros(len(moves))
+        merit, _, slopes = score(moves)
+        if not math.isfinite(merit):
+            return _WORST, np.zeros(len(moves))
+        lost = min((first - merit) / unit, _WORST)
+        if lost < least_lost and (apart @ moves >= least - rules.tolerance / 2).all():
+            least_lost, best = lost, moves.copy()
+        return lost, -slopes / unit
+
+    optimize.minimize(
+        loss,
+        np.zeros(len(steps)),
+        jac=True,
+        method="SLSQP",
+        bounds=(ranges - start[moving, None]) / steps[:, None],
+        constraints=[optimize.LinearConstraint(apart, least)] if len(least) else (),
+        options={"maxiter": min(effort // _STEP_COST, _MOST_STEPS), "ftol": _TOLERANCE},
+    )
+    times = np.where(moving, tidied(study, times_at(best)), start)
+    return list(zip(channels.tolist(), times.tolist(), counts.tolist(), strict=True))
+
+
+def _gap_limits(rules: Rules, channels: Array, times: Array, moving: Array, steps: Array) -> tuple[Array, Array]:
+    """A and b of A · moves ≥ b, which keeps neighbours on a channel their gap apart."""
+    shifts = np.eye(len(times))[:, moving] * steps
+    pairs = [
+        (i, j)
+        for i, j in pairwise(range(len(times)))
+        if channels[i] == channels[j] and rules.gaps[channels[i]] and (moving[i] or moving[j])
+    ]
+    apart = np.array([shifts[j] - shifts[i] for i, j in pairs]).reshape(len(pairs), len(steps))
+    return apart, np.array([rules.gaps[channels[i]] - (times[j] - times[i]) for i, j in pairs])

@@ -1,0 +1,142 @@
+"""What is left of a plan if a guess is out."""
+
+from functools import partial
+
+import numpy as np
+
+from oedengine.arrays import nearest
+from oedengine.designs.candidates import Candidates
+from oedengine.designs.design import Design
+from oedengine.designs.feasible import FeasibleSet
+from oedengine.designs.kinks import FAR, NEAR, Kink, barred_spans
+from oedengine.errors import ProblemError, quote
+from oedengine.journal import Stage
+from oedengine.optimisers.loop import Loop
+from oedengine.plans.planner import Draft
+from oedengine.plans.rules import Rules
+from oedengine.problem.parts import Guess, Solver
+from oedengine.results import Notice
+from oedengine.solving.context import Context
+from oedengine.solving.efficiency import budget_factor, plan_efficiency, value_of
+from oedengine.solving.searching import Optimum, search_space
+from oedengine.study import Study
+
+# A plan that keeps less than this share gets a warning.
+_FRAGILE = 0.5
+# A plan that keeps this share of its efficiency further from the kinks moves there, and needs no warning.
+_WORTH_MOVING = 0.92
+# The best schedule for each wrong guess is found to this gap, within this many iterations.
+_TOLERANCE, _MOST_ITERATIONS = 0.04, 30
+# That search starts with this share of its weight spread evenly.
+_SPREAD = 0.05
+
+
+def further_from_kinks(
+    context: Context, optimum: Optimum, rules: Rules, draft: Draft, budget: float
+) -> Stage[tuple[Rules, Draft]]:
+    """Plan again, clear of where a guess that is 10% out would put each kink, if that is better at worst."""
+    wider = rules.barring(barred_spans(context.study, context.kinks, FAR)) if context.kinks else rules
+    if wider is rules or not len(wider.candidates.barred) or not draft.readings or context.study.runtime.out_of_time:
+        return rules, draft
+    if all(wider.candidates.clear(np.array([time]))[channel, 0] for channel, time, _ in draft.readings):
+        return wider, draft
+    method, counts = optimum.method.at(wider.candidates.times), np.zeros(wider.candidates.allowed.shape)
+    counts[:, nearest(wider.candidates.times, optimum.design.times)] = optimum.design.counts
+    safer = yield from context.planner("safer plan", wider, method, budget).draft(counts)
+    if not safer.readings:
+        return rules, draft
+    plan, rival = (Design.of_readings(context.candidates, item.readings) for item in (draft, safer))
+    kept = budget_factor(method.at(plan.times), lambda factor: factor * plan.counts, value_of(method, rival))
+    if kept is None or kept >= _WORTH_MOVING:
+        return (rules, draft) if kept is None else (wider, safer)
+    name = next((kink.guess for kink in context.kinks if _beside_kinks(context, plan, kink.guess)), None)
+    if name is None:
+        return rules, draft
+    left = yield from robustness(context, optimum, plan, "first robustness", [name])
+    if left.get(name, 1.0) >= kept:
+        return rules, draft
+    first, last = _beside_kinks(context, plan, name)[0].reach[FAR]
+    message = (
+        f"If the guess {quote(name)} is out by up to 10%, a kink lies anywhere from {first:.4g} to {last:.4g}. The "
+        f"plan keeps clear of it, which costs {1 - kept:.0%} of the budget. If you are surer of that guess, put a "
+        "nearer time in plan.required."
+    )
+    return wider, safer.model_copy(update={"notices": [*safer.notices, Notice(code="clear_of_kink", message=message)]})
+
+
+def robustness(
+    context: Context, optimum: Optimum, design: Design, key: str, guesses: list[str]
+) -> Stage[dict[str, float]]:
+    """For each guess, the least of the design's efficiency at a wrong value over its efficiency at the guess."""
+    found: dict[str, float] = {}
+    if not guesses:
+        return found
+    right = yield from context.stage("scoring", key, float | None, partial(_efficiency, context.study, optimum, design))
+    if not right:
+        return found
+    for name in guesses:
+        worst = partial(_worst_efficiency, context, optimum, design, name)
+        kept = yield from context.stage("scoring", f"{key} to {name}", float | None, worst)
+        found |= {} if kept is None else {name: min(kept / right, 1.0)}
+    return found
+
+
+def _beside_kinks(context: Context, design: Design, name: str) -> list[Kink]:
+    times = design.times[design.counts.any(axis=0)]
+    slack = context.study.system.slack
+    return [
+        kink
+        for kink in context.kinks
+        if kink.guess == name and ((times > kink.reach[FAR][0] + slack) & (times < kink.reach[FAR][1] - slack)).any()
+    ]
+
+
+def _worst_efficiency(context: Context, optimum: Optimum, design: Design, name: str) -> float | None:
+    """Away from kinks the loss grows with the error, so only the largest is tried."""
+    problem, found = context.study.problem, []
+    guess = context.study.system.prior.laws[name]
+    assert isinstance(guess, float)
+    errors = [FAR, FAR / 2, NEAR] if _beside_kinks(context, design, name) else [FAR]
+    # Just inside the error, as a plan may read exactly where the kink would then lie.
+    for error in np.outer(errors, [-1, 1]).ravel() * (1 - 1e-3):
+        if context.study.runtime.out_of_time:
+            return None
+        parameters = problem.parameters | {name: Guess(guess=guess * (1 + error))}
+        try:
+            study = Study(problem.model_copy(update={"parameters": parameters}), context.study.runtime)
+            found.append(_efficiency(study, optimum, design))
+        except ProblemError:
+            # The model does not hold there, so the truth does not lie there either.
+            continue
+    return min((share for share in found if share is not None), default=None)
+
+
+def _efficiency(study: Study, optimum: Optimum, design: Design) -> float | None:
+    """Against the best schedule for this study, which a short search from the optimum finds closely enough."""
+    old = optimum.feasible.candidates
+    # Barred spans stay barred, lest the rival read on the kink itself.
+    feasible = FeasibleSet(Candidates(study, old.added, old.barred), optimum.feasible.budget)
+    method = type(optimum.method)(study, old.times, optimum.method.resolution)
+    iterations = min(method.plan_effort // (8 * len(study.system.prior.names)), _MOST_ITERATIONS)
+    loop = Loop(search_space(method, feasible), Solver(tolerance=_TOLERANCE, max_iterations=iterations), polishes=False)
+    state = loop.begin((1 - _SPREAD) * optimum.state.point.weights + _SPREAD * feasible.uniform)
+    while not state.finished:
+        loop.advance(state)
+    return plan_efficiency(method, Design.of_weights(feasible, state.point.weights), design)
+
+
+def fragility_notices(context: Context, kept: dict[str, float], design: Design, noun: str) -> list[Notice]:
+    fragile = sorted((name for name, share in kept.items() if share < _FRAGILE), key=kept.__getitem__)
+    if not fragile:
+        return []
+    name, others = fragile[0], ", ".join(map(quote, fragile[1:6]))
+    message = f"If the guess {quote(name)} is out by up to 10%, the {noun} keeps as little as {kept[name]:.0%} of its "
+    message += f"efficiency; it keeps under half for {others} too. " if others else "efficiency. "
+    if kinks := _beside_kinks(context, design, name):
+        first, last = kinks[0].reach[FAR]
+        message += f"It reads near a kink that may lie anywhere from {first:.4g} to {last:.4g}. "
+    message += (
+        "To plan for a range of values, write that guess as a distribution: "
+        "{guess: {distribution: uniform, min: …, max: …}}."
+    )
+    return [Notice(code="fragile", message=message)]

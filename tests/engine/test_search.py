@@ -1,0 +1,191 @@
+"""Candidate times, kinks, robustness, and the figures that a summary's sentences rest on."""
+
+import json
+import math
+import re
+
+import numpy as np
+import pytest
+
+import oedengine
+from oedengine import ProblemError
+from oedengine.problem.request import Request
+from oedengine.run import Run
+from tests.engine.helpers import codes, example, line, lognormal, normal, readings, sensor
+from tests.engine.test_faults import CASES
+
+
+def guessed(observes, end, budget, sd=0.1, **guesses):
+    parameters = {name: {"guess": guess} for name, guess in guesses.items()}
+    return {"time": {"end": end}, "parameters": parameters, "sensors": {"y": sensor(observes, sd)}, "budget": budget}
+
+
+def times_of(plan):
+    return [reading.time for reading in plan.readings for _ in range(reading.count)]
+
+
+def words(result):
+    return " ".join(str(result).split())
+
+
+@pytest.mark.parametrize("rate", [0.77, 1e3, 1e5])
+def test_a_decay_is_read_at_its_own_time_scale(rate):
+    result = oedengine.optimise(guessed("A * exp(-k * t)", 10, 2, A=2, k=rate))
+    assert times_of(result.plan) == pytest.approx([0, 1 / rate], rel=0.01)
+    assert [burst.time for burst in result.support] == pytest.approx([0, 1 / rate], rel=0.02)
+    best = -math.log((2 / (rate * math.e)) ** 2 / 0.1**4)
+    assert result.value - result.certificate.gap_at_all_times - 1e-6 <= best <= result.value
+    assert "No schedule at any times" in words(result)
+
+
+def test_a_fast_phase_after_a_late_dose_is_found():
+    states = {"x": {"initial": 0, "drift": "-k * x"}}
+    problem = guessed("x", 1000, 1, k=50) | {"states": states, "inputs": [{"state": "x", "amount": 1, "time": 333}]}
+    assert times_of(oedengine.optimise(problem).plan) == pytest.approx([333.02], abs=2e-4)
+
+
+def test_only_the_search_adds_times():
+    problem, iterates = guessed("A * exp(-k * t)", 10, 2, A=2, k=30), []
+    result, grid = oedengine.optimise(problem, on_iterate=iterates.append), oedengine.check(problem).times
+    assert len(grid) == 121 < len(result.schedule.times)
+    assert {len(iterate.weights[0]) for iterate in iterates} == {121}
+    assert oedengine.evaluate(problem).value == result.uniform
+    assert oedengine.evaluate(problem, {"weights": [[1] * 121]}).schedule.times == grid
+    assert oedengine.evaluate(problem, result.schedule).value == pytest.approx(result.value, rel=1e-12)
+    listed = oedengine.optimise(problem | {"time": {"end": 10, "at": grid}})
+    assert (listed.schedule.times, listed.certificate.gap_at_all_times) == (grid, None)
+
+
+def test_too_fast_a_wave_is_warned_of():
+    result = oedengine.optimise(guessed("A * cos(2 * pi * t)", 3000.5, 1, A=1) | {"plan": False})
+    assert ("coarse_candidates" in codes(result), result.certificate.gap_at_all_times) == (True, None)
+
+
+@pytest.mark.parametrize("name", ["kink-at-a-lag", "kink-at-the-end-of-an-infusion"])
+def test_a_plan_keeps_clear_of_a_guessed_kink(name):
+    problem = CASES[name]["problem"]
+    guess, kink = next((key, value["guess"]) for key, value in problem["parameters"].items())
+    result = oedengine.optimise(problem)
+    assert result.certificate.excluded == [pytest.approx((0.98 * kink, 1.02 * kink))]
+    for reading in result.plan.readings:
+        assert reading.window[1] <= 0.9 * kink + 1e-9 or reading.window[0] >= 1.1 * kink - 1e-9
+    assert result.robustness[guess] > 0.75
+    assert codes(result) == ({"clear_of_kink"} if guess == "lag" else set())
+
+
+def test_a_threshold_in_a_state_is_a_kink():
+    states = {"x": {"initial": 1, "drift": "where(x < 20, mu * x, 0)"}}
+    result = oedengine.optimise(guessed("x", 10, 2, mu=0.5) | {"states": states})
+    assert times_of(result.plan) == pytest.approx([math.log(20) / 0.55] * 2, rel=1e-4)
+
+
+def test_robustness_is_the_efficiency_against_the_best_plan():
+    result = oedengine.optimise(guessed("A * exp(-k * t)", 10, 2, A=2, k=1))
+    # Readings at 0 and 1 have the D-efficiency k exp(1 − k). The rival is found to a gap of 4%.
+    assert result.robustness == pytest.approx({"A": 1, "k": 0.9 * math.exp(0.1)}, abs=0.02)
+
+
+def test_a_required_reading_on_a_kink_is_warned_of():
+    problem = CASES["kink-at-a-lag"]["problem"] | {"budget": 3, "plan": {"required": [{"time": 0.755}]}}
+    result = oedengine.optimise(problem)
+    assert result.robustness["lag"] == 0
+    (warning,) = result.warnings
+    assert (warning.code, "from 0.675 to 0.825" in warning.message) == ("fragile", True)
+
+
+def test_a_nearly_singular_plan_can_be_scored_as_it_is_printed():
+    problem = CASES["time-of-peak"]["problem"] | {"budget": 10}
+    result = oedengine.optimise(problem)
+    rows = re.findall(r"^ +([\d.]+) +y +(\d+) ", str(result), re.M)
+    printed = {"readings": [{"time": time, "count": count} for time, count in rows]}
+    assert oedengine.evaluate(problem, printed).value == pytest.approx(result.plan.value, rel=0.01)
+    with pytest.raises(ProblemError, match="only at exactly the right times"):
+        oedengine.evaluate(problem, readings(0.179, 3.567))
+
+
+def test_every_time_in_a_window_is_as_good_as_claimed():
+    problem = guessed("A * t * (1 + 0.2 * cos(40 * t)) + B", 10, 4, A=1, B=1)
+    result = oedengine.optimise(problem)
+
+    def logdet(times):
+        rows = np.column_stack([times * (1 + 0.2 * np.cos(40 * times)), np.ones(len(times))])
+        return np.linalg.slogdet(rows.T @ rows)[1]
+
+    times = np.array(times_of(result.plan))
+    for reading in result.plan.readings:
+        for time in np.linspace(*reading.window, 50):
+            assert logdet(times) - logdet(np.where(times == reading.time, time, times)) <= -2.02 * math.log(0.99)
+
+
+def test_a_printed_window_lies_inside_the_true_one():
+    result = oedengine.optimise(CASES["window-on-a-wave"]["problem"])
+    late = float(re.search(r" to ([\d.]+)", str(result))[1])
+    assert 0.5 * result.plan.readings[0].window[1] < late <= result.plan.readings[0].window[1]
+
+
+def test_a_plan_is_compared_with_evenly_spaced_readings():
+    problem = guessed("A * exp(-k * t)", 10, 4, A=2, k=1) | {"plan": {"min_gap": 0.3}}
+    result = oedengine.optimise(problem)
+    count = result.plan.even.readings
+    fewer, enough = (oedengine.evaluate(problem, readings(*(np.arange(n) + 0.5) * 10 / n)) for n in (count - 1, count))
+    assert enough.value <= result.plan.value < fewer.value
+    assert f"it would take {count} readings to do as well: {count / 4:.3g} times the budget" in words(result)
+
+
+def test_a_plan_far_below_its_schedule_says_so():
+    problem = guessed("A * exp(-k * t)", 10, 6, A=2, k=1) | {"plan": {"min_gap": 1}}
+    result = oedengine.optimise(problem)
+    assert result.plan.efficiency == pytest.approx(math.exp((result.value - result.plan.value) / 2), rel=1e-5)
+    assert f"would do as well for {result.plan.efficiency:.0%} of its cost" in words(result)
+
+
+def test_a_run_without_time_claims_nothing_that_it_did_not_measure():
+    run = Run(Request.from_document(example("compartment")))
+    for _ in run.steps():
+        run.runtime.interrupt()
+    result = run.result
+    assert (result.budget_multiple, result.plan.even, result.plan.efficiency, result.robustness) == (*[None] * 3, {})
+    assert "not worked out" in words(result)
+    assert not re.search("only|evenly", words(result), re.I)
+
+
+@pytest.mark.parametrize(("of", "advice"), [(["log(a)", "b"], ['"log(b)"']), (["log(a)", "log(b)"], [])])
+def test_no_warning_advises_the_logarithm_of_a_logarithm(of, advice):
+    parameters = {"a": lognormal(1, 0.5), "b": lognormal(1, 0.01)}
+    problem = line(parameters=parameters, objective={"kind": "variance", "of": of})
+    messages = " ".join(warning.message for warning in oedengine.evaluate(problem, readings(1)).warnings)
+    assert re.findall(r'such as ("[^"]*")', messages) == advice
+
+
+def test_a_fast_phase_is_not_called_invisible():
+    parameters = {"k": lognormal(1e4), "b": normal()}
+    problem = line(parameters=parameters, sensors={"y": sensor("exp(-k * t) + b * t")})
+    assert codes(oedengine.evaluate(problem, readings(1))) == set()
+
+
+def weekly(rate, budget):
+    time = {"end": 70, "at": list(range(0, 71, 7))}
+    return line(time=time, sensors={"y": sensor("a + b * t", max_rate=rate)}, budget=budget)
+
+
+def test_a_rate_that_just_misses_the_listed_times_is_named():
+    result = oedengine.optimise(weekly(0.142857, 9))
+    messages = {warning.code: warning.message for warning in result.warnings}
+    assert "write 1/7." in messages["gap_just_missed"]
+    assert "only 6 of 9" in messages["plan_unspent"]
+    assert "sensors.y.max_rate (0.142857)" in messages["plan_unspent"]
+    exact = oedengine.optimise(weekly("1/7", 9))
+    assert (exact.plan.cost, exact.warnings) == (9, [])
+
+
+def test_a_fraction_is_a_number_everywhere():
+    problem = line(time={"end": "3/2"}, parameters={"a": normal("-1/4", "1 / 2"), "b": "1/8"}, budget="9/3")
+    stored = json.loads(oedengine.evaluate(problem, {"readings": [{"time": "1/4"}]}).model_dump_json())
+    assert (stored["problem"]["time"]["end"], stored["schedule"]["times"]) == (1.5, [0.25])
+    assert stored["problem"]["parameters"] == {"a": normal(-0.25, 0.5), "b": 0.125}
+
+
+@pytest.mark.parametrize(("text", "cause"), [("1/0", "divides by 0"), ("1/2/3", "a number"), ("-1/2", "greater")])
+def test_a_bad_fraction_is_refused(text, cause):
+    with pytest.raises(ProblemError, match=f"budget.*{cause}"):
+        oedengine.check(line(budget=text))
