@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from oedengine.designs.design import Design, design_of
 from oedengine.designs.feasible import FeasibleSet
 from oedengine.designs.kinks import point_guesses
