@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.errors import ProblemError
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
 from oedengine.problem.parts import MethodName
@@ -47,7 +48,7 @@ class EstimateOptions:
     published: bool = False
     """Also give the paper's gradient."""
     paired: bool = False
-    """Keep each replicate's value, for the standard error of a difference."""
+    """Keep each replicate's figures, for the standard error of a difference."""
 
 
 @dataclass(frozen=True)
@@ -63,20 +64,50 @@ class Estimate:
     """`[quantity]`: the expected variance at the end, or its mean over time if `final` is 0. May be infinite."""
     published: Array | None = None
     """The paper's gradient, in the sense of `gain`."""
-    replicates: Array = field(default_factory=lambda: np.empty(0))
+    replicates: Array = field(default_factory=lambda: np.empty((0, 1)))
+    """`[replicate, figure]`, if paired: the value, and then any variances."""
     samples: int = 0
 
 
 @dataclass(frozen=True)
-class Refinement:
-    """A method at the resolution that some readings need."""
+class Axis:
+    """One way in which a method can be made finer."""
 
-    method: "Method"
-    notices: list[Notice] = field(default_factory=list)
+    name: AxisName
+    tolerance: float
+    """The error, as a share of the objective's scale, above which it is refined."""
+    limit: float
+    """Likewise, above which the result carries a warning."""
+    can_refine: bool
+    warning: tuple[str, str, str]
+    """Its code, what the method works with, such as "512 atoms", and advice."""
+    ratio: float = 0.25
+    """Roughly the share of the error that each level leaves."""
+    coarser_first: bool = False
+    """Whether to compare with the level below first, since the one above is costly."""
+    fixed: bool = False
+    """Whether the user set it. The level above then serves only as a check."""
+
+
+@dataclass(frozen=True)
+class Inaccuracy:
+    """What a resolution leaves wrong along one axis, beyond the chance of sampling."""
+
+    value: float = 0.0
+    scale: float = 1.0
+    """`Objective.scale` of the value."""
+    precision: float = 0.0
+    """The largest relative error of a quantity's sd."""
+    faults: Sequence[Notice] = ()
+    """Signs that the resolution is too coarse, whatever the figures say."""
     failure: str | None = None
-    """Why even this resolution is too far off to use, such as "the posterior is narrower than its grid"."""
-    error: float = 0.0
-    """Roughly what this resolution leaves wrong in the value, as a share of `Objective.scale`."""
+    """Why it is too far off to use, such as "the posterior is narrower than its grid"."""
+    levels: int = 1
+    """How many it seems to lack."""
+
+
+class TooLarge(ProblemError):
+    """The method would not fit in memory."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +137,8 @@ class Method(ABC):
     """The most samples to spend on an iteration, unless they are set."""
     report_samples = 1
     """The most samples to spend on a reported value, unless a precision is asked for."""
+    check_samples = 1
+    """For comparing two resolutions."""
 
     def __init__(self, study: Study, times: Array, resolution: Resolution = COARSEST, shared: Any = None) -> None:
         """`times` ascend, within [now, end]."""
@@ -152,8 +185,16 @@ class Method(ABC):
     def estimate(self, counts: Array, options: EstimateOptions) -> Estimate: ...
 
     @abstractmethod
-    def refine(self, counts: Array) -> Refinement:
-        """Refine from this resolution until these counts are resolved, or time is up."""
+    def axes(self) -> list[Axis]:
+        """In the order in which `refinement.refine` takes them. None if the method is exact."""
+
+    def inspect(self, axis: Axis, counts: Array, precisions: bool) -> Inaccuracy | None:
+        """The error, if it can tell that alone, or else any faults. With None, two levels are compared."""
+        return None
+
+    def caveats(self, counts: Array) -> list[Notice]:
+        """Warnings about these counts that no refinement would remove."""
+        return []
 
     @abstractmethod
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:

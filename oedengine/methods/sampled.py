@@ -17,6 +17,8 @@ Sampler = Callable[[np.random.Generator, int, int], Tally]
 `value[replicate]`, and where asked `gain` and `published[replicate, channel, time]` and
 `variances[replicate, quantity]`. Replicates are independent; the samples within one need not be."""
 
+WIDEST_ERROR = 1.5e-2
+"""The share of its scale that a resolution may leave wrong in a value without a warning. The result states it."""
 # Fewer would make the standard error itself too uncertain.
 _LEAST_REPLICATES = 64
 
@@ -29,7 +31,7 @@ def paired_error(first: Estimate, second: Estimate) -> float:
     """The standard error of the difference of two estimates from one stream."""
     size = min(len(first.replicates), len(second.replicates))
     return (
-        float(np.std(first.replicates[:size] - second.replicates[:size], ddof=1) / np.sqrt(size)) if size > 1 else 0.0
+        float(np.std(first.replicates[:size, 0] - second.replicates[:size, 0], ddof=1) / size**0.5) if size > 1 else 0.0
     )
 
 
@@ -60,7 +62,8 @@ class SampledMethod(Method):
             tally = {name: values.sum(axis=0, dtype=float) for name, values in means.items()}
             if "gain" in means:
                 tally["gain_squares"] = np.square(means["gain"], dtype=float).sum(axis=0)
-            return tally | {"value": np.asarray(means["value"], dtype=float), "samples": np.array(float(size * group))}
+            figures = np.column_stack([means[name] for name in ("value", "variances") if name in means]).astype(float)
+            return tally | {"figures": figures, "samples": np.array(float(size * group))}
 
         def describe() -> dict[str, Any]:
             where = {"method": self.name, "resolution": asdict(self.resolution), "times": self.times.tolist()}
@@ -86,15 +89,17 @@ class _Total:
         self._origin = 0.0
 
     def add(self, tally: Tally) -> None:
-        values = tally["value"]
+        values = tally["figures"][:, 0]
         if not self.count:
             # Squares are taken about the first value, so that a small spread survives rounding.
             self._origin = float(values[0])
         self.count += len(values)
         if self._kept is not None:
-            self._kept.append(values)
+            self._kept.append(tally["figures"])
         offsets = values - self._origin
-        for name, part in (tally | {"value": offsets.sum(), "value_squares": offsets @ offsets}).items():
+        for name, part in (
+            tally | {"figures": 0.0, "value": offsets.sum(), "value_squares": offsets @ offsets}
+        ).items():
             self.sums[name] = self.sums.get(name, 0.0) + part
 
     def _error(self, name: str) -> Any:
@@ -110,6 +115,6 @@ class _Total:
             gain_error=self._error("gain") if "gain" in mean else 0.0,
             variances=mean.get("variances", nothing),
             published=mean.get("published"),
-            replicates=np.concatenate(self._kept) if self._kept else nothing,
+            replicates=np.concatenate(self._kept) if self._kept else np.empty((0, 1)),
             samples=int(self.sums["samples"]),
         )

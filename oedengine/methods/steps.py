@@ -3,8 +3,6 @@
 import numpy as np
 
 from oedengine.arrays import Array, merge_times
-from oedengine.methods.base import Estimate
-from oedengine.methods.sampled import paired_error
 from oedengine.methods.timeline import Timeline, timeline
 from oedengine.study import Study
 
@@ -33,13 +31,6 @@ def fine_timeline(study: Study, times: Array, halvings: int, fineness: float = 1
     before = np.zeros(len(nodes))
     before[2**halvings :: 2**halvings] = weights[:, -1]
     return Timeline(nodes, np.searchsorted(nodes, times), before, np.append(weights[:, :-1], study.objective.final))
-
-
-def difference(study: Study, first: Estimate, second: Estimate) -> tuple[float, float]:
-    """How far two estimates from one stream differ, and the standard error of that, on the value's scale."""
-    shared, scale = min(len(first.replicates), len(second.replicates)), study.objective.scale(first.value)
-    size = abs(float(np.mean(first.replicates[:shared] - second.replicates[:shared])))
-    return size / scale, paired_error(first, second) / scale
 
 
 def precision_weights(study: Study, weights: Array) -> Array:

@@ -25,7 +25,7 @@ class Scaling(NamedTuple):
     unit: float
     offsets: Array
 
-    def apply(self, values: Array, time: int | slice) -> Array:
+    def apply(self, values: Array, time: int | slice | Array) -> Array:
         return values / self.unit**0.5 if self.matrices is None else self.matrices[time] @ values
 
 

@@ -10,7 +10,8 @@ from oedengine.arrays import Array
 from oedengine.designs.design import Design
 from oedengine.errors import ProblemError
 from oedengine.journal import State, Stored
-from oedengine.methods.base import COARSEST, EstimateOptions, Method, Refinement, Resolution
+from oedengine.methods.base import COARSEST, EstimateOptions, Method, Resolution, TooLarge
+from oedengine.methods.refinement import Refinement, refine
 from oedengine.methods.sampled import paired_error
 from oedengine.results import Comparison, Notice, Precision, distinct
 
@@ -18,6 +19,8 @@ from oedengine.results import Comparison, Notice, Precision, distinct
 _PILOT, _MOST_SAMPLES = 1024, 2**28
 # The standard error of a reported value, as a share of its scale, unless solver.precision is set.
 _USUAL_ERROR = 1e-3
+# A smaller error of resolution than this share of the scale is not stated.
+_NEGLIGIBLE = 2e-4
 
 
 class Stream(IntEnum):
@@ -62,10 +65,15 @@ class Scorer:
     def at_resolution(self, resolution: Resolution) -> Method:
         return self._on_candidates.setdefault(resolution, self.base.at_resolution(resolution))
 
-    def refine(self, design: Design, start: Resolution = COARSEST) -> Refinement:
+    def refine(self, design: Design, start: Resolution = COARSEST, precisions: bool = False) -> Refinement:
         on_candidates = np.array_equal(design.times, self.base.times)
         method = self.base if on_candidates else self.base.at(design.times)
-        refined = method.at_resolution(start).refine(design.counts)
+        try:
+            refined = refine(method.at_resolution(start), design.counts, precisions)
+        except TooLarge:
+            if self._may_give_up:
+                raise Unusable("its grid would not fit in memory") from None
+            raise
         if on_candidates:
             self._on_candidates.setdefault(refined.method.resolution, refined.method)
         if refined.failure and self._may_give_up:
@@ -93,7 +101,7 @@ class Scorer:
         return math.ceil(min(max(needed, fewest), _MOST_SAMPLES if wanted else method.report_samples) / 64) * 64
 
     def score(self, design: Design, gain: bool = True, variances: bool = True) -> Score:
-        refined = self.refine(design)
+        refined = self.refine(design, precisions=variances)
         method, notices = refined.method, list(refined.notices)
         samples = self._samples(method, design)
         together = variances and (method.deterministic or self.study.objective.sums_variances)
@@ -114,7 +122,9 @@ class Scorer:
             variances=spread,
             notices=notices,
             resolution=method.resolution,
-            discretisation_error=refined.error and refined.error * self.study.objective.scale(value),
+            discretisation_error=refined.error
+            if refined.error > _NEGLIGIBLE * self.study.objective.scale(value)
+            else 0.0,
         )
 
     def _variances(self, method: Method, counts: Array, whole: bool = False) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from oedengine.methods.base import EstimateOptions
 from oedengine.methods.gaussian.kalman import Kalman
+from oedengine.methods.refinement import refine
 from tests.engine.helpers import normal, sensor
 
 
@@ -59,11 +60,11 @@ def evenly(study):
 def assert_agrees_with_kalman(method, study, samples, tolerance, gain_tolerance):
     """Within four standard errors, and a share of the value or of the largest gain for the discretisation."""
     times, counts = evenly(study)
-    refined = method(study, times).refine(counts)
+    refined = refine(method(study, times), counts)
     assert (refined.notices, refined.failure) == ([], None)
     options = EstimateOptions(samples=samples, variances=True)
     found = refined.method.estimate(counts, options)
-    exact = Kalman(study, times).refine(counts).method.estimate(counts, options)
+    exact = refine(Kalman(study, times), counts).method.estimate(counts, options)
     assert abs(found.value - exact.value) <= 4 * found.standard_error + tolerance * abs(exact.value)
     assert found.gain_error.max() < 0.06 * exact.gain.max()
     assert (np.abs(found.gain - exact.gain) <= 4 * found.gain_error + gain_tolerance * exact.gain.max()).all()

@@ -139,11 +139,11 @@ def test_a_samples_prior_is_not_smoothed():
     assert_sampled(oedengine.evaluate(problem, readings(1)), one_reading(values, np.full(4, 0.25), values, 0.4))
 
 
-def test_too_few_atoms_give_a_bracket():
+def test_too_few_atoms_give_a_warning_and_an_honest_error():
     problem = line(parameters=THREE, sensors=CURVE, budget=300)
     exact, coarse = oedengine.evaluate(problem), oedengine.evaluate(problem | {"solver": ENSEMBLE | {"atoms": 512}})
-    message = next(warning.message for warning in coarse.warnings if warning.code == "unresolved")
-    assert coarse.value < exact.value - 0.1 < coarse.value + float(message.split("upper one is ")[1].split()[0])
+    assert "unresolved" in codes(coarse)
+    assert 0.5 < (exact.value - coarse.value) / coarse.discretisation_error < 2
 
 
 def test_auto_gives_way_to_linearised_and_says_so():

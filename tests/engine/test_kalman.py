@@ -11,6 +11,7 @@ from oedengine.methods.base import EstimateOptions
 from oedengine.methods.gaussian import sweeper
 from oedengine.methods.gaussian.kalman import Kalman
 from oedengine.methods.gaussian.linearised import Linearised
+from oedengine.methods.refinement import refine
 from oedengine.runtime import Stopped
 from oedengine.study import Study
 from tests.engine.gaussian_tools import (
@@ -104,7 +105,7 @@ def test_values_match_a_plain_riccati_solver(kind, varying):
     counts = some_counts(final) + 0.1 * (final.times == 1)
     expected = spring_by_hand(kind, varying, final.times, counts)
     assert value(final, counts) == pytest.approx(expected[0], rel=1e-6)
-    assert value(running.refine(counts).method, counts) == pytest.approx(expected[1], rel=3e-4)
+    assert value(refine(running, counts).method, counts) == pytest.approx(expected[1], rel=3e-4)
 
 
 @pytest.mark.parametrize("careful", [False, True])
@@ -180,7 +181,7 @@ def test_a_running_integral_is_settled_after_a_sharp_reading(sd):
     def integral(start):
         return (start + 1.3) * math.log(start + 1.3) - start * math.log(start)
 
-    refined = method.refine(counts)
+    refined = refine(method, counts)
     assert not refined.notices
     assert value(refined.method, counts) == pytest.approx((integral(1.7) - integral(after)) / 2, rel=3e-4)
 

@@ -12,6 +12,7 @@ from oedengine import ProblemError
 from oedengine.methods.base import EstimateOptions
 from oedengine.methods.gaussian.kalman import Kalman
 from oedengine.methods.gaussian.linearised import Linearised
+from oedengine.methods.refinement import refine
 from tests.engine.gaussian_tools import (
     assert_gain_is_the_slope,
     build,
@@ -111,10 +112,10 @@ def test_pseudo_bayesian_average_and_its_draws():
     problem = curve("exp(-k * t)", {"k": {"guess": normal(1, 0.25)}})
     assert value(build(Linearised, problem, [2]), [[1]]) == pytest.approx(4 - 2 * math.log(2), rel=1e-12)
     problem["objective"], counts = {"kind": "variance"}, np.ones((1, 1))
-    refined = build(Linearised, problem, [2]).refine(counts)
+    refined = refine(build(Linearised, problem, [2]), counts)
     assert not refined.notices
     assert value(refined.method, counts) == pytest.approx(math.exp(4.5) / 4, rel=2e-3)
-    few = build(Linearised, problem | {"solver": {"atoms": 4}}, [2]).refine(counts)
+    few = refine(build(Linearised, problem | {"solver": {"atoms": 4}}, [2]), counts)
     assert [notice.code for notice in few.notices] == ["few_draws"]
 
 
@@ -325,7 +326,7 @@ def test_the_extended_filter_follows_the_data_into_a_well():
 def test_a_notice_only_where_the_line_bends(sd, codes):
     problem = curve("exp(a) * exp(b)", {"a": normal(0, sd), "b": normal(0, sd)}, 0.1, solver={"method": "linearised"})
     problem["sensors"]["probe"]["observes"] = "(1 + a) * (1 + b)"
-    notices = build(Linearised, problem).refine(np.full((1, 9), 0.1)).notices
+    notices = refine(build(Linearised, problem), np.full((1, 9), 0.1)).notices
     assert [notice.code for notice in notices] == codes
 
 

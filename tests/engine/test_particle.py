@@ -8,6 +8,7 @@ from oedengine.methods.base import EstimateOptions
 from oedengine.methods.particle import sampler
 from oedengine.methods.particle.filters import systematic
 from oedengine.methods.particle.method import Particle
+from oedengine.methods.refinement import refine
 from oedengine.methods.zakai.method import Zakai
 from oedengine.runtime import Runtime
 from oedengine.study import Study
@@ -114,7 +115,7 @@ def test_filter_matches_kalman():
 def refined(problem, factor=1):
     study = study_of(problem)
     times, counts = evenly(study)
-    return Particle(study, times).refine(factor * counts)
+    return refine(Particle(study, times), factor * counts)
 
 
 def test_sharp_readings_bring_more_particles_or_a_warning():

@@ -7,6 +7,7 @@ import pytest
 import oedengine
 from oedengine import ProblemError
 from oedengine.methods.base import EstimateOptions, Resolution
+from oedengine.methods.refinement import refine
 from oedengine.methods.zakai.method import Zakai
 from oedengine.runtime import Runtime
 from oedengine.study import Study
@@ -144,7 +145,7 @@ def test_gain_is_the_slope_of_the_value(name):
     times, counts = evenly(study)
     method, options = Zakai(study, times, Resolution(1)), EstimateOptions(samples=16_384, paired=True)
     less, found, more = (method.estimate(counts * factor, options) for factor in (0.9, 1, 1.1))
-    slopes = study.objective.sense * (more.replicates - less.replicates) / 0.2
+    slopes = study.objective.sense * (more.replicates - less.replicates)[:, 0] / 0.2
     error = np.hypot(slopes.std() / np.sqrt(len(slopes)), np.vdot(found.gain_error, counts))
     assert error < 0.04 * slopes.mean()
     assert abs(np.vdot(found.gain, counts) - slopes.mean()) < 4 * error + 0.01 * slopes.mean()
@@ -193,7 +194,7 @@ def test_numbers_depend_on_neither_threads_nor_history():
     problem = oedengine.Problem.model_validate(example("double-well"))
     fresh, used = Study(problem, Runtime(1)), Study(problem, Runtime(3))
     times, counts = evenly(fresh)
-    Zakai(used, times).refine(2 * counts)
+    refine(Zakai(used, times), 2 * counts)
     first, second = (Zakai(study, times).estimate(counts, EstimateOptions(samples=2000)) for study in (fresh, used))
     assert first.value == second.value
     assert np.array_equal(first.gain, second.gain)
@@ -237,8 +238,8 @@ def test_data_that_do_not_fit_are_reported():
 def test_too_few_cells_are_reported():
     study = study_of(noisy(RELAXING, solver={"atoms": 16}))
     times, counts = evenly(study)
-    assert "narrow_posterior" in [notice.code for notice in Zakai(study, times).refine(6 * counts).notices]
-    assert "narrower" in Zakai(study, times).refine(1e4 * counts).failure
+    assert "narrow_posterior" in [notice.code for notice in refine(Zakai(study, times), 6 * counts).notices]
+    assert "narrower" in refine(Zakai(study, times), 1e4 * counts).failure
 
 
 def test_a_sensor_may_be_undefined_where_no_path_goes():
@@ -251,10 +252,10 @@ def test_a_sensor_may_be_undefined_where_no_path_goes():
 def test_unbounded_log_determinants_are_refused():
     study = study_of(noisy({"x": state(1, "-x^3", 1)}, "logdet", 1))
     with pytest.raises(ProblemError, match='"x" is known exactly at t = 0'):
-        Zakai(study, study.system.grid).refine(evenly(study)[1])
+        refine(Zakai(study, study.system.grid), evenly(study)[1])
     study = study_of(noisy(RELAXING, "logdet", of=["x", "2 * x"]))
     with pytest.raises(ProblemError, match="a combination of"):
-        Zakai(study, study.system.grid).refine(evenly(study)[1])
+        refine(Zakai(study, study.system.grid), evenly(study)[1])
 
 
 def test_obstacles_count_only_what_is_random():

@@ -27,7 +27,7 @@ class Atoms:
     labels: Array | None
     """In a product design, which value of the wanted unknowns each atom has."""
     label_half: Array | None
-    """Likewise, `[atom]`: a split of those values into two valid rules."""
+    """Likewise, `[atom]`: which of two independent replicas that value belongs to."""
     complete: bool
     """The prior is discrete and every value is here, so there is no error to estimate."""
 
@@ -75,15 +75,15 @@ class AtomPlacer:
         if wanted := self._focus.leading:
             # A few values of the wanted unknowns resolve their margin; the rest needs more atoms for each.
             count = 2 ** round(math.log2(size) * min(max(wanted / self._free, 0.4), 0.6))
-            outer = rules.continuous_rule(wanted, max(count, 2), generator)
-            inner = rules.continuous_rule(self._free - wanted, max(size // count, 2), generator)
+            outer = rules.replicated(np.ones(wanted, bool), max(count, 2), generator)
+            inner = rules.replicated(np.ones(self._free - wanted, bool), max(size // count, 2), generator)
             labels = np.repeat(np.arange(len(outer.half)), len(inner.half))
             return rules.product(outer, inner), labels, outer.half[labels]
         if not self._lists or (self._focus.binned and self._free > 1):
-            return rules.sobol(~self.discrete, size, generator), None, None
+            return rules.replicated(~self.discrete, size, generator), None, None
         parts = [rules.listed(int(count)) for count in self._sizes[self.discrete]]
         if self._free:
-            parts.append(rules.continuous_rule(self._free, max(size // self._values, 2), generator))
+            parts.append(rules.replicated(np.ones(self._free, bool), max(size // self._values, 2), generator))
         rule = reduce(rules.product, parts)
         back = np.argsort(np.argsort(~self.discrete, kind="stable"))
         return rules.Rule(rule.points[back], rule.log_weights, rule.half), None, None

@@ -75,7 +75,7 @@ def fit_proposal(study: Study, observations: Sequence[Observation], rotation: Ar
     free = np.flatnonzero(~discrete)
     for stage in range(60):
         rule = sobol(~discrete, _TRIAL_POINTS, generator_for(study.problem.solver.seed, 101, stage))
-        points, log_weights = proposal.place(rule.points, rule.log_weights)
+        points, log_weights = proposal.place(*rule)
         near = np.abs(points).max(axis=0) <= FURTHEST
         points, log_weights = points[:, near], log_weights[near]
         likelihood = log_likelihood(study, observations, rotation @ points)

@@ -9,7 +9,9 @@ from scipy import special
 
 from oedengine.arrays import Array
 
-_RADIUS = 5.5
+# By dimension: how much wider than the prior a lattice is laid. The weights then fade smoothly at its edges.
+_LATTICE_WIDTH = {1: 2.2, 2: 1.8}
+_GOLDEN = (5**0.5 - 1) / 2
 # Joe and Kuo's first direction numbers, in 64ths. They spare a small run the second that scipy.stats takes to load.
 _DIRECTIONS = np.array(
     [
@@ -28,7 +30,7 @@ class Rule:
     """`[coordinate, atom]`"""
     log_weights: Array
     half: Array
-    """Splits the atoms into two rules that are each valid. How far they disagree shows the error."""
+    """Which of two independent replicas each atom belongs to. How far they disagree shows the error."""
 
 
 @cache
@@ -53,18 +55,15 @@ def shifted_nets(generator: np.random.Generator, dimension: int, replicates: int
     return ((sobol_net(dimension, size) ^ shifts).reshape(-1, dimension) + 0.5) / 2.0**52
 
 
-def grid(dimension: int, size: int) -> Rule:
-    """Even points in a ball: the error falls faster than any power once they resolve a smooth posterior."""
-    side = size if dimension == 1 else max(2, round(math.sqrt(size * 4 / math.pi)))
-    cells = np.indices([side] * dimension).reshape(dimension, -1)
-    radius = min(_RADIUS, 1.2 * math.sqrt(side))
-    points = (cells + 0.5 - side / 2) * (2 * radius / side)
-    squares = np.square(points).sum(axis=0)
-    inside = squares <= radius**2
-    return Rule(points[:, inside], -squares[inside] / 2, cells.sum(axis=0)[inside] % 2 == 0)
+def lattice(dimension: int, size: int, generator: np.random.Generator) -> tuple[Array, Array]:
+    """A shifted golden lattice, with log-weights. No two points share a coordinate, so none hides behind another."""
+    index, width = np.arange(size), _LATTICE_WIDTH[dimension]
+    uniforms = np.array([(index + generator.uniform(0.25, 0.75)) / size, (index * _GOLDEN + generator.random()) % 1])
+    scores = special.ndtri(uniforms[:dimension].clip(1e-12))
+    return width * scores, (1 - width**2) * np.square(scores).sum(axis=0) / 2
 
 
-def sobol(continuous: Array, size: int, generator: np.random.Generator) -> Rule:
+def sobol(continuous: Array, size: int, generator: np.random.Generator) -> tuple[Array, Array]:
     """Scrambled Sobol points, spread wider than the prior and weighted back, since its tails run out of atoms first."""
     from scipy.stats import qmc
 
@@ -79,7 +78,7 @@ def sobol(continuous: Array, size: int, generator: np.random.Generator) -> Rule:
         points = points - (points @ weights)[:, None]
         spreads, axes = np.linalg.eigh((points * weights) @ points.T)
         points = (axes / np.sqrt(spreads)) @ axes.T @ points
-    return Rule(points, log_weights, np.arange(size) < size // 2)
+    return points, log_weights
 
 
 def listed(size: int) -> Rule:
@@ -95,8 +94,17 @@ def product(outer: Rule, inner: Rule) -> Rule:
     return Rule(points, outer.log_weights[first] + inner.log_weights[second], inner.half[second])
 
 
-def continuous_rule(dimension: int, size: int, generator: np.random.Generator) -> Rule:
-    return grid(dimension, size) if dimension <= 2 else sobol(np.ones(dimension, dtype=bool), size, generator)
+def replicated(continuous: Array, size: int, generator: np.random.Generator) -> Rule:
+    """Two independent rules, of half the weight each."""
+    if len(continuous) <= 2 and continuous.all():
+        # Unequal spacings and swapped axes keep the two from falling into step, whatever the model's symmetries.
+        fewer = max(round(0.47 * size), 1)
+        first, (points, logs) = (lattice(len(continuous), count, generator) for count in (size - fewer, fewer))
+        second = points[::-1], logs
+    else:
+        first, second = (sobol(continuous, count, generator) for count in (size - size // 2, size // 2))
+    log_weights = np.concatenate([special.log_softmax(logs) for _, logs in (first, second)])
+    return Rule(np.hstack([first[0], second[0]]), log_weights, np.arange(size) < len(first[1]))
 
 
 def neighbour_order(points: Array) -> Array:

@@ -1,20 +1,22 @@
 """A block of simulated experiments: their posteriors on the atoms, and the value and gain that follow."""
 
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from oedengine.arrays import NOTHING, Array
 from oedengine.methods.base import EstimateOptions
+from oedengine.methods.ensemble.atoms import Atoms
 from oedengine.methods.ensemble.groups import FEWEST_MEMBERS, Groups
 from oedengine.methods.ensemble.outcomes import STRATIFIED, Outcomes, Whitened, Whole
 from oedengine.methods.ensemble.rules import shifted_nets
+from oedengine.methods.ensemble.signals import Signals
+from oedengine.methods.ensemble.targets import Targets, Terms
 from oedengine.methods.ensemble.weigher import Weigher
 from oedengine.runtime import Tally
-
-if TYPE_CHECKING:
-    from oedengine.methods.ensemble.method import Ensemble
+from oedengine.study import Study
 
 # Posteriors are made this many entries at a time, to stay in the cache.
 _ENTRIES = 2**18
@@ -22,34 +24,66 @@ _ENTRIES = 2**18
 _SINGLE_PRECISION = 3e3
 
 
+@dataclass
+class Tables:
+    """What one set of atoms gives on one set of times."""
+
+    study: Study
+    times: Array
+    atoms: Atoms
+    discrete: Array
+    signals: Signals
+    terms: Terms
+    targets: Targets
+    _squares: dict[Any, tuple[Array, Array]] = field(default_factory=dict)
+
+    @cached_property
+    def control(self) -> Array:
+        """`[atom]`: −log of a normal fit to the prior, less its mean.
+
+        Its posterior mean averages to 0, and is all the noise in the KL of a linear model. So it is taken off.
+        """
+        atoms = self.atoms
+        z = atoms.z[~self.discrete]
+        z = z - (z @ atoms.weights)[:, None]
+        halved = np.vecdot(z.T @ np.linalg.pinv((z * atoms.weights) @ z.T, hermitian=True), z.T) / 2
+        return halved - halved @ atoms.weights
+
+    def squares(self, kind: Any) -> tuple[Array, Array]:
+        if kind not in self._squares:
+            self._squares[kind] = (self.signals.squares[0].astype(kind), self.signals.squares[1])
+        return self._squares[kind]
+
+
 class EnsembleSampler:
-    def __init__(self, method: "Ensemble", counts: Array, options: EstimateOptions, double: bool = False) -> None:
-        study, signals = method.study, method.signals
-        self._method, self._options, self._signals = method, options, signals
+    def __init__(self, tables: Tables, counts: Array, options: EstimateOptions) -> None:
+        study, signals = tables.study, tables.signals
+        self._tables, self._options, self._signals = tables, options, signals
         self._running = bool(study.objective.running)
         columns = counts[study.system.sensors.row_channel].ravel()
         self._outcomes: Outcomes = (
-            Whole(study.system, signals, method.times, counts, self._running)
+            Whole(study.system, signals, tables.times, counts, self._running)
             if options.whole and study.system.sensors.departure and counts.any()
             else Whitened(signals, columns, self._running)
         )
         strength = np.square(signals.basis).sum(axis=0) @ columns
-        self._type = np.float64 if double or strength > _SINGLE_PRECISION else np.float32
-        self._log_weights = np.log(method.atoms.weights)
-        rows = [self._outcomes.table, self._log_weights[None], np.ones((1, len(method.atoms)))]
-        self._of_all = study.objective.relative_to_prior and method.targets.labels is None
-        offsets = self._log_weights + (method.control if self._of_all else 0)
-        self._weigh = Weigher(np.concatenate(rows), offsets, self._type)
+        self._type = np.float64 if strength > _SINGLE_PRECISION else np.float32
+        self._log_weights = np.log(tables.atoms.weights)
+        rows = [self._outcomes.table, self._log_weights[None], np.ones((1, len(tables.atoms)))]
+        self._of_all = study.objective.relative_to_prior and tables.targets.labels is None
+        offsets = self._log_weights + (tables.control if self._of_all else 0)
+        self.table = np.concatenate(rows)
+        self._weigh = Weigher(self.table, offsets, self._type)
 
     def draw(self, generator: np.random.Generator, replicates: int, group: int) -> tuple[Array, Array, Array]:
         """Each sample's true atom, its term of the objective, and its coefficients against the table."""
-        method = self._method
+        tables = self._tables
         uniforms = shifted_nets(generator, 2 + STRATIFIED, replicates, group)
         truths, terms = (
-            method.atoms.choose(uniforms[:, 0]),
-            method.terms.choose(uniforms[:, 1 if self._running else -1]),
+            tables.atoms.choose(uniforms[:, 0]),
+            tables.terms.choose(uniforms[:, 1 if self._running else -1]),
         )
-        seen = method.terms.seen[terms] if self._running else None
+        seen = tables.terms.seen[terms] if self._running else None
         data = self._outcomes.coefficients(truths, seen, uniforms[:, 1:-1], generator)
         return truths, terms, self._measured(truths, data)
 
@@ -75,8 +109,8 @@ class EnsembleSampler:
     def _score(
         self, truths: Array, terms: Array, coefficients: Array, generator: np.random.Generator, group: int
     ) -> Tally:
-        method, options = self._method, self._options
-        frames = method.terms.frame[terms if len(method.targets.values) > 1 else terms[:1]]
+        tables, options = self._tables, self._options
+        frames = tables.terms.frame[terms if len(tables.targets.values) > 1 else terms[:1]]
         general = not self._of_all and self._groups is None
         q = self.posteriors(coefficients) if general or options.variances or options.published else NOTHING
         if self._of_all:
@@ -87,14 +121,16 @@ class EnsembleSampler:
             found = self._general(q, frames, generator)
         if options.published:
             found["published"] = self._published(q, frames, truths)
-        total, tally = method.terms.weights.sum(), {}
+        total, tally = tables.terms.weights.sum(), {}
         for name, values in found.items():
             if name != "value" and self._running:
                 values = values.reshape(len(values), *self._signals.shape)
-                values = values * (np.arange(values.shape[2]) < method.terms.seen[terms, None, None])
+                values = values * (np.arange(values.shape[2]) < tables.terms.seen[terms, None, None])
             means = total * values.reshape(len(truths) // group, -1, *values.shape[1:]).mean(axis=1, dtype=float)
             rows = (len(means), *self._signals.shape)
-            tally[name] = means if name == "value" else method.system.sensors.by_channel(means.reshape(rows), axis=1)
+            tally[name] = (
+                means if name == "value" else tables.study.system.sensors.by_channel(means.reshape(rows), axis=1)
+            )
         if options.variances:
             tally["variances"] = (
                 self._variances(q, frames, truths, generator).reshape(len(tally["value"]), group, -1).mean(axis=1)
@@ -102,15 +138,15 @@ class EnsembleSampler:
         return tally
 
     def _variances(self, q: Array, frames: Array, truths: Array, generator: np.random.Generator) -> Array:
-        method = self._method
-        if self._running and method.study.objective.final:
+        tables = self._tables
+        if self._running and tables.study.objective.final:
             # These posteriors are spread over time, but those at the end are wanted.
-            everything = np.full(len(truths), len(method.times))
+            everything = np.full(len(truths), len(tables.times))
             q = self.posteriors(
                 self._measured(truths, self._outcomes.coefficients(truths, everything, truths, generator))
             )
-            frames = method.terms.frame[-1:]
-        return method.targets.variances(q, frames)
+            frames = tables.terms.frame[-1:]
+        return tables.targets.variances(q, frames)
 
     @cached_property
     def _scores(self) -> Array:
@@ -119,8 +155,8 @@ class EnsembleSampler:
     @cached_property
     def _groups(self) -> Groups | None:
         """If the objective is information, and the same atoms share their quantities at all times."""
-        targets = self._method.targets
-        if not self._method.study.objective.relative_to_prior or targets.labels is None or len(targets.labels) > 1:
+        targets = self._tables.targets
+        if not self._tables.study.objective.relative_to_prior or targets.labels is None or len(targets.labels) > 1:
             return None
         if len(self._log_weights) < FEWEST_MEMBERS * targets.reference.shape[1]:
             return None
@@ -131,7 +167,7 @@ class EnsembleSampler:
         weights, mass, divergence = self._weigh(coefficients, self._options.gain)
         found = {"value": divergence}
         if self._options.gain:
-            (left, right), basis = self._method.squares(self._type), self._signals.basis
+            (left, right), basis = self._tables.squares(self._type), self._signals.basis
             # Where every sample sees the same times, only each replicate's mean posterior is needed.
             size = 1 if self._running else group
             shares = (1 / (size * mass)).astype(self._type).reshape(-1, 1, size)
@@ -142,7 +178,7 @@ class EnsembleSampler:
         return found
 
     def _general(self, q: Array, frames: Array, generator: np.random.Generator) -> Tally:
-        utility, scale, offset = self._method.targets.utility(q, frames)
+        utility, scale, offset = self._tables.targets.utility(q, frames)
         found: Tally = {"value": scale * utility.value + offset}
         if self._options.gain:
             covariances = ((source @ self._scores) @ self._signals.basis for source in utility.sources(generator))
@@ -156,7 +192,7 @@ class EnsembleSampler:
             influence = q * (np.log(np.maximum(q, 1e-30)) - self._log_weights)
             influence -= q * influence.sum(axis=1, keepdims=True)
         else:
-            utility, scale, _ = self._method.targets.utility(q, frames)
+            utility, scale, _ = self._tables.targets.utility(q, frames)
             influence = q * utility.influence()
         scores, basis, (left, right) = self._signals.scores, self._signals.basis, self._signals.squares
         return scale * ((influence @ scores @ basis) * (scores[truths] @ basis) - influence @ left @ right / 2)

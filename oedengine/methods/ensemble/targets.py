@@ -17,6 +17,8 @@ from oedengine.study import Study
 
 # Steps of the integral over time, where the quantities move.
 _STEPS = 256
+# For up to this many quantities, a table of their products is the quicker way to covariances.
+_FEW_QUANTITIES = 8
 
 
 def quantities_move(study: Study) -> bool:
@@ -133,10 +135,18 @@ class Targets:
         squares = np.square(deviations(q, (self.values[frames] / sd[:, :, None]).astype(q.dtype)))
         return np.vecdot(squares, q[:, None]) * self.sd[frames] ** 2
 
-    def disagreement(self) -> float:
-        """Half the largest relative difference between the two halves' prior variances."""
-        atoms = self._atoms
-        parts = [atoms.weights * side for side in (atoms.half, ~atoms.half)]
-        first, second = (moments(self.values, part / max(part.sum(), 1e-300))[1] ** 2 for part in parts)
-        first, second = first.sum(axis=0), second.sum(axis=0)
-        return float((np.abs(first - second) / np.maximum(first + second, 1e-300))[self.sd.any(axis=0)].max())
+    def moments(self, q: Array, frames: Array, atoms: Array) -> tuple[Array, Array]:
+        """Means `[sample, quantity]` and covariances, for laws `q` on the atoms that the mask marks."""
+        values = self.values[frames][:, :, atoms]
+        means = (q[:, None] @ values.mT)[:, 0] if len(frames) > 1 else q @ values[0].T
+        if len(frames) > 1 or values.shape[1] > _FEW_QUANTITIES:
+            centred = values - means[:, :, None]
+            return means, (centred * q[:, None]) @ centred.mT
+        squares = q @ (values[0, :, None] * values[0]).reshape(-1, q.shape[1]).T
+        return means, squares.reshape(*means.shape, -1) - means[:, None] * means[:, :, None]
+
+    def value(self, covariances: Array, frames: Array) -> Array:
+        """u, for an objective that reads the covariance alone."""
+        scaling = self._scaled[1]
+        values = self._study.objective.on_covariance(scaling.apply(scaling.apply(covariances, frames).mT, frames))[0]
+        return scaling.unit * values + scaling.offsets[frames]

@@ -1,16 +1,18 @@
-"""What `kalman` and `linearised` share: a criterion on their times, and the refinement of integrals over time."""
+"""What `kalman` and `linearised` share: a criterion on their times."""
 
-import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Protocol
 
 import numpy as np
 
 from oedengine.arrays import NOTHING, Array
-from oedengine.methods.base import Estimate, EstimateOptions, Method
+from oedengine.methods.base import Axis, Estimate, EstimateOptions, Method
 from oedengine.methods.gaussian.nodes import FINEST
 from oedengine.results import Notice, distinct
+
+# The errors of an integral over time at which to refine it, and to warn.
+_QUADRATURE_ERRORS = 2e-4, 1e-3
 
 
 class Criterion(Protocol):
@@ -61,23 +63,8 @@ class GaussianMethod(Method):
             published=gain if options.published else None,
         )
 
-    def change(self, other: Self, counts: Array) -> float:
-        """How far the other's value is from this one's, as a share. A log det near 0 is judged in absolute terms."""
-        ours, theirs = (method.estimate(counts, EstimateOptions(gain=False)).value for method in (self, other))
-        if ours == theirs or math.isinf(ours) or math.isinf(theirs):
-            return 0.0
-        return abs(ours - theirs) / self.study.objective.scale(ours)
-
-    def refine_in_time(self, counts: Array) -> tuple[Self, list[Notice]]:
-        method, change = self, 0.0
-        while method.quadrature is not None and method.quadrature < FINEST and not self.study.runtime.out_of_time:
-            if (change := method.change(method.finer("steps"), counts)) < 2e-4:
-                break
-            method = method.finer("steps")
-        if change < 1e-3:
-            return method, []
-        message = (
-            f"The integral over time has not settled: the last refinement changed it by {change:.1%}. "
-            "More time.points would help."
-        )
-        return method, [Notice(code="unsettled", message=message)]
+    def axes(self) -> list[Axis]:
+        if self.quadrature is None:
+            return []
+        warning = ("unsettled", "the finest rule for the integral over time", "More time.points would help")
+        return [Axis("steps", *_QUADRATURE_ERRORS, self.quadrature < FINEST, warning)]

@@ -1,11 +1,13 @@
 """The paths that `linearised` linearises along, and how many of them there are."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.methods.base import Axis
 from oedengine.methods.gaussian.algebra import norms, triangular
 from oedengine.methods.gaussian.fitting import Fit
 from oedengine.methods.gaussian.kalman import nonlinearity
@@ -20,6 +22,8 @@ from oedengine.study import Study
 GROWTH = 4
 """Each refinement multiplies the draws by this."""
 _MOST_NUMBERS = 2e7
+# With guesses the average is the criterion itself. With priors it is an approximation anyway, and may be rougher.
+_CRITERION_TOLERANCE, _GUIDE_TOLERANCE, _LIMIT = 3e-3, 1.3e-2, 3e-2
 
 
 def numbers_per_draw(study: Study) -> float:
@@ -63,21 +67,16 @@ def draw_count(study: Study, growth: int) -> int:
     usual = 8 if study.system.noisy else 32 if study.objective.running else 128
     exact = _exact_count(study)
     first = 1 if exact == 1 else _chosen(study) or exact or min(usual, 1 << (_most(study).bit_length() - 1))
-    return first * GROWTH**growth
+    return math.ceil(first * GROWTH**growth)
 
 
-def draws_suffice(study: Study) -> bool:
-    """Whether there is nothing to check."""
-    return _exact_count(study) == draw_count(study, 0)
-
-
-def room_for(study: Study, growth: int) -> bool:
-    """Whether there is room to check against this many draws."""
-    return draw_count(study, growth) <= _most(study)
-
-
-def may_grow(study: Study) -> bool:
-    return _chosen(study) is None
+def axes(study: Study, growth: int) -> list[Axis]:
+    if _exact_count(study) == draw_count(study, 0):
+        return []
+    tolerance = _CRITERION_TOLERANCE if study.system.prior.flat.any() and not study.system.noisy else _GUIDE_TOLERANCE
+    warning = ("few_draws", f"{draw_count(study, growth):,} draws", "Raise solver.atoms, or narrow the distributions")
+    room = draw_count(study, growth + 1) <= _most(study)
+    return [Axis("atoms", tolerance, _LIMIT, room, warning, fixed=_chosen(study) is not None)]
 
 
 def prior_draws(study: Study, count: int) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.errors import quote
-from oedengine.methods.base import Belief, Estimate, EstimateOptions, Refinement
+from oedengine.methods.base import Belief, Estimate, EstimateOptions
 from oedengine.methods.gaussian.base import Criterion, GaussianMethod
 from oedengine.methods.gaussian.diagnosis import diagnose
 from oedengine.methods.gaussian.refusals import refuse_unbounded
@@ -120,9 +120,6 @@ class Kalman(GaussianMethod):
             if 4 * np.count_nonzero(used) < len(self.times):
                 return self.at(self.times[used]).estimate(counts[:, used], options)
         return super().estimate(counts, options)
-
-    def refine(self, counts: Array) -> Refinement:
-        return Refinement(*self.refine_in_time(counts))
 
     def diagnose(self, counts: Array) -> list[Notice]:
         return diagnose(self.study, self.times, counts, unbounded=False)

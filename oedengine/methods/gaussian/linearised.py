@@ -4,13 +4,13 @@ import contextlib
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
-from oedengine.methods.base import Belief, EstimateOptions, Refinement
+from oedengine.methods.base import Axis, Belief, EstimateOptions
 from oedengine.methods.gaussian import draws, fitting
 from oedengine.methods.gaussian.base import Criterion, GaussianMethod
 from oedengine.methods.gaussian.diagnosis import diagnose
@@ -73,37 +73,10 @@ class Linearised(GaussianMethod):
         found = self.shared.draws(count)
         return Static(study, found.sensors(self.times), found.final_projections, found.known, found.notices)
 
-    def refine(self, counts: Array) -> Refinement:
-        method, in_time = self.refine_in_time(counts)
-        method, in_draws = method._refine_draws(counts)
-        return Refinement(method, in_time + in_draws + self._curvature(counts))
+    def axes(self) -> list[Axis]:
+        return super().axes() + draws.axes(self.study, self.resolution.atoms)
 
-    def _refine_draws(self, counts: Array) -> tuple[Self, list[Notice]]:
-        study, method, change = self.study, self, 0.0
-        if draws.draws_suffice(study):
-            return self, []
-        # With a prior the linearisation is itself an approximation; with guesses the average is the criterion.
-        wanted = 1e-3 if study.system.prior.flat.any() and not study.system.noisy else 1e-2
-        while not study.runtime.out_of_time:
-            if not draws.room_for(study, method.resolution.atoms + 1):
-                if method is self and self.resolution.atoms:
-                    change = self.change(self.finer("atoms", -1), counts)
-                break
-            larger = method.finer("atoms", 1)
-            change = method.change(larger, counts)
-            if change < wanted or not draws.may_grow(study):
-                break
-            method = larger
-        if change < 10 * wanted:
-            return method, []
-        count = draws.draw_count(study, method.resolution.atoms)
-        message = (
-            f"The average over {count} draws is unsteady: with another number of them the value differs by "
-            f"{change:.1%}. Set solver.atoms higher, or narrow the distributions."
-        )
-        return method, [Notice(code="few_draws", message=message)]
-
-    def _curvature(self, counts: Array) -> list[Notice]:
+    def caveats(self, counts: Array) -> list[Notice]:
         """Where this method was chosen for a problem with priors, whether a straight line is good enough."""
         study = self.study
         if study.problem.solver.method != self.name or study.system.noisy or study.system.prior.flat.any():

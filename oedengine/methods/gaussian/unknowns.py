@@ -15,12 +15,12 @@ from oedengine.study import Study
 
 
 def normal_points(study: Study, dimension: int, count: int) -> Array:
-    """`[dimension, count]`, spread evenly over N(0, I). A single point is the centre."""
+    """`[dimension, count]`, spread evenly over N(0, I). Each count has its own scramble; one point is the centre."""
     if count == 1 or dimension <= 1:
         return np.tile(special.ndtri((np.arange(count) + 0.5) / count), (dimension, 1))
     from scipy.stats import qmc
 
-    sequence = qmc.Sobol(dimension, rng=np.random.default_rng(study.problem.solver.seed))
+    sequence = qmc.Sobol(dimension, rng=np.random.default_rng([study.problem.solver.seed, count]))
     uniforms = sequence.random_base2(math.ceil(math.log2(count)))[:count]
     return special.ndtri(np.clip(uniforms.T, 1e-9, 1 - 1e-9))
 

@@ -6,24 +6,31 @@ from functools import cached_property
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.base import Belief, EstimateOptions, Refinement
-from oedengine.methods.particle.filtering import Present, belief
-from oedengine.methods.particle.resolution import refine
-from oedengine.methods.particle.sampler import ParticleSampler
+from oedengine.methods.base import Axis, Belief, EstimateOptions, Inaccuracy
+from oedengine.methods.particle.adjoints import Backward
+from oedengine.methods.particle.filtering import FEW, Present, belief
+from oedengine.methods.particle.sampler import FilterPairs, ParticleSampler
 from oedengine.methods.particle.stepping import Stepping
-from oedengine.methods.sampled import SampledMethod, Sampler
+from oedengine.methods.sampled import WIDEST_ERROR, SampledMethod, Sampler
 from oedengine.model.sensors import Observation
+from oedengine.model.system import System
 from oedengine.results import Notice
 from oedengine.study import Study
 
 # How many steps of one variable of one particle an iteration may take.
 _ITERATION_WORK = 1.5e7
+_MOST_DOUBLINGS = 4
+# The errors to leave in the particles, and in the integral over time.
+_TOLERANCE, _QUADRATURE_TOLERANCE = 1e-2, 3e-3
+# The effective particles, and the distinct ancestors, below which a filter is in doubt.
+_FEW_PARTICLES, _FEW_ANCESTORS = 20, 6
+_ADVICE = 'Raise solver.atoms, or compare with solver.method "linearised"'
 
 
 class Particle(SampledMethod):
     name = "particle"
     convex = False
-    block_size = 32
+    block_size = check_samples = 32
     needs_warm_start = True
     shared: Present
 
@@ -75,8 +82,43 @@ class Particle(SampledMethod):
     def sampler(self, counts: Array, options: EstimateOptions) -> Sampler:
         return ParticleSampler(self.stepping, self.particles, counts, options)
 
-    def refine(self, counts: Array) -> Refinement:
-        return refine(self, counts)
+    def axes(self) -> list[Axis]:
+        room = self.resolution.atoms < _MOST_DOUBLINGS and not self.study.problem.solver.atoms
+        warning = ("particles_unsettled", f"{self.particles:,} particles", _ADVICE)
+        particles = Axis("atoms", _TOLERANCE, WIDEST_ERROR, room, warning, ratio=0.5)
+        steps = Axis("steps", _QUADRATURE_TOLERANCE, WIDEST_ERROR, not self.resolution.steps, warning)
+        return [particles, steps] if self.study.objective.running else [particles]
+
+    def _trial(self, counts: Array) -> FilterPairs:
+        return ParticleSampler(self.stepping, self.particles, counts, EstimateOptions()).trial(8)
+
+    def inspect(self, axis: Axis, counts: Array, precisions: bool) -> Inaccuracy | None:
+        if axis.name == "steps":
+            return self._quadrature_error(counts) if axis.can_refine else Inaccuracy()
+        pairs, objective = self._trial(counts), self.study.objective
+        needed = _FEW_PARTICLES + (0 if objective.sums_variances else 3 * len(objective.names))
+        findings = {
+            "collapsed_weights": pairs.effective < needed
+            and f"A reading leaves the weight on about {pairs.effective:.0f} of {self.particles:,} particles, so the "
+            "value and the schedule may be inaccurate",
+            "collapsed_ancestry": _forgets_too_soon(self.system, pairs)
+            and f"The {self.particles:,} particles descend from very few early ones, so the worth of early readings "
+            "is underestimated",
+        }
+        faults = [Notice(code=code, message=f"{text}. {_ADVICE}.") for code, text in findings.items() if text]
+        if pairs.effective < needed / 4 or (self.study.data and self.shared.posterior.support < FEW / 20):
+            return Inaccuracy(faults=faults, failure="the readings leave nearly all the weight on a few particles")
+        return Inaccuracy(faults=faults) if faults else None
+
+    def _quadrature_error(self, counts: Array) -> Inaccuracy:
+        """Both rules on one run with halved steps, since two runs would differ by far more through chance."""
+        halved = self.finer("steps")
+        utilities = halved.stepping.scaling.unit * halved._trial(counts).utilities.mean(axis=2)
+        if len(utilities[0]) != 2 * len(self.stepping.nodes) - 1:
+            return Inaccuracy()
+        fine = float((halved.stepping.weights * utilities).sum())
+        error, scale = abs(fine - (self.stepping.weights * utilities[:, ::2]).sum()), self.study.objective.scale(fine)
+        return Inaccuracy(error, scale, levels=1 + int(error > 10 * _QUADRATURE_TOLERANCE * scale))
 
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
         return belief(self.study, observations, times)
@@ -86,3 +128,19 @@ def _particles(study: Study, level: int) -> int:
     """An even number, since they move in pairs."""
     first = study.problem.solver.atoms or (256 if len(study.system.variables) <= 3 else 128)
     return 2 * max(1, round(first * 2.0**level / 2))
+
+
+def _forgets_too_soon(system: System, pairs: FilterPairs) -> bool:
+    """Whether readings still matter to the end at the time back to which its particles have few ancestors."""
+    assert isinstance(pairs.adjoint, Backward)
+    ancestors, gain = pairs.adjoint.lineages(pairs.filters.weights), pairs.adjoint.gain().mean(axis=0).sum(axis=1)
+    lost = np.count_nonzero(ancestors < _FEW_ANCESTORS)
+    # An unknown that never moves is never forgotten, and its lost values do not come back.
+    if not lost or lost == len(gain) or _has_constant_unknowns(system):
+        return bool(lost)
+    return bool(gain[lost : lost + 3].mean() > 0.2 * gain.max())
+
+
+def _has_constant_unknowns(system: System) -> bool:
+    moving = system.diffusion.noisy | np.isin(np.arange(len(system.states)), list(system.drift.entries))
+    return bool(system.parameters) or not moving.all()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from oedengine.arrays import Array
-from oedengine.errors import ProblemError
+from oedengine.methods.base import TooLarge
 from oedengine.methods.steps import fine_timeline
 from oedengine.methods.timeline import Timeline
 from oedengine.methods.zakai.filtering import Posterior
@@ -19,10 +19,6 @@ from oedengine.study import Study
 _MOST_BYTES = 3e9
 # Transitions between grids this small are multiplied out, if nothing happens at the node between them.
 _SMALL = 600
-
-
-class TooLarge(ProblemError):
-    """The grids would not fit in memory."""
 
 
 @dataclass(frozen=True)

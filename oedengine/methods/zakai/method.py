@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.base import COARSEST, Belief, EstimateOptions, Refinement, Resolution
-from oedengine.methods.sampled import SampledMethod, Sampler
+from oedengine.methods.base import COARSEST, Axis, Belief, EstimateOptions, Inaccuracy, Resolution
+from oedengine.methods.sampled import WIDEST_ERROR, SampledMethod, Sampler
 from oedengine.methods.zakai.shape import GridShape
 from oedengine.model.sensors import Observation
 from oedengine.results import Notice
@@ -26,6 +26,17 @@ _ITERATION_WORK = {1: 2.5e9, 2: 1.5e10, 3: 1.5e10}
 # Chains are kept for reuse while their work adds up to less than this.
 _KEPT_WORK = 1.5e7
 _MOST_BYTES = 2e9
+# By dimension: the errors to leave in the cells and in the steps, the samples that show them, and the work of a
+# chain beyond which it is not refined.
+_TOLERANCES = {1: (1.3e-3, 1.3e-3), 2: (5e-3, 2.6e-3), 3: (2e-2, 1.3e-2)}
+_CHECK_SAMPLES = {1: 2048, 2: 256, 3: 128}
+_MOST_WORK = {1: 4e6, 2: 1.6e7, 3: 2e7}
+_MOST_HALVINGS, _MOST_REFINED_BYTES = 4, 3e8
+# A posterior's sd, in cells, below which it is in doubt, and below which it is lost.
+_NARROW, _LOST = 0.6, 0.3
+# The probability that may pass the grid's edge without a warning.
+_MOST_LOST = 1e-3
+_ADVICE = 'Raise solver.atoms, or compare with solver.method "linearised"'
 
 
 class _Shared:
@@ -44,6 +55,7 @@ class Zakai(SampledMethod):
         super().__init__(study, times, resolution, shared)
         self._dimension = self.shared.shape.dimension
         self.block_size, self.group_size = _BLOCK[self._dimension], _GROUP[self._dimension]
+        self.check_samples = _CHECK_SAMPLES[self._dimension]
 
     @classmethod
     def share(cls, study: Study) -> _Shared:
@@ -103,17 +115,53 @@ class Zakai(SampledMethod):
 
     @property
     def notices(self) -> list[Notice]:
-        return [*self.study.sde.notices, *self.utility.chain.present.notices]
+        chain = self.utility.chain
+        lost = max(chain.propagator.lost, chain.present.propagator.lost)
+        message = (
+            f"The states have such long tails that {lost:.1%} of the probability passes the grid's edge, "
+            "where it is held back. Variances may be too small."
+        )
+        edge = [Notice(code="grid_edge", message=message)] * (lost > _MOST_LOST)
+        return [*self.study.sde.notices, *chain.present.notices, *edge]
 
     def sampler(self, counts: Array, options: EstimateOptions) -> Sampler:
         from oedengine.methods.zakai.sampler import GridSampler
 
         return GridSampler(self.utility, counts, options).prepared()
 
-    def refine(self, counts: Array) -> Refinement:
-        from oedengine.methods.zakai.resolution import refine
+    def axes(self) -> list[Axis]:
+        chain, (of_cells, of_steps), level = self.utility.chain, _TOLERANCES[self._dimension], self.resolution
+        room = chain.work < _MOST_WORK[self._dimension] and chain.bytes < _MOST_REFINED_BYTES
+        warning = ("grid_unsettled", f"{chain.propagator.cells} cells along each axis of the grid", _ADVICE)
+        cells = Axis(
+            "atoms",
+            of_cells,
+            max(WIDEST_ERROR, of_cells),
+            room and level.atoms < self.shared.shape.last_level,
+            warning,
+            coarser_first=True,
+        )
+        if self._dimension == 3 and not self.study.objective.running:
+            return [cells]
+        # The first halving is tried whatever it costs in time, since nothing else checks the steps.
+        room = level.steps < _MOST_HALVINGS and (room or (not level.steps and chain.bytes < 2 * _MOST_REFINED_BYTES))
+        warning = ("grid_unsettled", f"{len(chain.nodes):,} steps in time", "Shorten the horizon")
+        # Each step blurs a little, so many more of them may need finer cells.
+        return [cells, Axis("steps", of_steps, WIDEST_ERROR, room, warning), cells]
 
-        return refine(self, counts)
+    def inspect(self, axis: Axis, counts: Array, precisions: bool) -> Inaccuracy | None:
+        from oedengine.methods.zakai.sampler import GridSampler
+
+        if axis.name == "steps":
+            return None
+        width = GridSampler(self.utility, counts, EstimateOptions(gain=False)).posterior_width()
+        message = (
+            f"The readings narrow the posterior to within a few cells of the grid, so the value and the schedule "
+            f"may be inaccurate. {_ADVICE}."
+        )
+        failure = "the posterior is narrower than the cells of its grid" if width < _LOST else None
+        faults = [Notice(code="narrow_posterior", message=message)]
+        return Inaccuracy(faults=faults, failure=failure) if width < _NARROW else None
 
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
         from oedengine.methods.zakai.filtering import belief

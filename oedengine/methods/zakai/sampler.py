@@ -139,6 +139,17 @@ class GridSampler:
         self._idle.append(space)
         return space, self.evaluate(space, [NO_SIGNS] * 2)
 
+    def posterior_width(self) -> float:
+        """A typical posterior's sd in cells, along the axis and at the reading where it is least."""
+        chain, law, least = self.chain, self.trial()[0].laws[1], 0.999
+        for node in np.flatnonzero(np.diff(self.firsts)).tolist():
+            prior = _overlaps(chain, node, chain.grids[node].mass[:, None])
+            posterior = _overlaps(chain, node, law[chain.atoms(node)])
+            # A prior of samples is spiky by its nature, and finer cells would not change that.
+            least = posterior[posterior < 0.8 * prior].min(initial=least)
+        # For a normal law the overlap of neighbours is exp(−1 / 4 sd²).
+        return float(np.sqrt(-0.25 / np.log(max(least, 1e-30))))
+
     def prepared(self) -> "GridSampler":
         """Ready for several threads, and with as much of the control variate as a trial finds best."""
         if self.utility.baseline.any() and len(self.rows):
@@ -187,3 +198,16 @@ class GridSampler:
         if self.options.variances:
             found["variances"] = sum(side(law) for side, law in zip(self.utility.precision, space.laws, strict=True))
         return found
+
+
+def _overlaps(chain: Chain, node: int, law: Array) -> Array:
+    """`[axis]`: how much a typical sample's `law[atom, sample]` overlaps itself when shifted by a cell."""
+    grid, slices = chain.grids[node], chain.propagator.slices
+    dense = np.zeros((int(np.prod(slices.shape)) * grid.frame.size, law.shape[1]), dtype=np.float32)
+    dense[grid.cells] = law
+    dense = dense.reshape(*slices.shape, *grid.frame.shape, -1)
+    of_slices = dense.sum(axis=tuple(range(len(slices.shape), dense.ndim - 1)))
+    axes = [(of_slices, axis) for axis, listed in enumerate(slices.listed) if not listed]
+    axes += [(dense, axis) for axis, cells in enumerate(grid.frame.shape, len(slices.shape)) if cells > 1]
+    lines = [np.moveaxis(mass, axis, 0).reshape(mass.shape[axis], -1, law.shape[1]) for mass, axis in axes]
+    return np.array([np.median((q[1:] * q[:-1]).sum(axis=(0, 1)) / (q * q).sum(axis=(0, 1))) for q in lines])

@@ -1,0 +1,114 @@
+"""How far the atoms are from resolving a schedule's posteriors, judged by the two independent replicas among them.
+
+With a the share of a posterior on one replica, E[(2a − 1) log(a / (1 − a))] is the gap between a lower and an upper
+estimate of the information, and has far less sampling noise than either. Moments are compared replica by replica.
+"""
+
+import numpy as np
+from scipy import special
+
+from oedengine.arrays import Array
+from oedengine.methods.base import EstimateOptions, Inaccuracy
+from oedengine.methods.ensemble.sampler import EnsembleSampler, Tables
+from oedengine.methods.refinement import beyond_chance
+from oedengine.methods.sampled import generator_for
+from oedengine.objectives.information import label_sums
+
+# The experiments that are simulated: so many independent groups, of this size.
+_GROUPS, _GROUP = 16, 32
+# With this many nats lost, the atoms no longer tell good schedules from bad.
+_HOPELESS = 0.3
+
+
+def inaccuracy(tables: Tables, counts: Array, precisions: bool) -> Inaccuracy:
+    study, atoms, targets = tables.study, tables.atoms, tables.targets
+    objective, sampler = study.objective, EnsembleSampler(tables, counts, EstimateOptions(gain=False))
+    if atoms.half.all() or not atoms.half.any():
+        return Inaccuracy(precision=1.0, failure=f"the data leave nearly all the weight on {len(atoms):,} atoms")
+    _, terms, coefficients = sampler.draw(generator_for(study.problem.solver.seed, 104), _GROUPS, _GROUP)
+    splits = [split for split in (atoms.half, atoms.label_half) if split is not None]
+    information, moments = [], []
+    for rows in np.split(np.arange(len(terms)), _GROUPS):
+        study.runtime.check()
+        logs, frames = coefficients[rows] @ sampler.table, tables.terms.frame[terms[rows]]
+        frames = frames if len(targets.values) > 1 else frames[:1]
+        if objective.relative_to_prior:
+            information.append(_information(tables, logs, frames).mean(axis=1))
+        if precisions or not objective.relative_to_prior:
+            moments.append([_moments(tables, logs, frames, split) for split in splits])
+    value = error = precision = 0.0
+    if moments:
+        # Each is `[group, split, figure]`, where the figures are the variances and then any value.
+        means, biases, differences = np.moveaxis(np.array(moments), 2, 0)
+        errors = (np.abs(biases.mean(axis=0)) + beyond_chance(differences) / 2).sum(axis=0)
+        value, error, size = means[:, 0, -1].mean(), errors[-1], len(objective.names)
+        shares = errors[:size] / np.maximum(means[:, 0, :size].mean(axis=0), 1e-300) * targets.sd.any(axis=0)
+        precision = max(shares.max() / 2, *(_prior_disagreement(tables, split) for split in splits)) * precisions
+    if information:
+        value, error = np.mean(information, axis=0)
+    failure = f"the posterior is too narrow for {len(atoms):,} atoms" if information and error > _HOPELESS else None
+    scale = objective.scale(float(objective.weight * value))
+    return Inaccuracy(float(objective.weight * error), scale, float(precision), (), failure)
+
+
+def _lost(log_odds: Array, dimension: int) -> Array:
+    """The nats lost: a quarter of the gap while it is small, and after that the logarithm of the atoms' spacing."""
+    return dimension / 2 * np.log1p(np.tanh(log_odds / 2) * log_odds / (2 * dimension))
+
+
+def _log_odds(logs: Array, split: Array) -> Array:
+    return special.logsumexp(logs[:, split], axis=1) - special.logsumexp(logs[:, ~split], axis=1)
+
+
+def _information(tables: Tables, logs: Array, frames: Array) -> Array:
+    """`[2, sample]`: the information, and how much the atoms leave wrong in it."""
+    atoms, targets, dimension = tables.atoms, tables.targets, len(tables.atoms.z)
+    logs = special.log_softmax(logs, axis=1)
+    q = np.exp(np.maximum(logs, -600))
+    if targets.labels is None:
+        return np.array([np.vecdot(q, logs - np.log(atoms.weights)), _lost(_log_odds(logs, atoms.half), dimension)])
+    labels, size, sides = targets.labels[frames], targets.reference.shape[1], (atoms.half, ~atoms.half)
+    first, second = (label_sums(q * side, labels, size) for side in sides)
+    priors = [label_sums(np.tile(atoms.weights * side, (len(labels), 1)), labels, size) for side in sides]
+    both = (priors[0] > 0) & (priors[1] > 0)
+    log_odds = np.log(np.where(both, first * priors[1], 1) + 1e-300) - np.log(
+        np.where(both, second * priors[0], 1) + 1e-300
+    )
+    lost = np.vecdot(first + second, _lost(log_odds, dimension))
+    if atoms.label_half is not None:
+        lost += _lost(_log_odds(logs, atoms.label_half), dimension)
+    if not targets.exact_labels:
+        # Bins of width Δ cost a normal law of sd σ about (Δ/σ)²/24 nats a dimension, and Σq² is Δ/(2√π σ).
+        count = targets.values.shape[1] if tables.study.system.runs else min(targets.values.shape[1], dimension)
+        after, before = (np.square(law).sum(axis=1) ** (2 / count) for law in (first + second, sum(priors)))
+        lost += count * np.pi / 6 * np.maximum(after - before, 0)
+    return np.array([targets.utility(q, frames)[0].value, lost])
+
+
+def _moments(tables: Tables, logs: Array, frames: Array, split: Array) -> list[Array]:
+    """Each figure's mean, what pooling the replicas adds to it, and the first replica's less the second's."""
+    targets, share = tables.targets, special.expit(_log_odds(logs, split))[:, None]
+    (mean, first), (other, second) = (
+        targets.moments(special.softmax(logs[:, side], axis=1), frames, side) for side in (split, ~split)
+    )
+    pooled = (first + second) / 2 + (mean - other)[:, None] * (mean - other)[:, :, None] / 4
+
+    def figures(covariances: Array) -> Array:
+        value = [] if tables.study.objective.relative_to_prior else [targets.value(covariances, frames)]
+        return np.column_stack([covariances.diagonal(0, 1, 2), *value])
+
+    both, first, second = map(figures, (pooled, first, second))
+    # Each replica sees the data as often as its own share of the posterior says.
+    centre, masses = both.mean(axis=0), 2 * share.mean()
+    difference = (first - centre) * share / (masses + 1e-300) - (second - centre) * (1 - share) / (2 - masses + 1e-300)
+    return [centre, (both - (first + second) / 2).mean(axis=0), 2 * difference.mean(axis=0)]
+
+
+def _prior_disagreement(tables: Tables, split: Array) -> float:
+    """The largest relative error of a quantity's sd without new readings."""
+    targets, weights = tables.targets, tables.atoms.weights
+    first, second = (
+        np.sqrt(np.square(targets.values[:, :, side]).sum(axis=0) @ weights[side] / weights[side].sum())
+        for side in (split, ~split)
+    )
+    return float((np.abs(first - second) / np.maximum(first + second, 1e-300) * targets.sd.any(axis=0)).max())
