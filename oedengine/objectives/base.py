@@ -79,8 +79,16 @@ class Objective:
         """Why a method that needs this form cannot serve, as a clause."""
         return None if form in cls.forms else f"{'a ' * (form == 'grid')}{form} cannot score {cls.kind}"
 
-    def on_covariance(self, covariance: Array) -> tuple[Array, Array]:
-        """u for each of `covariance[..., quantity, quantity]`, and square W such that its derivative is WᵀW."""
+    @property
+    def smoothing(self) -> float:
+        """Where u has kinks, the most by which its smooth stand-in exceeds it, as a share. Certificates add it."""
+        return 0.0
+
+    def on_covariance(self, covariance: Array, smooth: bool = False) -> tuple[Array, Array]:
+        """u for each of `covariance[..., quantity, quantity]`, and square W such that its derivative is WᵀW.
+
+        An estimate with a gain asks for `smooth`, and gets both from the stand-in if there is one.
+        """
         raise NotImplementedError
 
     def standardise(self, covariances: Array, times: Array) -> Scaling:

@@ -28,7 +28,7 @@ class LogDeterminant(Objective):
     def sampling_scale(self, value: float) -> float:
         return 3 * self.weight
 
-    def on_covariance(self, covariance: Array) -> tuple[Array, Array]:
+    def on_covariance(self, covariance: Array, smooth: bool = False) -> tuple[Array, Array]:
         return _log_determinant(covariance)
 
     def standardise(self, covariances: Array, times: Array) -> Scaling:

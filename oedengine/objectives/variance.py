@@ -15,7 +15,7 @@ class Variance(Objective):
     forms = ("atoms", "grid", "particles")
     sums_variances = True
 
-    def on_covariance(self, covariance: Array) -> tuple[Array, Array]:
+    def on_covariance(self, covariance: Array, smooth: bool = False) -> tuple[Array, Array]:
         return covariance.trace(0, -2, -1), np.eye(len(self.names))
 
     def on_atoms(self, q: Array, *quantities: Array) -> Utility:

@@ -33,16 +33,18 @@ def method_class(name: MethodName) -> type[Method]:
 
 def _automatic(study: Study) -> tuple[MethodName, str]:
     if study.system.runs:
+        if obstacle := method_class("ensemble").obstacle(study):
+            raise ProblemError.at("objective.kind", f'simulations need the method "ensemble", but {obstacle}')
         return "ensemble", "the model is given by simulations"
     if study.system.prior.flat.any():
-        name: MethodName = "linearised"
-        if obstacle := method_class(name).obstacle(study):
+        if obstacle := method_class("linearised").obstacle(study):
             raise ProblemError.at("parameters", f'guesses need the method "linearised", but {obstacle}')
-        return name, "a parameter is a guess, without a prior"
+        return "linearised", "a parameter is a guess, without a prior"
     obstacles: dict[str, str] = {}
     for name, (_, reason) in _METHODS.items():
         obstacle = method_class(name).obstacle(study)
         if obstacle is None:
+            reason = reason if study.system.noisy or name != "linearised" else "{kalman}, and {ensemble}"
             return name, reason.format(**obstacles)
         obstacles[name] = obstacle
     raise ProblemError.at(

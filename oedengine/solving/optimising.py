@@ -95,6 +95,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
     gain = feasible.per_weight(score.gain)
     fields["schedule"].gain = gain.tolist()
     gap, relative_gap = feasible.gap(gain, weights)
+    gap += context.study.objective.smoothing * abs(score.value)
     notices += [*optimum.notices, *answer.notices, *(answer.draft.notices if answer.draft else []), *plan_notices]
     reason = optimum.state.stop_reason or "stalled"
     if reason == "converged" and optimum.method.deterministic and relative_gap > 1.01 * optimum.loop.tolerance:

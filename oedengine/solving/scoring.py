@@ -114,6 +114,8 @@ class Scorer:
                 f"above solver.precision ({wanted:g})."
             )
             notices.append(Notice(code="imprecise", message=message))
+        if gain and self.study.objective.smoothing:
+            found = replace(found, value=method.estimate(design.counts, EstimateOptions(gain=False)).value)
         value = max(found.value, self.study.objective.least)
         return Score(
             value=value,

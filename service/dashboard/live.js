@@ -66,7 +66,7 @@ export class LiveFigures {
     const mode = this.values.length > 60 ? "lines" : "lines+markers";
     drawFigure(byId("live-value"), {
       data: [{ x: [...this.iterations], y: [...this.values], mode, name: "Value" }],
-      layout: { template, height: 220, xaxis: axis("Iteration"), yaxis: axis(OBJECTIVES[description.objective]) },
+      layout: { template, height: 220, xaxis: axis("Iteration"), yaxis: axis(OBJECTIVES[description.objective] ?? description.objective) },
     });
   }
 }

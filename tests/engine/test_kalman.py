@@ -378,3 +378,14 @@ def test_numbers_do_not_depend_on_earlier_calls():
     for shift in (0.1, 1e-13, 0.0):
         found = value(used.at(times + shift), np.ones((1, 3)))
     assert found == value(build(Kalman, problem, times), np.ones((1, 3)))
+
+
+def test_an_objective_without_a_compiled_form_is_served_through_its_derivative(monkeypatch):
+    compiled = build(Kalman, brownian("variance", 1, running=1, final=1))
+    counts = some_counts(compiled)
+    expected = compiled.estimate(counts, EstimateOptions())
+    monkeypatch.setattr(type(compiled.study.objective), "sums_variances", False)
+    found = build(Kalman, brownian("variance", 1, running=1, final=1)).estimate(counts, EstimateOptions())
+    # Between readings the variance is linear in time, for which Gauss points are exact.
+    assert found.value == pytest.approx(expected.value, rel=1e-12)
+    np.testing.assert_allclose(found.gain, expected.gain, rtol=1e-10)

@@ -129,7 +129,7 @@ class Riccati:
             return self._swept(self._own, counts, with_gain)
         # Any other u(C) has the gain of the trace of W C Wᵀ, where WᵀW is its derivative at these counts.
         covariances = np.concatenate([(reach := G @ root) @ reach.mT for G, root in self._roots(counts)])
-        (values, factors), weights = objective.on_covariance(covariances), self._utility[3]
+        (values, factors), weights = objective.on_covariance(covariances, with_gain), self._utility[3]
         trace = self._utility_of(factors @ self._projections, weights, False)
         gain = self._swept(lambda use_roots: self._sweeper(use_roots, trace), counts, True)[1] if with_gain else NOTHING
         return float(weights[self._space.nodes.scored] @ values), gain

@@ -104,7 +104,7 @@ class Static:
         root, logdet, unbounded = self._root(counts)
         if not objective.logarithmic:
             reach = self._projections @ root
-            values, factor = objective.on_covariance(reach @ transposed(reach))
+            values, factor = objective.on_covariance(reach @ transposed(reach), with_gain)
             value, pull = float(values.sum()) / draws, factor @ reach @ transposed(root)
         elif self._whole:
             value, pull = self._offset + float(logdet.sum()) / draws, transposed(root)
