@@ -21,7 +21,7 @@ from oedengine.problem.shapes import (
     entry,
 )
 
-Kind = Literal["information", "variance", "logdet"]
+Kind = Literal["information", "variance", "logdet", "eigenvalue"]
 MethodName = Literal["kalman", "ensemble", "zakai", "particle", "linearised"]
 OptimiserName = Literal["projected", "spectral", "fisher-rao"]
 

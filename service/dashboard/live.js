@@ -5,7 +5,12 @@ import { byId, figure } from "./dom.js";
 
 const MOST_LINES = 6;
 const MOST_POINTS = 600;
-const OBJECTIVES = { information: "Expected information", variance: "Expected variance", logdet: "Log det" };
+const OBJECTIVES = {
+  information: "Expected information",
+  variance: "Expected variance",
+  logdet: "Log det",
+  eigenvalue: "Largest eigenvalue",
+};
 
 // Plotly would read tags in a name.
 const label = (text) => text.replace(/[&<>]/g, (mark) => `&#${mark.charCodeAt(0)};`);
