@@ -65,7 +65,8 @@ def _beside(problem: dict, make_peer: Callable, sensitivities: bool) -> tuple[li
     x = np.concatenate([work.x[:, None], work.tangents], axis=1) if sensitivities else work.x
 
     def error(found: Array) -> float:
-        return float((np.abs(found - right) / sizes[:, None, None, None]).max())
+        """A draw that the peer gives up on counts against neither its error nor, beyond that point, its time."""
+        return float(np.nanmax(np.abs(found - right) / sizes[:, None, None, None]))
 
     # The peer gets the tightest tolerance at which it is still no more exact than we are.
     ours, tolerance = error(work.solve(few)), TOLERANCES[0]

@@ -39,6 +39,7 @@ def roadrunner(system: System, sizes: Array) -> Peer:
     for name, drift in zip(system.states, drifts, strict=True):
         rule = model.createRateRule()
         rule.setVariable(names[name]), rule.setMath(libsbml.parseL3Formula(drift))
+    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
     runner = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
     runner.timeCourseSelections = [names[name] for name in system.states]
     runner.integrator.maximum_num_steps = 10**6
@@ -54,7 +55,10 @@ def roadrunner(system: System, sizes: Array) -> Peer:
         for start in x[rows].T:
             runner.model.setTime(system.start)
             runner.model.setGlobalParameterValues(start.copy())
-            found.append(np.asarray(runner.simulate(system.start, system.end, len(system.grid))))
+            try:
+                found.append(np.asarray(runner.simulate(system.start, system.end, len(system.grid))))
+            except RuntimeError:
+                found.append(np.full((len(system.grid), len(sizes)), np.nan))
         return np.transpose(found)[:, None]
 
     return solve

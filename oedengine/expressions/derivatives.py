@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from oedengine.expressions.graph import ONE, TESTS, ZERO, Node, apply, number, total, walk
+from oedengine.expressions.graph import ONE, TESTS, ZERO, Curve, Node, apply, number, total, walk
 
 _HALF = number(0.5)
 _ERF = number(2 / math.sqrt(math.pi))
@@ -80,6 +80,9 @@ def _gradient(node: Node, known: dict[Node, Gradient]) -> Gradient:
             name: apply("where", test, known[yes].get(name, ZERO), known[no].get(name, ZERO))
             for name in {**known[yes], **known[no]}
         }
+    if isinstance(node.operation, Curve):
+        slope = apply(node.operation.slope, *node.arguments)
+        return {name: slope * change for name, change in known[node.arguments[0]].items()}
     gradient: Gradient = {}
     product = "chain" if node.operation in _CAN_BE_STEEP else "*"
     for argument, slope in zip(node.arguments, _SLOPES[node.operation](node, *node.arguments), strict=True):

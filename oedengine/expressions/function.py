@@ -10,7 +10,7 @@ import numpy as np
 from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError
 from oedengine.expressions.derivatives import STEPS, gradients, is_affine
-from oedengine.expressions.graph import ZERO, Node, apply, explain, implementation, walk
+from oedengine.expressions.graph import ZERO, Curve, Node, apply, explain, implementation, walk
 
 _RESTRICTED = ("log", "log10", "log2", "log1p", "sqrt", "^", "asin", "acos", "acosh", "atanh")
 
@@ -130,13 +130,13 @@ class Function:
         return [node for node in self._nodes if node.operation in STEPS or node.operation == "mod"]
 
     def switches(self, start: float, end: float) -> Array:
-        """The times strictly between start and end at which a comparison in t alone changes its outcome."""
+        """The times strictly between start and end at which a comparison in t alone changes, or a curve has a knot."""
         parts = [
             apply("floor", node.arguments[0] / node.arguments[1]) if node.operation == "mod" else node
             for node in self.steps
             if node.symbols == {"t"} and node.operation not in ("and", "or", "==", "!=")
         ]
-        found = [NOTHING]
+        found = [NOTHING, *(node.operation.times for node in self._nodes if isinstance(node.operation, Curve))]
         for part in parts:
             outcome = Function.of([part], [], [""])
             grid = np.linspace(start, end, 20_001)

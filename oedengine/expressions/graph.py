@@ -3,6 +3,7 @@
 Nothing is rewritten beyond folding numbers, so a value that goes wrong can be traced to what the user wrote.
 """
 
+import hashlib
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -72,6 +73,34 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "chain": lambda slope, change: np.where(change == 0, 0.0, slope * change),
     "stack": lambda *values: np.stack(np.broadcast_arrays(*values), axis=-1),
 }
+
+
+class Curve(str):
+    """The operation that looks its argument up in a table. Its text is a digest of the table, so equal ones are one."""
+
+    times: Any
+    values: Any
+    linear: bool
+
+    def __new__(cls, times: Sequence[float], values: Sequence[float], linear: bool) -> "Curve":
+        table = np.array([times, values], dtype=float)
+        curve = super().__new__(cls, f"curve {linear} {hashlib.sha256(table.tobytes()).hexdigest()}")
+        (curve.times, curve.values), curve.linear = table, linear
+        return curve
+
+    def __call__(self, time: Any) -> Any:
+        if self.linear:
+            return np.interp(time, self.times, self.values)
+        return self.values[np.maximum(np.searchsorted(self.times, time, "right") - 1, 0)]
+
+    @property
+    def slope(self) -> "Curve":
+        slopes = self.linear * np.diff(self.values) / np.diff(self.times)
+        return Curve([-np.inf, *self.times], [0, *slopes, 0], linear=False)
+
+
+def _function(operation: str) -> Callable[..., Any]:
+    return operation if isinstance(operation, Curve) else OPERATIONS[operation]
 
 
 class Node:
@@ -147,7 +176,7 @@ def apply(operation: str, *operands: Node | float) -> Node:
     arguments = tuple(item if isinstance(item, Node) else number(item) for item in operands)
     if all(argument.is_number for argument in arguments):
         with np.errstate(all="ignore"):
-            value = float(OPERATIONS[operation](*(argument.value for argument in arguments)))
+            value = float(_function(operation)(*(argument.value for argument in arguments)))
         if math.isfinite(value):
             return number(value)
         return _node(operation, arguments, None)
@@ -182,7 +211,7 @@ def implementation(node: Node) -> Callable[..., Any]:
     if node.operation == "dot":
         row = np.array(node.value)
         return lambda stack: stack @ row
-    return OPERATIONS[node.operation]
+    return _function(node.operation)
 
 
 def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node], names: Collection[str]) -> list[Node]:

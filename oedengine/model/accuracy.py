@@ -8,6 +8,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.expressions.function import Function
+from oedengine.model.starts import Starts
 from oedengine.model.system import System
 from oedengine.ode.solver import Settings, Solution, Solver, Start
 from oedengine.results import Notice
@@ -53,8 +54,11 @@ def tightened(settings: Settings, relative: float) -> Settings:
 class Pilot:
     """The same draws are used whatever was solved before, so the settings depend on the problem alone."""
 
-    def __init__(self, system: System, solver: Solver, runtime: Runtime, quantities: Function | None) -> None:
+    def __init__(
+        self, system: System, solver: Solver, starts: Starts, runtime: Runtime, quantities: Function | None
+    ) -> None:
         self._system, self._solver, self._runtime, self._quantities = system, solver, runtime, quantities
+        self._starts = starts
         self._size, dimension = len(system.states), system.prior.dimension
         draws = 1 if not dimension else _DRAWS if self._size <= _MOST_STATES_FOR_MANY_DRAWS else 2
         z = _WIDENING * np.random.default_rng(0).standard_normal((dimension, draws)) * (np.arange(draws) > 0)
@@ -67,8 +71,7 @@ class Pilot:
     def _start(self, z: Array, sensitivities: bool = False) -> Start:
         system, x = self._system, self._system.begin(z)
         tangents = system.begin_tangents(z) if sensitivities else None
-        columns = x[:, None] if tangents is None else np.concatenate([x[:, None], tangents], axis=1)
-        return Start(columns, system.inputs.doses(x, tangents), system.start, system.end, system.slack)
+        return self._starts.of(x, tangents, None, system.end, _FIRST, strict=False)
 
     def _solve(self, start: Start, settings: Settings, keep: bool = False, retry: bool = True) -> Solution:
         return self._solver.solve(start, self._times, settings, self._runtime, keep=keep, retry=retry)
@@ -77,12 +80,8 @@ class Pilot:
     def rough(self) -> Settings:
         """Finds each state's size, so that units do not affect the accuracy, and times that follow the fast phases."""
         system, start = self._system, self._start(self._z)
-        x, span = start.x[:, 0], system.end - system.start
-        pushes = np.nan_to_num(system.drift(system.start, x), posinf=0, neginf=0) * span
-        hints = np.abs(np.concatenate([part.ravel() for part in (x[: self._size], start.doses.jump, pushes)]))
-        hints = np.append(hints, np.abs(start.doses.rate) * span)
-        hints = hints[hints > 0] if hints.any() else np.ones(1)
-        limit, ones = _PILOT_STEPS[0] + _PILOT_STEPS[1] * len(start.doses.state), np.ones(self._size)
+        x, hints = start.x[:, 0], system.size_hints(system.begin(self._z))
+        limit, ones = _PILOT_STEPS[0] + _PILOT_STEPS[1] * len(start.doses.row), np.ones(self._size)
         # A state that is only the rounding error of a difference needs the higher floor.
         for floor in dict.fromkeys((hints.min(), hints.max())):
             settings = Settings("stiff", _ROUGH, hints.max() * ones, _FLOOR**2 * floor / hints.max() * ones)

@@ -6,15 +6,15 @@ import numpy as np
 
 from oedengine.arrays import NOTHING, Array
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import ZERO, Node, apply, dot, substitute
+from oedengine.expressions.graph import TIME, ZERO, Curve, Node, apply, dot, substitute
 from oedengine.model.matrices import square_root
 from oedengine.ode.doses import Doses
+from oedengine.ode.equations import Event
+from oedengine.ode.kernel.frame import Action
 from oedengine.problem.format import Problem
 from oedengine.problem.names import Scope
 from oedengine.problem.parts import Input
 from oedengine.problem.shapes import path_of
-
-_DOSE_KEYS = ("time", "amount", "duration", "every")
 
 
 def matrix_row(scope: Scope, row: list[float | str], states: list[str]) -> Node:
@@ -96,9 +96,27 @@ def _loadings(problem: Problem, scope: Scope, states: list[str], variables: list
     return Function(entries, (len(states), len(sources)), variables, paths)
 
 
-def _alike(scope: Scope, dose: Input) -> Iterator[tuple[int, list[Node]]]:
+def compile_events(problem: Problem, scope: Scope, states: list[str]) -> list[Event]:
+    return [
+        Event(
+            {states.index(name): scope.compile(value) for name, value in event.set.items()},
+            scope.compile(event.when),
+            event.at_start,
+        )
+        for event in problem.events
+    ]
+
+
+def curve_nodes(problem: Problem) -> dict[str, Node]:
+    tables = {
+        name: Curve(curve.times, curve.values, curve.between == "linear") for name, curve in problem.curves.items()
+    }
+    return {name: apply(table, TIME) for name, table in tables.items()}
+
+
+def _alike(scope: Scope, dose: Input, amount: Node) -> Iterator[tuple[int, list[Node]]]:
     """Runs of equal repeats. A control with steps, or an effect with occasions, counts at the time of each repeat."""
-    time, amount, duration, every = (scope.compile(getattr(dose, key) or 0) for key in _DOSE_KEYS)
+    time, duration, every = (scope.compile(value or 0) for value in (dose.time, dose.duration, dose.every))
     if "t" not in amount.symbols | duration.symbols:
         yield dose.repeat or 1, [time, amount, duration, every]
         return
@@ -109,27 +127,44 @@ def _alike(scope: Scope, dose: Input) -> Iterator[tuple[int, list[Node]]]:
 
 
 class Inputs:
-    """Doses, infusions and their repeats."""
+    """Doses, infusions, resets and their repeats."""
 
     def __init__(self, problem: Problem, scope: Scope, states: list[str], variables: list[str]) -> None:
         self._start, self._size = problem.time.start, len(states)
-        listed = [(index, *part) for index, dose in enumerate(problem.inputs) for part in _alike(scope, dose)]
-        nodes = [node for _, _, own in listed for node in own]
-        paths = [f"inputs[{index}].{key}" for index, _, _ in listed for key in _DOSE_KEYS]
+        self.events: list[Event] = []
+        """The new values that use states. Their inputs fire them, by their numbers in this list."""
+        listed, nodes, paths = [], [], []
+        for index, dose in enumerate(problem.inputs):
+            key, action = ("amount", Action.ADD) if dose.set is None else ("set", Action.SET)
+            row, amount = states.index(dose.state), scope.compile(getattr(dose, key))
+            if not amount.symbols.isdisjoint(states):
+                self.events.append(Event({row: amount}))
+                row, action, amount = len(self.events) - 1, Action.FIRE, ZERO
+            for repeats, own in _alike(scope, dose, amount):
+                listed.append((row, action, repeats, own[2] is not ZERO))
+                nodes += own
+                paths += [f"inputs[{index}].{name}" for name in ("time", key, "duration", "every")]
         self._function = Function.of(nodes, variables, paths)
-        self._state = np.array([states.index(problem.inputs[index].state) for index, _, _ in listed], dtype=int)
-        self._repeats = np.array([repeat for _, repeat, _ in listed], dtype=int)
+        self._new_values = [Function(event.values, (len(states),), variables, states) for event in self.events]
+        self._listed = np.array(listed, dtype=int).reshape(-1, 4)
         self._known_times = np.array([not node.symbols for node in nodes[::4]], dtype=bool)
-        self._spread = np.array([node is not ZERO for node in nodes[2::4]], dtype=bool)
-        self.infused: list[int] = np.unique(self._state[self._spread]).tolist()
+        self.infused: list[int] = sorted({row for row, _, _, spread in listed if spread})
         """The states that an infusion may go into."""
         self.symbols = self._function.symbols
-        self.timed_by_unknowns = any(node.symbols for row, node in enumerate(nodes) if _DOSE_KEYS[row % 4] != "amount")
+        self.resets = any(dose.set is not None for dose in problem.inputs)
+        """Whether an input sets a state, and so makes it forget where it was."""
+        self.timed_by_unknowns = any(node.symbols for row, node in enumerate(nodes) if row % 4 != 1)
         self.affine = not self.timed_by_unknowns and self._function.affine
         """Whether the times are known, and the amounts linear in the unknowns."""
 
     def __bool__(self) -> bool:
-        return bool(len(self._state))
+        return bool(len(self._listed))
+
+    def fire(self, event: int, time: Array, x: Array) -> Array:
+        """`x[variable, draw]` after one of `events`."""
+        new, rows = x.copy(), list(self.events[event].values)
+        new[rows] = self._new_values[event](time, x)[rows]
+        return new
 
     def _faults(self, values: Array) -> Iterator[tuple[Array, str | None]]:
         """Masks like `values[input, key, draw]`, each with its reason."""
@@ -137,11 +172,11 @@ class Inputs:
         early = f"lies before time.start ({self._start:g}); start the horizon earlier"
         yield ~np.isfinite(values), None
         yield duration & (values < 0), "is negative"
-        yield every & (values <= 0) & (self._repeats > 1)[:, None, None], "must be greater than 0"
+        yield every & (values <= 0) & (self._listed[:, 2] > 1)[:, None, None], "must be greater than 0"
         yield time & (values < self._start) & self._known_times[:, None, None], early
 
     def _values(self, x: Array) -> Array:
-        return self._function(self._start, x).reshape(len(self._state), 4, x.shape[1])
+        return self._function(self._start, x).reshape(len(self._listed), 4, x.shape[1])
 
     def impossible(self, x: Array) -> Array:
         """`[draw]`: whether `doses` would refuse it."""
@@ -150,11 +185,11 @@ class Inputs:
     def doses(self, x: Array, tangents: Array | None = None) -> Doses:
         """For the draws `x[variable, draw]`, and if given their `tangents[variable, coordinate, draw]`."""
         x, columns = x if self.symbols else x[:, :1], 1 if tangents is None else 1 + tangents.shape[1]
-        values = np.zeros((len(self._state), 4, columns, x.shape[1]))
+        values = np.zeros((len(self._listed), 4, columns, x.shape[1]))
         values[:, :, 0] = self._values(x)
         for bad, reason in self._faults(values[:, :, 0]):
             self._function.refuse(bad.reshape(-1, x.shape[1]), self._start, x, reason)
         if tangents is not None and self.symbols:
             slopes = self._function.jacobian.finite(self._start, x)
             values[:, :, 1:] = np.einsum("ivm,vcm->icm", slopes, tangents).reshape(values[:, :, 1:].shape)
-        return Doses.of_inputs(self._size, self._state, self._repeats, self._spread, values, self._start)
+        return Doses.of_inputs(self._size, self._listed, values, self._start)

@@ -25,6 +25,9 @@ def unsolved(system: System, status: float, time: float, x: Array, sizes: Array)
         pace = np.nan_to_num(np.abs(slope) / (sizes + np.abs(x[:size])), nan=np.inf)
     values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(system.parameters[:8], x[size:], strict=False))
     when = f"near t = {time:.4g}" + (f" for the draw {values}" if values else "")
+    if np.isnan(x[:size]).any() and system.forgets:
+        message = f"{when} a state is set to no finite value, or events set each other off without end"
+        return ProblemError.at("events" if system.events else "inputs", message)
     if grown.max() > _BLOWN_UP:
         state = int(grown.argmax())
         fault = f"blows up {when}; check the drift's signs, narrow the prior, or end the horizon earlier"

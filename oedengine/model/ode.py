@@ -1,5 +1,6 @@
 """The paths of a system without process noise, with their sensitivities if wanted. Every method gets them here."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,8 @@ from oedengine.model import failures
 from oedengine.model.accuracy import Accuracy, Pilot, tightened
 from oedengine.model.paths import Paths
 from oedengine.model.prior import pick
+from oedengine.model.rest import Rest
+from oedengine.model.starts import Starts
 from oedengine.model.system import System
 from oedengine.model.track import Track, unpack
 from oedengine.ode.solver import Settings, Solution, Solver, Start
@@ -41,17 +44,23 @@ class OdeSolver:
         """The `quantities` must be as exact as the readings, and have values from the time `scored_from` on."""
         self.system, self.runtime, self._quantities = system, runtime, quantities
         self._scored_from = system.end if scored_from is None else scored_from
-        self._moves = bool(system.drift.entries or system.inputs)
+        self._starts = Starts(system, runtime)
 
     @cached_property
     def _solver(self) -> Solver:
         system, size = self.system, len(self.system.states)
         drift = [system.drift.entries.get(row, ZERO) for row in range(size)]
-        return Solver(drift, system.states, system.variables[size:], system.inputs.infused)
+        return Solver(
+            drift,
+            system.states,
+            system.variables[size:],
+            system.inputs.infused,
+            [*system.inputs.events, *system.events],
+        )
 
     @cached_property
     def _pilot(self) -> Pilot:
-        return Pilot(self.system, self._solver, self.runtime, self._quantities)
+        return Pilot(self.system, self._solver, self._starts, self.runtime, self._quantities)
 
     @cached_property
     def _read_variables(self) -> Array:
@@ -59,13 +68,9 @@ class OdeSolver:
         # A message about a small model shows all its variables.
         return np.flatnonzero([name in names or len(self.system.variables) <= 9 for name in self.system.variables])
 
-    def _start(self, x: Array, tangents: Array | None, resume: float | None, last: float) -> Start:
-        system = self.system
-        columns = x[:, None] if tangents is None else np.concatenate([x[:, None], tangents], axis=1)
-        first = system.start if resume is None else resume
-        return Start(
-            columns, system.inputs.doses(x, tangents), first, max(last, first), system.slack, resume is not None
-        )
+    @cached_property
+    def _final_rest(self) -> Rest:
+        return Rest(self.system, self.runtime, self.system.scope, self.system.end, None)
 
     def _settings(self, start: Start, tolerance: float) -> tuple[Settings, tuple[Notice, ...]]:
         accuracy: Accuracy = self._pilot.of_sensitivities if start.x.shape[1] > 1 else self._pilot.of_paths
@@ -96,14 +101,20 @@ class OdeSolver:
 
         `tangents[variable, coordinate, draw]` are carried along. With `resume`, x holds at that time instead, after
         any input there. A draw that fails raises a ProblemError, or without `strict` is NaN from there on.
+        An infinite time stands for the rest that the states reach after the horizon, with t staying at its end.
         """
-        start = self._start(x, tangents, resume, float(times[-1]) if len(times) else self.system.start)
-        if not self._moves:
+        steady = times == np.inf
+        times = np.where(steady, self.system.end, times)
+        start = self._starts.of(x, tangents, resume, float(times[-1]) if len(times) else -np.inf, tolerance, strict)
+        if not self.system.moves:
             return unpack(times, _still(start, times, before=False), ())
         settings, notices = self._settings(start, tolerance)
         solution = self._solver.solve(start, times, settings, self.runtime, before=start.doses.meet(times, start.slack))
         if strict:
             self._refuse_failures(start, solution, settings)
+        if steady.any():
+            ended = replace(start, x=solution.values[0, :, :, -1], opens=False)
+            solution.values[:, :, :, steady] = self._final_rest.reach(ended, tolerance, strict)[:, :, None]
         return unpack(times, solution.values, notices)
 
     def follow(
@@ -115,11 +126,11 @@ class OdeSolver:
         stop: float | None = None,
     ) -> Track:
         """As `solve`, but to be read at any times up to `stop`."""
-        start = self._start(x, tangents, resume, self.system.end if stop is None else stop)
+        start = self._starts.of(x, tangents, resume, self.system.end if stop is None else stop, tolerance, strict=True)
         return self._track(start, tolerance, None, strict=True)
 
     def _track(self, start: Start, tolerance: float, wanted: Array | None, strict: bool) -> Track:
-        if not self._moves:
+        if not self.system.moves:
             return Track(start, None, lambda times, before: _still(start, times, before), self._solve_across, ())
         settings, notices = self._settings(start, tolerance)
 
@@ -134,7 +145,7 @@ class OdeSolver:
         return Track(start, solution, solution.at, self._solve_across, notices)
 
     def _solve_across(self, x: Array, resume: float | None, last: float) -> Solution:
-        start = self._start(x, np.eye(len(x))[:, :, None], resume, last)
+        start = self._starts.of(x, np.eye(len(x))[:, :, None], resume, last, TIGHT, strict=True)
         settings = tightened(self._pilot.of_paths.settings, 1e-12)
         return self._solver.solve(start, NOTHING, settings, self.runtime, keep=True)
 
@@ -173,7 +184,8 @@ class OdeSolver:
             # A usable draw stands in, so that the others keep their places.
             stand_in = np.where(usable, np.arange(len(usable)), usable.argmax())
             x, tangents = x[:, stand_in], None if tangents is None else tangents[..., stand_in]
-        track = self._track(self._start(x, tangents, None, system.end), tolerance, self._read_variables, strict=False)
+        start = self._starts.of(x, tangents, None, system.end, tolerance, strict=False)
+        track = self._track(start, tolerance, self._read_variables, strict=False)
         if track.solution is not None:
             return usable & ~track.solution.failed & self._defined(track.paths(self._checked_times)), track
         block = max(1, _BLOCK // (len(self._checked_times) * len(x)))

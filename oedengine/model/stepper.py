@@ -12,6 +12,7 @@ from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.model.system import System
 from oedengine.ode.doses import Doses
+from oedengine.ode.kernel.frame import Action
 
 if TYPE_CHECKING:
     from oedengine.expressions.machine import Machine
@@ -62,8 +63,7 @@ class Stepper:
         """After the boluses at this time; the same array if there are none."""
         if not self.system.inputs:
             return x
-        amounts = self._doses(x).given(time - self.system.slack, time + self.system.slack)[:, 0]
-        return self._moved(x, amounts) if amounts.any() else x
+        return self._doses(x).apply(x, time - self.system.slack, time + self.system.slack, self.system.inputs.fire)
 
     def refuse(self, x: Array, first: float, last: float, normals: Array) -> NoReturn:
         """Say why a step from these draws fails."""
@@ -108,7 +108,7 @@ class Stepper:
             if not due.any():
                 return x
             reached = np.where(due, following, passed)
-            x = self._moved(x, doses.given(passed, reached)[:, 0])
+            x = doses.apply(x, passed, reached, self.system.inputs.fire)
             now, passed = stop, reached
 
     def _slope(self, t: float | Array, x: Array, rate: Array | None, depth: int) -> Array:
@@ -197,8 +197,9 @@ def positive_states(system: System) -> Array:
     positive[:] = (x[:size] >= 0).all(axis=1)
     edges = system.inputs.doses(x)
     order = np.argsort(edges.time[:, 0], axis=0, kind="stable")
-    for state in np.unique(edges.state):
-        own = (edges.state == state)[:, None]
+    positive[[state for event in system.inputs.events for state in event.values]] = False
+    for state in np.unique(edges.row[edges.action != Action.FIRE]):
+        own = ((edges.row == state) & (edges.action != Action.FIRE))[:, None]
         rates = np.take_along_axis(own * edges.rate[:, 0], order, axis=0).cumsum(axis=0)
         positive[state] &= (own * edges.jump[:, 0]).min() >= 0 and rates.min() >= -1e-9 * rates.max()
     t = generator.uniform(system.start, system.end, 256)

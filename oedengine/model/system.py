@@ -1,5 +1,6 @@
 """A problem's prior, dynamics and sensors, compiled."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ from oedengine.arrays import Array
 from oedengine.expressions.function import Function
 from oedengine.expressions.graph import substitute, symbol
 from oedengine.model.controls import Controls
-from oedengine.model.dynamics import Diffusion, Inputs, compile_drift
+from oedengine.model.dynamics import Diffusion, Inputs, compile_drift, compile_events, curve_nodes
 from oedengine.model.effects import Effects
 from oedengine.model.prior import Prior, median
 from oedengine.model.runs import Runs
@@ -34,8 +35,9 @@ class System:
         """Times this close together are the same instant."""
         self.controls, self.effects = Controls(problem), Effects(problem)
         bound = self.controls.nodes(None if free else self.controls.typical()) | self.effects.nodes(free)
-        names = problem.model_dump(include=_NAMING, warnings=False) | _run_names(problem)
-        self.scope = scope = Scope(names, bound=bound)
+        self._names = problem.model_dump(include=_NAMING, warnings=False) | _run_names(problem)
+        self._bound = bound | curve_nodes(problem)
+        self.scope = scope = Scope(self._names, bound=self._bound)
         if bound and not free:
             # With numbers in place of the controls, an expression may have lost its value.
             scope.refuse_faults(problem.document())
@@ -50,9 +52,42 @@ class System:
         scope.typical = {name: median(self.prior.laws[name]) for name in self.parameters} | self._further
         self.drift = compile_drift(problem, scope, self.states, self.variables)
         self.diffusion = Diffusion(problem, scope, self.states, self.variables)
-        self.inputs = Inputs(problem, scope, self.states, self.variables)
+        self.inputs = self.inputs_in(scope)
+        self.events = compile_events(problem, scope, self.states)
         self.sensors = Sensors(problem, scope, self.states, self.variables)
         self.noisy = bool(self.diffusion.noisy.any())
+
+    def inputs_in(self, scope: Scope) -> Inputs:
+        return Inputs(self.problem, scope, self.states, self.variables)
+
+    def scope_with(self, controls: Mapping[str, float | str]) -> Scope:
+        """The same names, with some controls at other values."""
+        return Scope(
+            self._names, bound=self._bound | {name: self.scope.compile(value) for name, value in controls.items()}
+        )
+
+    @property
+    def forgets(self) -> str | None:
+        """What puts the states somewhere else than their drift would, as a clause."""
+        causes = {
+            "an input sets a state": self.inputs.resets,
+            "the model has events": self.events,
+            "the run starts from a steady state": self.problem.steady_state,
+        }
+        return next((clause for clause, present in causes.items() if present), None)
+
+    @property
+    def moves(self) -> bool:
+        """Whether a state can change without noise."""
+        return bool(self.drift.entries or self.inputs or self.events)
+
+    def size_hints(self, x: Array) -> Array:
+        """Sizes above zero that the states may reach from these starts, before anything has been solved."""
+        span, doses = self.end - self.start, self.inputs.doses(x)
+        parts = (x[: len(self.states)], doses.jump, doses.rate * span, self.drift(self.start, x) * span)
+        hints = np.abs(np.concatenate([part.ravel() for part in parts]))
+        hints = hints[(hints > 0) & np.isfinite(hints)]
+        return hints if len(hints) else np.ones(1)
 
     @property
     def _further(self) -> dict[str, float]:
@@ -72,18 +107,25 @@ class System:
     @cached_property
     def initial_under(self) -> Function:
         """Likewise, of the prior's unknowns and then, in a free system, the random effects and the controls."""
+        return self._initial_in(self.scope, [*self.prior.names, *self._further])
+
+    def restart(self, scope: Scope) -> Function:
+        """x at the start under another scope's controls, as a function of x at the start."""
+        return self._initial_in(scope, self.variables)
+
+    def _initial_in(self, scope: Scope, sources: list[str]) -> Function:
         linear, nodes = self.problem.linear, []
         for row, name in enumerate(self.variables):
             if name in self.prior.laws or row >= len(self.states):
                 nodes.append(symbol(name))
             elif linear:
-                nodes.append(self.scope.compile(linear.initial_mean[row] if linear.initial_mean else 0))
+                nodes.append(scope.compile(linear.initial_mean[row] if linear.initial_mean else 0))
             else:
                 written = self.problem.states[name].initial
                 assert isinstance(written, float | str)
-                nodes.append(self.scope.compile(written))
+                nodes.append(scope.compile(written))
         paths = [path_of(("states", name, "initial")) for name in self.variables]
-        return Function.of(nodes, [*self.prior.names, *self._further], paths)
+        return Function.of(nodes, sources, paths)
 
     def sources(self, unknowns: Array, settings: Array, effects: Array | float = 0.0) -> Array:
         """What `initial_under` takes, from `[unknown, *batch]`, `[setting, *batch]` and `[effect, *batch]`."""
@@ -138,6 +180,7 @@ _NAMING: Any = {
     "parameters": True,
     "definitions": True,
     "controls": True,
+    "curves": {"__all__": {"between"}},
     "random_effects": True,
     "states": {"__all__": {"drift"}},
     "linear": {"states"},

@@ -45,6 +45,8 @@ class Job:
     """Their rows in the output."""
     settings: dict[str, float]
     """Of the kernel's table."""
+    opening: bool
+    """Whether this is the start of the run, at which events may fire."""
     steps: float
     """Roughly how many a draw will take."""
 
@@ -91,6 +93,7 @@ class Batch:
             "parameters": len(job.x) - equations.size,
             "columns": layout.columns,
             "guards": equations.guards,
+            "events": len(equations.drift.events),
             "watches": equations.watches,
             "has_roots": "domain" in equations.programs,
             "poll_mask": (1 << int(_BETWEEN_CHECKS / self._step_cost).bit_length()) - 1,
@@ -151,6 +154,7 @@ class Batch:
         def serve() -> None:
             space = Workspace(self._layout, self._target, functions, self._runtime.check)
             space.view("size", len(self._job.sizes))[:] = self._job.sizes[:, None]
+            space.view("opening", 1)[:] = self._job.opening
             space.table.update(settings)
             try:
                 for chunk in waiting:

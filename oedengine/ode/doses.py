@@ -1,70 +1,124 @@
-"""Doses and infusions, as the instants at which they act. Every method applies them from here."""
+"""Doses, infusions and resets, as the instants at which they act. Every method applies them from here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.ode.kernel.frame import Action
 
 
 @dataclass(frozen=True)
 class Doses:
-    """A bolus has one edge, and an infusion two. Where all draws share them, the axis of draws has length 1."""
+    """A bolus has one edge, and an infusion two. Where all draws share them, the axis of draws has length 1.
+
+    Edges at one instant act in the order in which they are listed.
+    """
 
     states: int
-    state: Array
-    """`[edge]`: the index of the state."""
+    row: Array
+    """`[edge]`: the index of the state, or of the event that the edge fires."""
+    action: Array
+    origin: Array
+    """`[edge]`: the edge at which its input began."""
     time: Array
     """`[edge, column, draw]`. Column 0 is the value; further ones are its sensitivities, if they were asked for."""
     jump: Array
-    """Likewise: what is added to the state."""
+    """Likewise: what is added to the state, or what the state is set to."""
     rate: Array
     """Likewise: what is added to the state's drift from then on."""
     early: bool = False
     """Whether an edge was moved up to the start."""
 
     @classmethod
-    def of_inputs(
-        cls, states: int, state: Array, repeats: Array, spread: Array, values: Array, start: float
-    ) -> "Doses":
-        """`values` is `[input, (time, amount, duration, interval), column, draw]`. Only `spread` ones may last."""
-        source = np.repeat(np.arange(len(state)), repeats)
+    def of_inputs(cls, states: int, inputs: Array, values: Array, start: float) -> "Doses":
+        """From `inputs[input, (row, action, repeats, whether it may last)]`.
+
+        `values` is `[input, (time, amount, duration, interval), column, draw]`.
+        """
+        row, action, repeats, spread = inputs.T
+        source = np.repeat(np.arange(len(inputs)), repeats)
         number = np.arange(len(source)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
         first, amount, duration, interval = values.swapaxes(0, 1)
         lasts = duration[:, :1] > 0
         length = np.where(lasts, duration[:, :1], 1)
         rate = lasts * amount / length
         rate[:, 1:] -= rate[:, :1] * duration[:, 1:] / length
-        begins, ending = first[source] + number[:, None, None] * interval[source], spread[source]
+        begins, ending = first[source] + number[:, None, None] * interval[source], np.flatnonzero(spread[source])
         time = np.concatenate([begins, begins[ending] + duration[source[ending]]])
         jump = np.concatenate([(~lasts * amount)[source], np.zeros_like(begins[ending])])
         early = time[:, :1] < start
         time[:, :1], time[:, 1:] = np.maximum(time[:, :1], start), time[:, 1:] * ~early
-        rates = np.concatenate([rate[source], -rate[source[ending]]])
-        return cls(states, state[np.append(source, source[ending])], time, jump, rates, bool(early.any()))
+        origin, rates = np.append(np.arange(len(source)), ending), np.concatenate([rate[source], -rate[source[ending]]])
+        return cls(states, row[source[origin]], action[source[origin]], origin, time, jump, rates, bool(early.any()))
 
     def of(self, draws: Array) -> "Doses":
         if self.time.shape[2] == 1:
             return self
         return replace(self, time=self.time[:, :, draws], jump=self.jump[:, :, draws], rate=self.rate[:, :, draws])
 
+    def _edges(self, edges: Array, time: Array, jump: Array, rate: Array) -> "Doses":
+        return Doses(self.states, self.row[edges], self.action[edges], np.arange(len(edges)), time, jump, rate)
+
+    def none(self) -> "Doses":
+        return self._edges(self.origin[:0], *np.empty((3, 0, self.time.shape[1], 1)))
+
+    def cycled(self, start: float, period: float, count: int, slack: float) -> "Doses":
+        """The inputs that begin in the first period, repeated. An infusion that outlasts it runs on into the next."""
+        inside = self.time[self.origin, :1] < start + period - slack
+        (edges,) = np.nonzero(inside.any(axis=(1, 2)))
+        inside, time = inside[edges], self.time[edges]
+        laps = np.floor((time[:, :1] - start) / period) * inside
+        time[:, :1] = np.where(inside, time[:, :1] - laps * period, np.inf)
+        rate, (spilling,) = self.rate[edges] * inside, np.nonzero(laps.any(axis=(1, 2)))
+        value = np.eye(time.shape[1])[0, :, None]
+        shifts = period * np.arange(count)[:, None, None, None] * value
+        carried = -(laps * rate)[spilling]
+        parts = (
+            (np.zeros_like(carried) + start * value, time + shifts),
+            (np.zeros_like(carried), np.tile(self.jump[edges], (count, 1, 1))),
+            (carried, np.tile(rate, (count, 1, 1))),
+        )
+        joined = (np.concatenate([first, later.reshape(-1, *first.shape[1:])]) for first, later in parts)
+        return self._edges(np.append(edges[spilling], np.tile(edges, count)), *joined)
+
     def _sum(self, amounts: Array, chosen: Array) -> Array:
-        (edges,) = np.nonzero(chosen.any(axis=1))
-        into = (self.state[edges] == np.arange(self.states)[:, None]).astype(float)
+        (edges,) = np.nonzero(chosen.any(axis=1) & (self.action == Action.ADD))
+        into = (self.row[edges] == np.arange(self.states)[:, None]).astype(float)
         return np.tensordot(into, amounts[edges] * chosen[edges, None], 1)
 
     def meet(self, times: Array, slack: float) -> bool:
-        """Whether a bolus falls on one of the ascending times."""
-        boluses = self.time[:, 0][self.jump.any(axis=1)]
-        return bool((np.searchsorted(times, boluses - slack) < np.searchsorted(times, boluses + slack, "right")).any())
+        """Whether a state jumps at one of the ascending times."""
+        jumps = self.time[:, 0][self.jump.any(axis=1) | (self.action != Action.ADD)[:, None]]
+        return bool((np.searchsorted(times, jumps - slack) < np.searchsorted(times, jumps + slack, "right")).any())
+
+    def _between(self, after: float | Array, until: float | Array) -> Array:
+        return (self.time[:, 0] > after) & (self.time[:, 0] <= until)
 
     def given(self, after: float | Array, until: float | Array) -> Array:
         """`[state, column, draw]`: the boluses later than one time and no later than another."""
-        return self._sum(self.jump, (self.time[:, 0] > after) & (self.time[:, 0] <= until))
+        return self._sum(self.jump, self._between(after, until))
+
+    def apply(
+        self, x: Array, after: float | Array, until: float | Array, fire: Callable[[int, Array, Array], Array]
+    ) -> Array:
+        """`x[variable, draw]` after the edges of that instant; the same array if there are none.
+
+        `fire(event, time, x)` is x after an event.
+        """
+        due = self._between(after, until)
+        for edge in np.flatnonzero(due.any(axis=1) & (self.jump[:, 0].any(axis=1) | (self.action != Action.ADD))):
+            row, action = self.row[edge], self.action[edge]
+            new = fire(row, self.time[edge, 0], x) if action == Action.FIRE else x.copy()
+            if action != Action.FIRE:
+                new[row] = self.jump[edge, 0] + (x[row] if action == Action.ADD else 0)
+            x = np.where(due[edge], new, x)
+        return x
 
     def flowing(self, time: float | Array) -> Array:
-        """Likewise, the rates of the infusions just after this time."""
+        """`[state, column, draw]`: the rates of the infusions just after this time."""
         rates = self._sum(self.rate, self.time[:, 0] <= time)
         # When overlapping infusions have all ended, rounding must not leave a trickle.
         return np.where(np.abs(rates) < 1e-13 * self._largest_rates, 0, rates)
@@ -77,14 +131,17 @@ class Doses:
         """`[draw]`: of the first edge later than this, or infinity."""
         return np.where(self.time[:, 0] > after, self.time[:, 0], np.inf).min(axis=0, initial=np.inf)
 
-    def table(self, after: float, rate_rows: Array) -> Array:
-        """The edges later than a time, as the kernel's `edges`. `rate_rows[state]` is where its infusions go."""
-        infused = self.rate.any(axis=1)
-        rows = np.where(infused, rate_rows[self.state, None], self.state[:, None])
-        amounts, times = self.jump + self.rate, np.where(self.time[:, 0] > after, self.time[:, 0], np.inf)
-        table = np.concatenate(
-            [times[:, None], rows[:, None], amounts[:, :1], self.time[:, 1:], amounts[:, 1:]], axis=1
-        )
-        table = np.append(table, np.full((1, *table.shape[1:]), np.inf), axis=0).transpose(2, 0, 1)
-        order = np.argsort(table[:, :, 0], axis=1, kind="stable")
-        return np.ascontiguousarray(table[np.arange(len(table))[:, None], order])
+    def table(self, after: float, rate_rows: Array, shared: Array) -> Array:
+        """The edges later than a time, as the kernel's `edges`. `rate_rows[state]` is where its infusions go.
+
+        `shared[edge, (time, row, action, amount)]` are further edges, which are the same for every draw.
+        """
+        (edges, columns, draws), amounts = self.time.shape, self.jump + self.rate
+        table = np.zeros((draws, len(shared) + edges + 1, 2 + 2 * columns))
+        table[:, : len(shared), :4], table[:, -1, 0] = shared, np.inf
+        own = table[:, len(shared) : -1].transpose(1, 2, 0)
+        own[:, 0], own[:, 2], own[:, 3] = self.time[:, 0], self.action[:, None], amounts[:, 0]
+        own[:, 1] = np.where(self.rate.any(axis=1), rate_rows.take(self.row, mode="clip")[:, None], self.row[:, None])
+        own[:, 4:] = np.concatenate([self.time[:, 1:], amounts[:, 1:]], axis=1)
+        table[:, :, 0][table[:, :, 0] <= after] = np.inf
+        return table[np.arange(draws)[:, None], np.argsort(table[:, :, 0], axis=1, kind="stable")]

@@ -1,13 +1,14 @@
 """A model's programs for one scheme, and the slots that they work on."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.expressions.derivatives import gradients
-from oedengine.expressions.graph import ONE, TIME, ZERO, Node, apply, number, symbol, total
+from oedengine.expressions.graph import ONE, TIME, ZERO, Node, apply, number, substitute, symbol, total
 from oedengine.ode import factors, pulses
 from oedengine.ode.compiler import Library
 from oedengine.ode.factors import Place
@@ -27,12 +28,31 @@ def _symbols(name: str, count: int) -> list[Node]:
     return [symbol(f"{name} {index}") for index in range(count)]
 
 
+def _products(matrix: dict[Place, Node], vector: Sequence[Node], rows: int) -> list[Node]:
+    terms = [list[Node]() for _ in range(rows)]
+    for (row, column), entry in matrix.items():
+        terms[row].append(entry * vector[column])
+    return list(map(total, terms))
+
+
+@dataclass(frozen=True)
+class Event:
+    """Gives states new values, all worked out from the old ones."""
+
+    values: dict[int, Node]
+    test: Node | None = None
+    """It fires each time this turns true. Without one, only an input fires it."""
+    at_start: bool = False
+
+
 class Drift:
     """What all schemes share: the drift with its switches held, and its derivatives."""
 
-    def __init__(self, drift: Sequence[Node], states: Sequence[str], parameters: Sequence[str]) -> None:
-        self.states, self.parameters = list(states), list(parameters)
-        self.switched = SwitchedDrift(drift, states)
+    def __init__(
+        self, drift: Sequence[Node], states: Sequence[str], parameters: Sequence[str], events: Sequence[Event]
+    ) -> None:
+        self.states, self.parameters, self.events = list(states), list(parameters), events
+        self.switched = SwitchedDrift(drift, states, [event.test or ZERO for event in events])
         self.slopes = self.switched.drift
 
     def derivatives(self, values: Sequence[Node], names: Sequence[str]) -> dict[Place, Node]:
@@ -63,13 +83,15 @@ class Equations:
         slots.array("point", self.size, list(map(symbol, drift.states)))
         slots.array("parameter", len(drift.parameters), list(map(symbol, drift.parameters)))
         slots.array("time", 1, [TIME])
-        self._named = {name: _symbols(name, self.size) for name in ("slope", "right", "stage", "tolerance", "size")}
-        self._named |= {name: _symbols(name, 1) for name in ("shift", "lapse", "active")}
+        self._named = {
+            name: _symbols(name, self.size) for name in ("slope", "right", "stage", "tolerance", "size", "old_slope")
+        }
+        self._named |= {name: _symbols(name, 1) for name in ("shift", "lapse", "active", "opening")}
         for name, symbols in self._named.items():
             slots.array(name, len(symbols), symbols)
         for name, count in (("x", self.size), ("trend", self.size), ("now", 1), ("changed", 1), ("undefined", 1)):
             slots.array(name, count)
-        resets = self._add_switches(sensitivities)
+        resets = self._add_switches(sensitivities) | self._add_events(sensitivities)
         self._add_watches()
         self._add("drift", slope=drift.slopes)
         if stiff:
@@ -114,6 +136,37 @@ class Equations:
             self._add("normal", normal=[normal.get((0, column), ZERO) for column in range(len(names))])
         zeros = [ZERO] * len(switches)
         return self._outputs(side=zeros, sliding=zeros, fired=zeros * 2, remembered=[number(np.inf)] * len(zeros))
+
+    def _add_events(self, sensitivities: bool) -> dict[int, Node]:
+        """`trigger` marks the events whose tests have turned true, and `assign` fires all that are marked."""
+        drift, (active,), (opening,) = self.drift, self._named["active"], self._named["opening"]
+        pending, held = (_symbols(name, len(drift.events)) for name in ("pending", "held"))
+        for name, symbols in (("pending", pending), ("held", held)):
+            self.slots.array(name, len(symbols), symbols)
+        if not drift.events:
+            return {}
+        # A comparison that has just been crossed was an equality for an instant, which `t == 5` must see.
+        equal = {s.side.value: s.side * (ONE - s.up - s.down) for s in drift.switched.switches if not s.whole}
+        holds, touched = (
+            [apply("finite", apply("!=", test, 0)) for test in tests]
+            for tests in (drift.switched.tests, substitute(drift.switched.tests, equal))
+        )
+        marks = [
+            mark + active * apply("max", now, passing) * (ONE - before)
+            for mark, now, passing, before in zip(pending, holds, touched, held, strict=True)
+        ]
+        kept = [where(active, now, before) for now, before in zip(holds, held, strict=True)]
+        self._add("trigger", pending=marks, held=kept, changed=[total(marks)])
+        new = list(map(symbol, drift.states))
+        for event, mark in zip(drift.events, pending, strict=True):
+            for row, value in event.values.items():
+                new[row] = where(mark, value, new[row])
+        moves, zeros = [*self._named["old_slope"], ONE], [ZERO] * len(pending)
+        rates = _products(drift.derivatives(new, [*drift.states, "t"]), moves, self.size) if sensitivities else []
+        self._add("assign", point=new, old_slope=rates, pending=zeros)
+        if sensitivities:
+            self._add_product("assign_jacobian", new)
+        return self._outputs(pending=zeros, held=[ONE - opening * float(event.at_start) for event in drift.events])
 
     @cached_property
     def _guards(self) -> list[Node]:
@@ -174,11 +227,11 @@ class Equations:
 
     def _add_curvature(self) -> None:
         """A Rosenbrock stage holds J k + lapse · ∂f/∂t at the step's start, so its derivative needs theirs."""
-        moves, terms = [*self._named["stage"], *self._named["lapse"]], [list[Node]() for _ in range(self.size)]
-        for (row, column), entry in self.drift.jacobian.items():
-            terms[row].append(entry * moves[column])
+        moves = [*self._named["stage"], *self._named["lapse"]]
         start = {name: self.slots.arrays["x"] + row for row, name in enumerate(self.drift.states)}
-        self._add_product("curvature", list(map(total, terms)), start | {"t": self.slots.arrays["now"]})
+        self._add_product(
+            "curvature", _products(self.drift.jacobian, moves, self.size), start | {"t": self.slots.arrays["now"]}
+        )
 
     @cached_property
     def length(self) -> int:

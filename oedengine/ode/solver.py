@@ -1,6 +1,6 @@
 """The one call that solves a model's equations for many draws."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,13 +8,13 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.expressions.derivatives import is_affine
-from oedengine.expressions.graph import Node, rewrite, substitute, symbol
+from oedengine.expressions.graph import ZERO, Curve, Node, rewrite, substitute, symbol
 from oedengine.ode.batch import Batch, Job
 from oedengine.ode.doses import Doses
-from oedengine.ode.equations import Drift, Equations
+from oedengine.ode.equations import Drift, Equations, Event
 from oedengine.ode.kernel.dense import HEADER
 from oedengine.ode.kernel.driver import SchemeName
-from oedengine.ode.kernel.frame import Status
+from oedengine.ode.kernel.frame import Action, Status
 from oedengine.ode.kernel.schemes import Stepping
 from oedengine.ode.workspace import aligned
 from oedengine.runtime import Runtime
@@ -56,6 +56,8 @@ class Start:
     """Times this close to an input are its instant."""
     resumes: bool = False
     """Whether x holds after the inputs up to `first`. If not, they are all given then."""
+    opens: bool = True
+    """Whether events with `at_start` fire if their tests hold at `first`."""
 
     def of(self, draws: Array) -> "Start":
         return replace(self, x=self.x[:, :, draws], doses=self.doses.of(draws))
@@ -122,40 +124,79 @@ class Solution:
 
 
 class Solver:
+    """The kernel's states are the model's, then the rates of infusions, then each curve's value and slope."""
+
     def __init__(
-        self, drift: Sequence[Node], states: Sequence[str], parameters: Sequence[str], infused: Sequence[int] = ()
+        self,
+        drift: Sequence[Node],
+        states: Sequence[str],
+        parameters: Sequence[str],
+        infused: Sequence[int] = (),
+        events: Sequence[Event] = (),
     ) -> None:
-        """`infused` lists the states that infusions may go into. Each gets a further state, which holds their rate."""
+        """`infused` lists the states that infusions may go into."""
         self._size, self._parameters, self._infused = len(states), list(parameters), list(infused)
-        rates = {state: f"rate {state}" for state in infused}
-        self._states = [*states, *rates.values()]
-        slopes = rewrite(drift, lambda node: node, states)
-        self._slopes = [slope + symbol(rates[row]) if row in rates else slope for row, slope in enumerate(slopes)]
+        self._states = [*states, *(f"rate {state}" for state in infused)]
+        self._slopes, self._curves = [ZERO] * len(self._states), dict[int, Curve]()
+
+        def with_states(nodes: Iterable[Node]) -> list[Node]:
+            return rewrite(list(nodes), self._curve_as_state, {"t", *states, *parameters})
+
+        self._slopes[: self._size] = with_states(drift)
+        for state in infused:
+            self._slopes[state] = self._slopes[state] + symbol(f"rate {state}")
+        self._events = [
+            Event(
+                dict(zip(event.values, with_states(event.values.values()), strict=True)),
+                event.test and with_states([event.test])[0],
+                event.at_start,
+            )
+            for event in events
+        ]
         self._equations: dict[tuple[SchemeName, bool], Equations] = {}
+
+    def _curve_as_state(self, node: Node) -> Node:
+        """An edge sets it at each knot, so a curve costs time in proportion to its length."""
+        if not isinstance(curve := node.operation, Curve):
+            return node
+        if curve not in self._states:
+            self._curves[len(self._states)] = curve
+            self._states.append(curve)
+            self._slopes.append(symbol(f"slope of {curve}") if curve.linear else ZERO)
+            if curve.linear:
+                self._curves[len(self._states)] = curve.slope
+                self._states.append(f"slope of {curve}")
+                self._slopes.append(ZERO)
+        return symbol(curve)
 
     @cached_property
     def is_linear(self) -> bool:
         """Whether the matrix exponential can serve."""
-        steady = not any("t" in slope.symbols for slope in self._slopes)
+        steady = not any("t" in slope.symbols for slope in self._slopes) and not any(e.test for e in self._events)
         return steady and len(self._states) <= _MOST_LINEAR_STATES and is_affine(self._slopes, frozenset(self._states))
-
-    def _drift(self, slopes: list[Node], states: list[str]) -> Drift:
-        return Drift([*slopes, *[slopes[0] * 0] * (len(states) - len(slopes))], states, self._parameters)
 
     @cached_property
     def _general(self) -> Drift:
-        return self._drift(self._slopes, self._states)
+        return Drift(self._slopes, self._states, self._parameters, self._events)
 
     @cached_property
     def _homogeneous(self) -> Drift:
         """x′ = A x + b as a system without b, by way of a last state that stays 1."""
         offsets = substitute(self._slopes, dict.fromkeys(self._states, 0.0))
-        if all(offset.is_number and not offset.value for offset in offsets):
+        if all(offset is ZERO for offset in offsets):
             return self._general
         slopes = [offset * symbol("state 1") for offset in offsets]
         for (row, column), entry in self._general.jacobian.items():
             slopes[row] = slopes[row] + entry * symbol(self._states[column])
-        return self._drift(slopes, [*self._states, "state 1"])
+        return Drift([*slopes, ZERO], [*self._states, "state 1"], self._parameters, self._events)
+
+    def _knots(self, first: float) -> Array:
+        """The curves' edges after this time."""
+        edges = [np.empty((0, 4))]
+        for row, curve in self._curves.items():
+            later = curve.times > first
+            edges.append(np.column_stack(np.broadcast_arrays(curve.times[later], row, Action.SET, curve.values[later])))
+        return np.concatenate(edges)
 
     def _equations_for(self, scheme: SchemeName, sensitivities: bool) -> Equations:
         if (scheme, sensitivities) not in self._equations:
@@ -166,7 +207,9 @@ class Solver:
     def _job(self, start: Start, settings: Settings, states: int, wanted: Array, most_steps: float) -> Job:
         size, added = self._size, states - self._size
         extra = np.zeros((added, *start.x.shape[1:]))
-        extra[len(self._infused) :, 0] = 1
+        extra[len(self._states) - size :, 0] = 1
+        for row, curve in self._curves.items():
+            extra[row - size, 0] = curve(start.first + start.slack * start.resumes * (not curve.linear))
         given = start.first + start.slack if start.resumes else -np.inf
         if self._infused and start.resumes:
             extra[: len(self._infused)] = start.doses.flowing(given)[self._infused]
@@ -174,15 +217,18 @@ class Solver:
         rate_rows[self._infused] = size + np.arange(len(self._infused))
         first = np.abs(start.x[:size, 0])
         floors = settings.floors[:, None] * np.minimum(np.where(first > 0, first, np.inf), settings.sizes[:, None])
+        # An event at the very end is found only by going past it.
+        beyond = start.slack * any(event.test for event in self._events)
         return Job(
             x=np.concatenate([start.x[:size], extra, start.x[size:]]),
             floors=np.maximum(np.vstack([floors, 0 * extra[:, 0]]), _SMALLEST_FLOOR),
             sizes=np.append(settings.sizes, np.ones(added)),
-            edges=start.doses.table(given, rate_rows),
+            edges=start.doses.table(given, rate_rows, self._knots(max(given, start.first))),
             wanted=np.where(wanted < size, wanted, wanted + added),
             places=wanted,
-            settings={"start": start.first, "end": start.last, "slack": start.slack, "first_rate": size}
+            settings={"start": start.first, "end": start.last + beyond, "slack": start.slack, "first_rate": size}
             | {"relative": settings.relative, "column_floor": settings.column_floor, "most_steps": most_steps},
+            opening=start.opens,
             steps=settings.steps,
         )
 

@@ -80,13 +80,15 @@ class Switch:
 
 
 class SwitchedDrift:
-    def __init__(self, drift: Sequence[Node], states: Sequence[str]) -> None:
+    def __init__(self, drift: Sequence[Node], states: Sequence[str], tests: Sequence[Node] = ()) -> None:
+        """The switches in the events' `tests` are followed too."""
         self._states = list(states)
         self._switches: dict[object, Switch] = {}
         self._moving = {"t", *states}
         self._roots: dict[Node, Node] = {}
         self.plain = rewrite(drift, self._hold, self._moving)
         """Without sliding."""
+        self.tests = rewrite(tests, self._hold, self._moving)
         self.switches = list(self._switches.values())
         self.drift = self.plain
         for switch in self.switches:

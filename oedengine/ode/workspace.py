@@ -65,7 +65,7 @@ class Layout:
             "column_stages": states * columns * STAGES,
             "samples": (equations.guards + equations.watches) * SAMPLES,
             "delay": columns,
-            "spare": states + 2,
+            "upcoming": 2,
             "cursors": 2,
             "powers": (MOST_SQUARINGS + 1) * states**2 * (1 + columns) * (scheme == "exponential"),
         }
@@ -104,6 +104,8 @@ class Layout:
         tables = {"column_drift": rows(equations.products["jacobian"], "column_right", "column_point")}
         if "curvature" in equations.products:
             tables["column_curvature"] = rows(equations.products["curvature"], "column_right", "column_x")
+        if "assign_jacobian" in equations.products:
+            tables["column_assign"] = rows(equations.products["assign_jacobian"], "column_right", "column_x")
         if equations.elimination:
             forward, backward = equations.elimination
             adds = backward[:, 0] != backward[:, 1]

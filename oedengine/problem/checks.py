@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from oedengine.errors import Fault, ProblemError, quote, suggest
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.distributions import Law, Samples
+from oedengine.problem.happening_checks import check_happenings, happening_sizes
 from oedengine.problem.limits import Limits
 from oedengine.problem.parts import Guess, Window, Windows, spans
 from oedengine.problem.shapes import MOST_FAULTS, path_of
@@ -29,6 +30,7 @@ def _needs_time(problem: "Problem") -> str | None:
     sensors = problem.sensors.values()
     uses = {
         "states": state_names(problem),
+        "curves": problem.curves,
         "windows": list(_all_windows(problem)),
         "a control with steps": any(getattr(control, "steps", None) for control in problem.controls.values()),
         "occasions": any(effect.occasions for effect in problem.random_effects.values()),
@@ -78,6 +80,7 @@ def _sizes(problem: "Problem", limits: Limits) -> Iterator[Fault]:
         ("states", len(state_names(problem)) + len(problem.parameters), "states and parameters", "max_states"),
         *((path, _window_count(problem, windows), "windows", "max_times") for path, windows in _all_windows(problem)),
         *study_sizes(problem),
+        *happening_sizes(problem),
     ):
         if size > getattr(limits, limit):
             yield Fault(path, f"{size:,} {what} are over the limit {limit} of {getattr(limits, limit):,}")
@@ -174,6 +177,7 @@ def _priors(problem: "Problem") -> Iterator[Fault]:
 
 def _inputs(problem: "Problem") -> Iterator[Fault]:
     states = state_names(problem)
+    yield from check_happenings(problem, states)
     earlier = {f"earlier[{index}].inputs": run.inputs or [] for index, run in enumerate(problem.earlier)}
     for path, doses in ({"inputs": problem.inputs} | earlier).items():
         for index, dose in enumerate(doses):

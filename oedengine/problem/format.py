@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, Tag, ValidationError
 
 from oedengine.errors import ProblemError
+from oedengine.problem.happenings import AnySteadyState, Curve, Event
 from oedengine.problem.limits import Limits
 from oedengine.problem.parts import (
     NO_TIME,
@@ -54,6 +55,11 @@ class Problem(Shape):
     definitions: dict[str, Expression] = {}
     """name → an expression that every other expression may use."""
     inputs: list[Input] = []
+    events: list[Event] = []
+    steady_state: AnySteadyState = False
+    """Start from the rest, or the dosing cycle, that the model reaches from its initial states."""
+    curves: dict[str, Curve] = {}
+    """name → a measured input, which every expression in t may use."""
     simulations: Simulations | None = None
     sensors: dict[str, Sensor] = {}
     """Every task but predict needs at least one."""

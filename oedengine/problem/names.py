@@ -18,14 +18,14 @@ from oedengine.problem.shapes import LARGEST, MOST_FAULTS, entry, path_of
 
 Location = tuple[int | str, ...]
 # The kinds of symbol that an expression may hold, and how to say so.
-_OF_TIME = ({"time"}, "t and known numbers")
+_OF_TIME = ({"time", "curve"}, "t and known numbers")
 _OF_POPULATION = ({"parameter", "control"}, "parameters, and controls without steps")
 _OF_SUBJECT = ({*_OF_POPULATION[0], "random effect"}, "parameters, and controls and random effects that never change")
 _OF_PARAMETERS = (
     {*_OF_SUBJECT[0], "stepped control", "per-occasion effect"},
     "parameters, controls and random effects",
 )
-_WITHOUT_STATES = ({*_OF_PARAMETERS[0], "time"}, "t, parameters, controls and random effects")
+_WITHOUT_STATES = ({*_OF_PARAMETERS[0], *_OF_TIME[0]}, "t, parameters, controls and random effects")
 _OF_ANYTHING = ({*_WITHOUT_STATES[0], "state"}, "t, parameters, controls, random effects and states")
 _AT_A_SITE = ({*_OF_ANYTHING[0], "site coordinate"}, "")
 
@@ -63,6 +63,8 @@ def _declared(data: Any) -> Iterator[tuple[Any, str, Location]]:
     for name, effect in _items(entry(data, "random_effects")):
         kind = "random effect" if entry(effect, "occasions") is None else "per-occasion effect"
         yield name, kind, ("random_effects", name)
+    for name, _ in _items(entry(data, "curves")):
+        yield name, "curve", ("curves", name)
     for name, _ in _items(entry(data, "definitions")):
         yield name, "definition", ("definitions", name)
     for sensor, body in _items(entry(data, "sensors")):
@@ -85,6 +87,11 @@ def _expressions(data: Any) -> Iterator[tuple[Location, str, tuple[set[str], str
             for key in ("amount", "time", "duration", "every"):
                 rule = _OF_SUBJECT if key in ("time", "every") else _OF_PARAMETERS
                 yield from under(dose, (*owner, "inputs", index), key, rule)
+            yield from under(dose, (*owner, "inputs", index), "set", _OF_ANYTHING)
+        yield from under(entry(body, "steady_state"), (*owner, "steady_state"), "controls", _OF_SUBJECT)
+    for index, event in _items(entry(data, "events")):
+        for key in ("when", "set"):
+            yield from under(event, ("events", index), key, _OF_ANYTHING)
     for name, effect in _items(entry(data, "random_effects")):
         for key in ("sd", "variance"):
             yield from under(effect, ("random_effects", name), key, _OF_POPULATION)
@@ -110,7 +117,7 @@ class Scope:
     """Turns a problem's expressions into graphs. Known parameters become numbers; definitions are written in."""
 
     def __init__(self, data: Any, limits: Limits | None = None, bound: Mapping[str, Node] | None = None) -> None:
-        """`bound` says what controls and random effects stand for. Without it, each is a symbol."""
+        """`bound` says what controls, random effects and curves stand for. Without it, each is a symbol."""
         self.limits = limits or Limits(
             max_expression_length=10**9, max_expression_depth=300, max_expression_size=10**18
         )

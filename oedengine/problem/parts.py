@@ -179,7 +179,9 @@ class Input(Shape):
     """A dose or kick: `amount` is added to a state at once, or evenly over `duration`."""
 
     state: str
-    amount: Expression
+    amount: Expression | None = None
+    set: Expression | None = None
+    """In place of `amount`: the value that the state takes. It may use states."""
     time: Expression
     duration: Expression = 0.0
     every: Expression | None = None
@@ -188,6 +190,10 @@ class Input(Shape):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if (self.amount is None) == (self.set is None):
+            raise ValueError('give exactly one of "amount", to add to the state, and "set", its new value')
+        if self.set is not None and self.duration:
+            raise ValueError('"set" acts at once, so it takes no "duration"')
         if (self.repeat or 1) > 1 and self.every is None:
             raise ValueError('"repeat" needs "every", the time from one input to the next')
         if self.every is not None and self.repeat is None:

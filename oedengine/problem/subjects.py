@@ -1,11 +1,13 @@
 """The sections that make a whole study: controls, groups, resources, earlier runs and random effects."""
 
+import math
 from itertools import pairwise
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, Tag, model_validator
+from pydantic import AfterValidator, Field, PlainSerializer, Tag, model_validator
 
 from oedengine.problem.distributions import Distribution
+from oedengine.problem.happenings import AnySteadyState, Curve
 from oedengine.problem.parts import (
     Budget,
     Input,
@@ -168,7 +170,18 @@ class Resource(Shape):
     """One use may serve one reading of each sensor at that instant."""
 
 
+def _time_form(value: Any) -> str:
+    return "<steady>" if isinstance(value, str) and value.strip().casefold() == "steady" else "<plain>"
+
+
 class EarlierReading(Placed):
+    time: Annotated[
+        Annotated[Number, Tag("<plain>")]
+        | Annotated[Literal["steady"], AfterValidator(lambda _: math.inf), Tag("<steady>")],
+        choose(_time_form, 'must be a number, or "steady"'),
+        PlainSerializer(lambda time: "steady" if time == math.inf else time),
+    ]  # type: ignore[assignment]
+    """Or "steady", which is held as infinity: the rest that the run reaches after its end."""
     value: Value | None = None
     count: Count = 1
 
@@ -178,6 +191,10 @@ class EarlierReading(Placed):
             raise ValueError('a reading with a value has a "count" of 1; list each replicate')
         return self
 
+    @property
+    def is_steady(self) -> bool:
+        return self.time == math.inf
+
 
 class Earlier(Shape):
     """A protocol that other subjects have been through."""
@@ -186,6 +203,10 @@ class Earlier(Shape):
     controls: dict[str, Setting] = {}
     inputs: list[Input] | None = None
     """In place of the problem's inputs."""
+    curves: dict[str, Curve] = {}
+    """In place of the problem's curves of these names."""
+    steady_state: AnySteadyState | None = None
+    """In place of the problem's."""
     readings: list[EarlierReading]
 
 

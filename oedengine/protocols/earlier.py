@@ -24,6 +24,7 @@ class PastRun:
     settings: Array
     channels: Array
     times: Array
+    """Infinite for a reading at the steady state."""
     counts: Array
     values: list[Array | None]
     path: str
@@ -32,13 +33,13 @@ class PastRun:
 def _past_run(
     ode: OdeSolver, size: int, settings: Array, readings: Sequence[Datum | EarlierReading], path: str
 ) -> PastRun:
-    names = ode.system.sensors.names
+    names, times = ode.system.sensors.names, np.array([reading.time for reading in readings])
     return PastRun(
         ode,
         size,
         settings,
         np.array([names.find(reading, f"{path}[{index}]") for index, reading in enumerate(readings)], dtype=int),
-        np.clip([reading.time for reading in readings], ode.system.start, ode.system.end),
+        np.where(times == np.inf, times, np.clip(times, ode.system.start, ode.system.end)),
         np.array([getattr(reading, "count", 1) for reading in readings], dtype=float),
         [None if reading.value is None else np.atleast_1d(reading.value) for reading in readings],
         path,
@@ -46,9 +47,12 @@ def _past_run(
 
 
 def varied(problem: Problem, run: Earlier) -> Problem:
-    """The problem as an earlier run had it: with its own inputs, and a horizon that holds its readings."""
+    """As an earlier run had it: with its own inputs, curves and start, and a horizon that holds its readings."""
     changes: dict[str, object] = {} if run.inputs is None else {"inputs": run.inputs}
-    if (last := max((reading.time for reading in run.readings), default=problem.time.end)) > problem.time.end:
+    changes |= {"curves": problem.curves | run.curves} if run.curves else {}
+    changes |= {} if run.steady_state is None else {"steady_state": run.steady_state}
+    times = [reading.time for reading in run.readings if not reading.is_steady]
+    if (last := max(times, default=problem.time.end)) > problem.time.end:
         changes |= longer(problem, last)
     return problem.model_copy(update=changes) if changes else problem
 
@@ -63,13 +67,17 @@ def longer(problem: Problem, end: float) -> dict[str, object]:
     return {"time": Time(start=problem.time.start, end=end, unit=problem.time.unit), "controls": controls}
 
 
+def _course(problem: Problem) -> str:
+    return repr((problem.inputs, problem.curves, problem.steady_state, problem.time.end))
+
+
 def earlier_runs(ode: OdeSolver) -> list[PastRun]:
     """Runs with the same inputs and horizon share a solver."""
     problem, runs = ode.system.problem, []
-    solvers = {repr((problem.inputs, problem.time.end)): ode}
+    solvers = {_course(problem): ode}
     for index, run in enumerate(problem.earlier):
         own = varied(problem, run)
-        if (key := repr((own.inputs, own.time.end))) not in solvers:
+        if (key := _course(own)) not in solvers:
             solvers[key] = OdeSolver(System(own, free=True), ode.runtime)
         settings = ode.system.controls.settings(run.controls, f"earlier[{index}].controls")
         runs.append(_past_run(solvers[key], run.size, settings, run.readings, f"earlier[{index}].readings"))

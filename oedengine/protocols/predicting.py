@@ -126,7 +126,7 @@ def _compared(run: PastRun) -> tuple[list[Any], list[float]]:
         return [], []
     system, (times, place) = run.ode.system, np.unique(run.times, return_inverse=True)
     sensors, paths = system.sensors, _typical_paths(run.ode, [run.settings], times)
-    g = _signals(system, paths)[..., 0]
+    times, g = paths.times, _signals(system, paths)[..., 0]
     variance = paths.per_row(system, lambda side: sensors.variance(side.times[:, None], side.x))[..., 0]
     predicted, terms = [], []
     for index, (channel, at, value) in enumerate(zip(run.channels, place, run.values, strict=True)):

@@ -202,7 +202,9 @@ def test_a_large_stiff_model_goes_through_the_sparse_library():
         return f"u{row % side}_{column % side}"
 
     drift = {
-        cell(i, j): f"d * ({cell(i + 1, j)} + {cell(i - 1, j)} + {cell(i, j + 1)} + {cell(i, j - 1)} - 4 * {cell(i, j)})"
+        cell(
+            i, j
+        ): f"d * ({cell(i + 1, j)} + {cell(i - 1, j)} + {cell(i, j + 1)} + {cell(i, j - 1)} - 4 * {cell(i, j)})"
         f" - k * {cell(i, j)}^2"
         for i in range(side)
         for j in range(side)
@@ -257,6 +259,8 @@ def test_a_long_solve_can_be_stopped(monkeypatch):
 
     equations = Equations({"x": "v", "v": "-x"})
     solve = equations.solver.solve
-    equations.solver.solve = lambda start, times, settings, _, **more: solve(start, times, settings, Impatient(1), **more)
+    equations.solver.solve = lambda start, times, settings, _, **more: solve(
+        start, times, settings, Impatient(1), **more
+    )
     with pytest.raises(Stopped):
         equations.solve([1, 0], [1e9])

@@ -75,7 +75,9 @@ def test_sliding_along_a_curve(scheme):
     push = "where(x^2 + y^2 < 1, 1, -1)"
     equations = Equations({"x": f"{push} * x - a * y", "y": f"{push} * y + a * x"}, "a")
     found = equations.path([0.5, 0, 2], [20], scheme, tangents=True)
-    np.testing.assert_allclose(found[:, [0, 3], 0], [[np.cos(40), -20 * np.sin(40)], [np.sin(40), 20 * np.cos(40)]], 1e-6)
+    np.testing.assert_allclose(
+        found[:, [0, 3], 0], [[np.cos(40), -20 * np.sin(40)], [np.sin(40), 20 * np.cos(40)]], 1e-6
+    )
 
 
 def test_a_state_that_counts_the_time_to_a_peak_depends_on_the_rates(scheme):
@@ -104,10 +106,8 @@ def random_drift(generator):
     def switched():
         level = f"{generator.choice(['x', 'y', 'x - y', 't / 3', 'x * y'])} - {generator.uniform(0.2, 1):.2f} * "
         level += generator.choice(["a", "b"])
-        form = generator.choice(
-            ["where({0} > 0, {1} - 1, {2} + 1)", "where({0} < 0, {1}, {2})", "max({0}, {1})", "abs({0}) * {1}"]
-            + ["0.4 * floor({0})", "-sign({0}) + {1}"]
-        )
+        jumps = ["where({0} > 0, {1} - 1, {2} + 1)", "where({0} < 0, {1}, {2})"]
+        form = generator.choice([*jumps, "max({0}, {1})", "abs({0}) * {1}", "0.4 * floor({0})", "-sign({0}) + {1}"])
         return form.format(level, smooth(), smooth())
 
     return {state: f"{switched()} + {switched()} - {state}^3 / 4" for state in "xy"}

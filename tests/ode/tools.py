@@ -5,6 +5,7 @@ import numpy as np
 from oedengine.expressions.graph import symbol
 from oedengine.expressions.parser import parse
 from oedengine.ode.doses import Doses
+from oedengine.ode.kernel.frame import Action
 from oedengine.ode.solver import Settings, Solver, Start
 from oedengine.runtime import Runtime
 
@@ -20,6 +21,7 @@ class Equations:
         self.nodes = [parse(str(text), 10**6, 200).build(scope) for text in drift.values()]
         self._state = np.array([self.names.index(dose[0]) for dose in doses], dtype=int)
         self._doses = np.array([[*dose[1:], 0] for dose in doses], dtype=float).reshape(-1, 4)
+        self._inputs = np.column_stack(np.broadcast_arrays(self._state, Action.ADD, 1, self._doses[:, 2] > 0))
         infused = np.unique(self._state[self._doses[:, 2] > 0]).tolist()
         self.solver = Solver(self.nodes, list(drift), list(parameters), infused)
 
@@ -30,7 +32,7 @@ class Equations:
             x = np.concatenate([x, np.eye(len(x))[:, :, None] * np.ones(x.shape[2])], axis=1)
         values = np.zeros((len(self._state), 4, x.shape[1], 1))
         values[:, :, 0, 0] = self._doses
-        doses = Doses.of_inputs(self.size, self._state, np.ones_like(self._state), self._doses[:, 2] > 0, values, 0.0)
+        doses = Doses.of_inputs(self.size, self._inputs, values, 0.0)
         times = np.array(times, dtype=float)
         settings = Settings(scheme, relative, np.ones(self.size), np.full(self.size, floor), 1000, 100_000, 100_000)
         start = Start(x, doses, 0.0, times[-1], 1e-9 * times[-1])

@@ -31,6 +31,7 @@ def nonlinearity(study: Study) -> str | None:
         (system.drift.affine, "the drift is not linear"),
         (system.diffusion.symbols <= {"t"}, "the diffusion depends on a state or an unknown parameter"),
         (system.inputs.affine, "an input is not linear in the unknown parameters"),
+        (not system.forgets, system.forgets),
         (system.initial.affine, "an initial state is not linear in the unknown parameters"),
         (system.sensors.signal.affine, "a sensor's reading is not linear"),
         (not system.sensors.departure, system.sensors.departure),

@@ -17,7 +17,7 @@ def least_sensitivity(system: System) -> float:
 
 def sees_everything(study: Study) -> bool:
     """Whether the quantities are an invertible image of the unknowns at the start, however far some have decayed."""
-    return not study.system.noisy and study.objective.invertible
+    return not study.system.noisy and not study.system.forgets and study.objective.invertible
 
 
 def range_notices(spreads: Array) -> list[Notice]:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from oedengine.ode.kernel.code import INTEGER, TRUTH, Memory, Value, Variable
-from oedengine.ode.kernel.frame import Frame
+from oedengine.ode.kernel.frame import Action, Frame
 from oedengine.ode.kernel.schemes import Stepping, combine, parts
 
 SAMPLES = 5
@@ -21,6 +21,8 @@ _BERNSTEIN = np.linalg.inv(
     [[math.comb(4, k) * share**k * (1 - share) ** (4 - k) for k in range(SAMPLES)] for share in np.linspace(0, 1, 5)]
 ).round(14)
 _MOST_ITERATIONS = 60
+# Events that set each other off more often than this at one instant never stop, and the draw fails.
+_MOST_FIRINGS = 100
 # A root is found when its guard is this small, as a share of how far it falls in the step.
 _CLOSE = 4e-16
 
@@ -111,11 +113,10 @@ class Crossings:
         return share.value
 
 
-def settle(frame: Frame, lanes: Value) -> None:
+def _rest_sides(frame: Frame, lanes: Value) -> None:
     """Give each switch whose function has jumped its new side, and end the sliding that can no longer last."""
     code = frame.code
-    frame.active[0] = code.select(lanes, 1.0, 0.0)
-    with code.loop(frame.guards + 2):
+    with code.loop(frame.guards * 2):
         frame.run("follow")
         moving = frame.changed[0] > 0
         # Sliding is judged only once the sides that it depends on have come to rest.
@@ -123,28 +124,55 @@ def settle(frame: Frame, lanes: Value) -> None:
         frame.run("release")
         frame.active[0] = code.select(lanes, 1.0, 0.0)
         code.proceed_if(moving | (frame.changed[0] > 0))
-    with code.loop(frame.guards) as guard:
-        frame.fired[guard] = 0.0
+
+
+def _fire(frame: Frame, firing: Value) -> None:
+    """x ← e(x), S ← e′ S, and `old_slope` ← the rate at which e(x) would have moved."""
+    code, entries = frame.code, frame.states * frame.columns
+    with code.when(frame.columns > 0):
+        with code.loop(entries) as entry:
+            frame.column_right[entry] = 0.0
+        frame.run("assign_jacobian")
+        frame.run("column_assign")
+        with code.loop(entries) as entry:
+            frame.column_x.put(entry, firing, frame.column_right[entry])
+    frame.run("assign")
+    frame.copy(frame.x, frame.point, frame.states)
+
+
+def settle(frame: Frame, lanes: Value) -> None:
+    """Bring the sides up to date, and fire the events that this sets off, until nothing changes."""
+    code = frame.code
+    frame.active[0] = code.select(lanes, 1.0, 0.0)
+    with code.when(frame.guards + frame.events > 0), code.loop(_MOST_FIRINGS + 1) as firings:
+        _rest_sides(frame, lanes)
+        frame.changed[0] = 0.0
+        frame.run("trigger")
+        with code.loop(frame.guards) as guard:
+            frame.fired[guard] = 0.0
+        firing = frame.changed[0] > 0
+        code.proceed_if(firing)
+        _fire(frame, firing)
+        frame.x.put(0, firing & firings.equals(_MOST_FIRINGS), math.nan)
 
 
 @contextmanager
 def passing(frame: Frame, time: Value, lanes: Value) -> Iterator[None]:
-    """Round the code that changes states or sides and fills `delay`. Meanwhile `spare` holds the drift before it."""
+    """Round the code that changes states or sides and fills `delay`. `old_slope` then holds the drift before it."""
     code = frame.code
     frame.visit(time, frame.x)
     frame.run("remember")
     with code.when(frame.columns > 0):
         frame.run("drift")
-        frame.copy(frame.spare, frame.slope, frame.states)
+        frame.copy(frame.old_slope, frame.slope, frame.states)
     yield
     frame.visit(time, frame.x)
-    with code.when(frame.guards > 0):
-        settle(frame, lanes)
+    settle(frame, lanes)
     with code.when(frame.columns > 0):
         frame.run("drift")
         with code.loop(frame.states) as row, code.loop(frame.columns) as column:
             entry, delay = row * frame.columns + column, frame.delay[column]
-            jumped = code.multiply_add(frame.spare[row] - frame.slope[row], delay, frame.column_x[entry])
+            jumped = code.multiply_add(frame.old_slope[row] - frame.slope[row], delay, frame.column_x[entry])
             frame.column_x.put(entry, lanes & ~delay.equals(0), jumped)
 
 
@@ -156,7 +184,7 @@ def cross(frame: Frame) -> None:
         variables = frame.states + frame.parameters
         speed = Variable(code, frame.normal[variables])
         with code.loop(frame.states) as row:
-            speed.set(code.multiply_add(frame.normal[row], frame.spare[row], speed.value))
+            speed.set(code.multiply_add(frame.normal[row], frame.old_slope[row], speed.value))
         with code.loop(frame.columns) as column:
             lead = Variable(code, 0.0)
             with code.loop(variables) as row:
@@ -170,19 +198,24 @@ def give_inputs(frame: Frame, group: Value, due: Value, upcoming: Memory) -> Non
     """Apply the next edge of each lane that is due, and leave the time of the one after in `upcoming`."""
     code, lanes = frame.code, frame.code.lanes
     with code.loop(lanes) as lane, code.when(due.lane(lane)):
-        width = frame.columns * 2 + 3
+        width = frame.columns * 2 + 4
         edge = frame.edges.after((group * lanes + lane) * frame.edge_stride + frame.cursors[lane] * width)
-        row = edge[1].cast("fptosi", INTEGER)
+        row, sets, fires = edge[1].cast("fptosi", INTEGER), edge[2].equals(Action.SET), edge[2].equals(Action.FIRE)
 
-        def add(target: Memory, slot: Value, amount: Value) -> None:
+        def change(target: Memory, slot: Value, amount: Value) -> None:
             total = target.numbers[slot * lanes + lane] + amount
             # When overlapping infusions have all ended, rounding must not leave a trickle.
             ended = (row >= frame.first_rate) & (abs(total) < abs(amount) * 1e-13)
-            target.numbers[slot * lanes + lane] = code.select(ended, 0.0, total)
+            target.numbers[slot * lanes + lane] = code.select(sets, amount, code.select(ended, 0.0, total))
 
-        add(frame.x, row, edge[2])
         with code.loop(frame.columns) as column:
-            frame.delay.numbers[column * lanes + lane] = edge[column + 3]
-            add(frame.column_x, row * frame.columns + column, edge[frame.columns + column + 3])
+            frame.delay.numbers[column * lanes + lane] = edge[column + 4]
+        with code.when(fires):
+            frame.pending.numbers[row * lanes + lane] = 1.0
+        with code.when(~fires):
+            change(frame.x, row, edge[3])
+            frame.old_slope.numbers.put(row * lanes + lane, sets, 0.0)
+            with code.loop(frame.columns) as column:
+                change(frame.column_x, row * frame.columns + column, edge[frame.columns + column + 4])
         frame.cursors[lane] = frame.cursors[lane] + 1
         upcoming.numbers[lane] = edge[width]

@@ -42,7 +42,7 @@ class _Group:
         self.step = Variable(code, self.span * scheme.first_step)
         self.status, self.steps = Variable(code, Status.RUNNING), Variable(code, 0.0)
         self.growth = Variable(code, _MOST_GROWTH)
-        self.next_edge, self.next_time = frame.spare.after(frame.states), frame.spare.after(frame.states + 1)
+        self.next_edge, self.next_time = frame.upcoming, frame.upcoming.after(1)
 
     @property
     def running(self) -> Value:
@@ -55,6 +55,7 @@ class _Group:
         rounds = Variable(code, 1, INTEGER, wide=False)
         with code.repeat():
             self._give_inputs()
+            self._check_size()
             self.status.set(Status.SOLVED, where=self.running & (self.time.value >= frame.end))
             code.proceed_if(self.running)
             self._attempt()
@@ -74,9 +75,8 @@ class _Group:
             frame.cursors[lane] = frame.cursors[lane + code.lanes] = 0
             self.next_edge.numbers[lane] = frame.edges[(self.group * code.lanes + lane) * frame.edge_stride]
         self.next_time[0] = frame.times[0]
-        with code.when(frame.guards > 0):
-            frame.visit(self.time.value, frame.x)
-            crossings.settle(frame, self.running)
+        frame.visit(self.time.value, frame.x)
+        crossings.settle(frame, self.running)
 
     def _record(self, header: list, still: Value | None = None) -> None:
         with self.code.when(self.block.value >= self.frame.capacity):
@@ -91,6 +91,12 @@ class _Group:
             code.proceed_if(due)
             with crossings.passing(frame, time, due):
                 crossings.give_inputs(frame, self.group, due, self.next_edge)
+
+    def _check_size(self) -> None:
+        total = Variable(self.code, 0.0)
+        with self.code.loop(self.frame.states) as row:
+            total.set(total.value + abs(self.frame.x[row]))
+        self.status.set(Status.STALLED, where=self.running & ~(total.value < _LARGEST))
 
     def _attempt(self) -> None:
         frame, code, time, running = self.frame, self.code, self.time.value, self.running
@@ -159,15 +165,10 @@ class _Group:
         with code.when(accepted & ((frame.keeps > 0) | dense.is_wanted(frame, self.next_time, time, end))):
             margin = code.select(restarts, frame.slack, 0.0)
             self._record([time, step, code.select(accepted, end, -math.inf), margin])
-        states, columns = parts(frame)
-        total = Variable(code, 0.0)
-        with code.loop(states.count) as row:
-            states.x.put(row, accepted, states.new[row])
-            total.set(total.value + abs(states.x[row]))
-        with code.loop(columns.count) as entry:
-            columns.x.put(entry, accepted, columns.new[entry])
+        for part in parts(frame):
+            with code.loop(part.count) as entry:
+                part.x.put(entry, accepted, part.new[entry])
         self.time.set(end, where=accepted)
-        self.status.set(Status.STALLED, where=self.running & ~(total.value < _LARGEST))
         with code.when(frame.has_roots > 0):
             frame.visit(self.time.value, frame.x)
             frame.run("domain")

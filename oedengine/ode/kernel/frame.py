@@ -17,6 +17,7 @@ STAGES = 8
 PROGRAMS = (
     *("prepare", "drift", "factor", "decompose", "solve", "jacobian", "curvature"),
     *("watch", "blur", "domain", "normal", "remember", "flip", "follow", "release"),
+    *("trigger", "assign", "assign_jacobian", "column_assign"),
     *("column_drift", "column_curvature", "column_solve", "poll"),
 )
 """The model's own code; `equations.py` says what each does."""
@@ -31,6 +32,15 @@ class Status(IntEnum):
     EXHAUSTED = 3
     """It needed more steps than were allowed."""
     RUNNING = 4
+
+
+class Action(IntEnum):
+    """What an edge does."""
+
+    ADD = 0
+    SET = 1
+    FIRE = 2
+    """Its row is the number of an event."""
 
 
 class _Field(Generic[Read]):
@@ -64,7 +74,7 @@ class Frame:
     """The table as a function's code sees it. A group is as many draws as there are lanes."""
 
     states, parameters, columns, guards, watches = _count(), _count(), _count(), _count(), _count()
-    has_roots, poll_mask = _count(), _count()
+    events, has_roots, poll_mask = _count(), _count(), _count()
     start, end, slack, relative, most_steps = _real(), _real(), _real(), _real(), _real()
     column_floor = _real()
     """A sensitivity's error may be this share of what its state's may be, however small the sensitivity."""
@@ -76,12 +86,12 @@ class Frame:
     slope, right, stage, trend, shift, lapse = _array(), _array(), _array(), _array(), _array(), _array()
     tolerance, guard, blur, watched, scope = _array(), _array(), _array(), _array(), _array()
     fired, active, changed, undefined, normal = _array(), _array(), _array(), _array(), _array()
-    size = _array()
+    size, pending, old_slope = _array(), _array(), _array()
     # The same for the sensitivities, as `[variable, column]`.
     column_x, column_point, column_right, column_stage = _array(), _array(), _array(), _array()
     # These are the kernel's own.
     floor, stages, new, column_stages, column_new = _array(), _array(), _array(), _array(), _array()
-    samples, delay, spare, powers = _array(), _array(), _array(), _array()
+    samples, delay, upcoming, powers = _array(), _array(), _array(), _array()
     cursors = _array(INTEGER, wide=False)
     """Two for each lane."""
 
@@ -89,7 +99,7 @@ class Frame:
     initial = _array()
     """`[group, (states, parameters, floors, sensitivities)]`"""
     edges, edge_stride = _array(wide=False), _count()
-    """`[draw, edge, (time, state, amount, the time's sensitivities, the amount's)]`, ending in an infinite time."""
+    """`[draw, edge, (time, row, action, amount, the time's sensitivities, the amount's)]`, ending at infinity."""
     first_rate = _count()
     """States from here on hold the rates of infusions."""
     report = _array()
