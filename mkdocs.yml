@@ -38,6 +38,7 @@ nav:
       - Ensemble: methods/ensemble.md
       - Zakai: methods/zakai.md
       - Particle: methods/particle.md
+      - Solving the equations: methods/solver.md
       - Optimisers: methods/optimisers.md
       - Plans: methods/plans.md
       - Corrections to the paper: methods/corrections.md

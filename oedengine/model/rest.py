@@ -13,6 +13,7 @@ from oedengine.model import failures
 from oedengine.model.dynamics import compile_drift, compile_events
 from oedengine.model.system import System
 from oedengine.ode.equations import Event
+from oedengine.ode.kernel.driver import SchemeName
 from oedengine.ode.kernel.frame import Status
 from oedengine.ode.solver import Settings, Solution, Solver, Start
 from oedengine.problem.happenings import SteadyState
@@ -61,7 +62,7 @@ class Rest:
             system.size_hints(system.begin(np.zeros((system.prior.dimension, 1)))),
             np.ones(len(system.states)),
         )
-        scheme = "exponential" if self._solver.is_linear else "stiff"
+        scheme: SchemeName = "exponential" if self._solver.is_linear else "stiff"
         return Settings(scheme, _LOOSEST, hints.max() * ones, _FLOOR * hints.min() / hints.max() * ones)
 
     def _stretches(self, start: Start) -> Iterator[list[Start]]:

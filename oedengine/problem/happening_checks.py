@@ -36,7 +36,8 @@ def check_happenings(problem: "Problem", states: list[str]) -> Iterator[Fault]:
     for key in ("events", "steady_state") if problem.simulations else ():
         if getattr(problem, key):
             yield Fault(key, 'cannot be combined with "simulations"; let the simulator do this')
-    if any(state.diffusion for state in problem.states.values()) or getattr(problem.linear, "diffusion_covariance", 0):
+    linear_noise = problem.linear and problem.linear.diffusion_covariance
+    if linear_noise or any(state.diffusion for state in problem.states.values()):
         yield from _with_noise(problem)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainSerializer, Tag, model_validator
 
@@ -171,16 +171,22 @@ class Resource(Shape):
 
 
 def _time_form(value: Any) -> str:
-    return "<steady>" if isinstance(value, str) and value.strip().casefold() == "steady" else "<plain>"
+    return "<steady>" if isinstance(value, str) and value == "steady" else "<plain>"
 
 
-class EarlierReading(Placed):
-    time: Annotated[
+if TYPE_CHECKING:
+    TimeOrSteady = float
+else:
+    TimeOrSteady = Annotated[
         Annotated[Number, Tag("<plain>")]
         | Annotated[Literal["steady"], AfterValidator(lambda _: math.inf), Tag("<steady>")],
         choose(_time_form, 'must be a number, or "steady"'),
         PlainSerializer(lambda time: "steady" if time == math.inf else time),
-    ]  # type: ignore[assignment]
+    ]
+
+
+class EarlierReading(Placed):
+    time: TimeOrSteady
     """Or "steady", which is held as infinity: the rest that the run reaches after its end."""
     value: Value | None = None
     count: Count = 1

@@ -22,7 +22,8 @@ def assert_path(written, exact, times):
     row = study.system.states.index("x")
     np.testing.assert_allclose(paths.x[row, :, 0], exact(0.4, 3, times), rtol=1e-7, atol=1e-9)
     slopes = [
-        exact(0.4 * (1 + 1e-5 * dk), 3 * (1 + 1e-5 * da), times) - exact(0.4 * (1 - 1e-5 * dk), 3 * (1 - 1e-5 * da), times)
+        exact(0.4 * (1 + 1e-5 * dk), 3 * (1 + 1e-5 * da), times)
+        - exact(0.4 * (1 - 1e-5 * dk), 3 * (1 - 1e-5 * da), times)
         for dk, da in np.eye(2)
     ]
     np.testing.assert_allclose(paths.tangents[row, :, :, 0], np.divide(slopes, 2e-5), rtol=1e-5, atol=1e-6)
