@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: help install demo serve test lint audit bench docs figures
+.PHONY: help install demo serve test lint audit fuzz bench docs figures
 
 help:
 	@echo "make install   .venv with oedengine in it, and Redis if there is none"
@@ -8,6 +8,7 @@ help:
 	@echo "make serve     keep the service up; ARGS='--port 9000' passes options"
 	@echo "make test      formatting, lint, types, imports and every test"
 	@echo "make audit     random problems against oracles; ARGS='--seed 7 --count 200 --families plan'"
+	@echo "make fuzz      damaged input for each parser; ARGS='tables --seed 7 --count 50000'"
 	@echo "make bench     the benchmarks, beside their peers; ARGS='kalman service' picks some"
 	@echo "make docs      the manual, in site/"
 	@echo "make figures   the paper's figures, in figures/"
@@ -38,6 +39,9 @@ test: lint
 
 audit: install
 	$(BIN)/python -m audit $(ARGS)
+
+fuzz: install
+	$(BIN)/python -m fuzz $(ARGS)
 
 bench: install
 	-@scripts/install-project peers

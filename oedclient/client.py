@@ -16,7 +16,9 @@ from oedclient.connection import Connection
 from oedclient.errors import Conflict, JobCancelled, JobFailed, JobTimeout, NotFound
 from oedclient.models import JobInfo, JobPage
 from oedengine.errors import ProblemError
-from oedengine.files.documents import as_schedule
+from oedengine.files.dates import StartLike
+from oedengine.files.documents import as_schedule, read_data
+from oedengine.files.options import TableOptions
 from oedengine.problem.format import Problem, ProblemLike
 from oedengine.problem.request import parse_wanted
 from oedengine.problem.schedules import ScheduleLike
@@ -37,7 +39,8 @@ def _body(problem: ProblemLike, task: str | None = None, **schedules: ScheduleLi
     body = problem.document() if isinstance(problem, Problem) else dict(problem)
     if task is not None:
         body["task"] = task
-    return body | {key: as_schedule(value, key) for key, value in schedules.items() if value is not None}
+    unit = TableOptions.of(body).time_unit
+    return body | {key: as_schedule(value, key, unit) for key, value in schedules.items() if value is not None}
 
 
 def _job_path(job_id: str) -> str:
@@ -197,16 +200,18 @@ class Job:
         now: float | None = None,
         budget: float | None = None,
         *,
+        start: StartLike | None = None,
         idempotency_key: str | None = None,
     ) -> "Job":
         """A new job that plans the rest, given new readings `[{time, sensor, value}]` or a file of them.
 
         It waits for this job's result. The budget is this job's less the readings' cost, unless it is given.
+        `start` is when time 0 was, for a file of dates or clock times.
         """
         if isinstance(data, str | PathLike):
-            from oedengine.files.documents import read_data
-
-            data = read_data(data, self.description().time_unit)
+            data = read_data(data, self.problem(), start=start)
+        elif start is not None:
+            raise ProblemError.at("start", "is only for a file of readings; in a list, times are numbers")
         self.result()
         body = {"data": list(data), "now": now, "budget": budget}
         return _create(self._connection, f"{self._path}/replan", body, idempotency_key)

@@ -1,12 +1,12 @@
 """The bodies of the routes that do not take a whole problem."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
 from oedengine.problem.parts import Datum
 from oedengine.problem.shapes import Number, Positive, Shape
-from oedengine.results import Record
+from oedengine.results import Notice, Record
 
 
 class Replan(Shape):
@@ -30,6 +30,21 @@ class ProblemFile(Shape):
         if (self.text is None) == (self.base64 is None):
             raise ValueError('give exactly one of "text" and "base64"')
         return self
+
+
+class TableFile(ProblemFile):
+    holds: Literal["data", "schedule"] = "data"
+    problem: dict[str, Any]
+    """The problem that the table is for. Only its `time.unit` and the names of its sensors are used."""
+    start: str | None = None
+    """When time 0 was, such as "2026-03-02 08:00", for a table of dates or clock times."""
+
+
+class ParsedTable(Record):
+    data: list[dict[str, Any]] | None
+    schedule: dict[str, Any] | str | None
+    warnings: list[Notice]
+    """The columns that were passed over, and what was assumed."""
 
 
 class ParsedFile(Record):

@@ -8,12 +8,14 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import PydanticSerializationError, to_json
 
 from oedengine.errors import ProblemError
-from oedengine.files.documents import decode_text, parse_document
+from oedengine.files.documents import data_in, parse_document, schedule_in
+from oedengine.files.options import TableOptions
+from oedengine.files.text import decode_text
 from oedengine.problem.request import Request
 from oedengine.problem.shapes import faults_of
 from oedengine.results import parse_result
 from oedengine.run import describe
-from service.bodies import ProblemFile, Replan
+from service.bodies import ProblemFile, Replan, TableFile
 from worker.records import Submission
 from worker.settings import Settings
 
@@ -63,22 +65,32 @@ def replan(settings: Settings, body: bytes, request: bytes, result: bytes) -> Su
     return _submission(settings, later.document())
 
 
+def _content(file: ProblemFile) -> bytes:
+    if file.text is not None:
+        return file.text.encode(errors="replace")
+    try:
+        return base64.b64decode(file.base64 or "", validate=True)
+    except ValueError:
+        raise ProblemError.at("base64", "is not valid base64") from None
+
+
 def parse(_: Settings, body: bytes) -> bytes:
     file = _shaped(ProblemFile, body)
-    text = file.text
-    if text is None:
-        try:
-            content = base64.b64decode(file.base64 or "", validate=True)
-        except ValueError:
-            raise ProblemError.at("base64", "is not valid base64") from None
-        text = decode_text(content, file.name)
+    text = decode_text(_content(file), file.name) if file.text is None else file.text
     return _encoded({"problem": parse_document(text, file.name), "text": text})
 
 
-def plan_csv(_: Settings, result: bytes) -> str:
-    from oedengine.reports.spreadsheet import result_csv
+def parse_table(_: Settings, body: bytes) -> bytes:
+    file = _shaped(TableFile, body)
+    read = data_in if file.holds == "data" else schedule_in
+    found, notices = read(_content(file), file.name, TableOptions.of(file.problem, file.start))
+    return _encoded({"data": None, "schedule": None, file.holds: found, "warnings": notices})
 
-    return result_csv(parse_result(result))
+
+def plan_csv(_: Settings, result: bytes) -> bytes:
+    from oedengine.reports.spreadsheet import csv_file
+
+    return csv_file(parse_result(result))
 
 
 def report(_: Settings, result: bytes) -> str:

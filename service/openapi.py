@@ -12,7 +12,7 @@ from oedengine import examples
 from oedengine.problem.format import Problem
 from oedengine.problem.request import Task, Wanted
 from oedengine.problem.schedules import ScheduleInput
-from service.bodies import ProblemFile, Replan
+from service.bodies import ProblemFile, Replan, TableFile
 from service.errors import MEDIA_TYPE
 from service.guards import HEALTH_PATHS
 
@@ -51,6 +51,13 @@ def _examples(body: str) -> dict[str, Any]:
         },
         "Replan": {"Plan one more reading": {"data": [reading], "budget": 1}},
         "ProblemFile": {"A YAML file": {"name": "logistic.yaml", "text": _YAML}},
+        "TableFile": {
+            "Readings by date": {
+                "text": "date,time,density\n2026-03-02,10:30,0.41\n",
+                "start": "2026-03-02 08:00",
+                "problem": logistic | {"time": {"end": 6, "unit": "h"}},
+            }
+        },
     }
     return {
         summary.lower().replace(" ", "-"): {"summary": summary, "value": value}
@@ -85,7 +92,7 @@ def _input_schemas() -> dict[str, Any]:
             Field(None, description="Where optimise starts; `schedule` if left out."),
         ),
     )
-    models = [(model, "validation") for model in (job_request, Replan, ProblemFile, ErrorDocument)]
+    models = [(model, "validation") for model in (job_request, Replan, ProblemFile, TableFile, ErrorDocument)]
     return models_json_schema(models, ref_template=_SCHEMAS + "{model}")[1]["$defs"]  # type: ignore[arg-type]
 
 

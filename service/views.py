@@ -4,7 +4,8 @@ import base64
 import json
 
 from oedengine.errors import ProblemError
-from oedengine.files.documents import decode_text, parse_document
+from oedengine.files.documents import parse_document
+from oedengine.files.text import decode_text
 from oedengine.files.yaml12 import write_yaml
 from oedengine.reports.plots.comparison import side_by_side
 from oedengine.reports.plots.page import article

@@ -1,11 +1,11 @@
 """What a spreadsheet's cell means: a number in any locale, a time with its unit, or guarded text."""
 
-import math
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import date, time, timedelta
+from datetime import time, timedelta
 from typing import Any, Self
 
 from oedengine.errors import quote
@@ -29,6 +29,36 @@ _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _CLOCK = re.compile(r"(-?)([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]+)?))?")
 
 
+CLOCK_UNIT = "h:mm"
+_MISSING = ("", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "-", "--", "—", ".")
+_LIMIT = re.compile(
+    r"([<>≤≥]=?|below|above|less than) ?([-+]?[.,]?[0-9]\S*( \S+)?|[a-z]{0,2}(lo[dq]|[dq]l)|.*limit.*)"
+    r"|blq|bql|[ab]l?lo[dq]|alq|bdl|n\.?[dq]\.?|not (detected|quantifiable)|undetect(able|ed)"
+)
+LIMITS = "a reading beyond a limit cannot be used, and leaving it out biases the rest; to do so all the same, write NA"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A workbook's cell whose formula has no stored value."""
+
+    address: str
+
+
+def is_missing(cell: Any) -> bool:
+    return isinstance(cell, str) and normal(cell).casefold() in _MISSING
+
+
+def is_limit(cell: Any) -> bool:
+    """Such as <0.2 or BLQ."""
+    return isinstance(cell, str) and bool(_LIMIT.fullmatch(normal(cell).casefold()))
+
+
+def as_unit(text: str | None) -> str | None:
+    """A header's unit of time, with one spelling for hours and minutes."""
+    return CLOCK_UNIT if re.fullmatch(r"(?i)h{1,2}:m(m|in)?(:ss?)?", text or "") else text
+
+
 def seconds_in(unit: str | None) -> float | None:
     """The length of a unit of time, or None if it is not one that we know."""
     return _SECONDS.get((unit or "").strip().rstrip(".").casefold())
@@ -43,7 +73,7 @@ def unguard(text: str) -> str:
     return _GUARDED.sub(r"\1", text)
 
 
-def _normal(text: str) -> str:
+def normal(text: str) -> str:
     # NFKC would turn 10² into 102, so only full-width forms are folded.
     text = re.sub("[！-～]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
     return re.sub("[−–‒‐]", "-", text).replace("\u00a0", " ").replace("\u202f", " ").strip()
@@ -61,7 +91,7 @@ def _read(text: str, decimal: str) -> float | None:
 def is_number(cell: Any) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, int | float) and not isinstance(cell, bool)
-    return any(_read(_normal(cell), mark) is not None for mark in ".,")
+    return any(_read(normal(cell), mark) is not None for mark in ".,")
 
 
 @dataclass(frozen=True)
@@ -76,7 +106,7 @@ class Numbers:
     @classmethod
     def of(cls, cells: Iterable[Any], separator: str) -> Self:
         decimal, grouping, unsure = set(), set(), set()
-        for text in {_normal(cell).rstrip("abcdefghijklmnopqrstuvwxyz% ") for cell in cells if isinstance(cell, str)}:
+        for text in {normal(cell).rstrip("abcdefghijklmnopqrstuvwxyz% ") for cell in cells if isinstance(cell, str)}:
             if _EITHER.fullmatch(text):
                 unsure.add(text[-4])
             elif len(marks := [mark for mark in ".," if _read(text, mark) is not None]) == 1:
@@ -92,8 +122,11 @@ class Numbers:
         """Raises ValueError with the rest of a sentence that starts with the column's name."""
         if cell == "":
             raise ValueError("is empty")
-        value = self._text(_normal(cell)) if isinstance(cell, str) else cell if is_number(cell) else None
-        if value is None or not math.isfinite(value):
+        value = self._text(normal(cell)) if isinstance(cell, str) else cell if is_number(cell) else None
+        if is_limit(cell):
+            raise ValueError(f"must be a number, not {quote(cell)}: {LIMITS}")
+        # A workbook's whole numbers may be too large for a float.
+        if value is None or not abs(value) <= sys.float_info.max:
             raise ValueError(f"must be a number, not {quote(cell)}")
         return float(value)
 
@@ -107,14 +140,14 @@ class Numbers:
 
     def time(self, cell: Any, stated: str | None, wanted: str | None) -> float:
         """A time in the problem's unit, `wanted`. The column's header may have `stated` another."""
-        if isinstance(cell, date):
-            raise ValueError(f"is a date ({cell}); give the time since the experiment's start, as a number")
-        if isinstance(cell, time | timedelta) or _CLOCK.fullmatch(_normal(str(cell))):
-            if seconds_in(stated or wanted) != 3600:
+        if isinstance(cell, time | timedelta) or _CLOCK.fullmatch(normal(str(cell))):
+            if stated != CLOCK_UNIT and seconds_in(stated or wanted) != 3600:
                 raise ValueError(
                     f'is ambiguous: {quote(cell)} is read as h:mm only under "time (h)" or if time.unit is h'
                 )
             return _convert(_hours(cell), "h", wanted)
+        if stated == CLOCK_UNIT:
+            raise ValueError(f"must be hours and minutes, as its header says, not {quote(cell)}")
         with_unit = re.fullmatch(r"(.*[0-9]) ?([a-zA-Z]+)", cell) if isinstance(cell, str) else None
         if with_unit and (seconds_in(with_unit[2]) or with_unit[2] == wanted):
             if not (stated or wanted):
@@ -126,7 +159,7 @@ class Numbers:
 def _hours(cell: time | timedelta | str) -> float:
     if isinstance(cell, timedelta):
         return cell.total_seconds() / 3600
-    sign, hours, minutes, seconds = _CLOCK.findall(_normal(str(cell)))[0]
+    sign, hours, minutes, seconds = _CLOCK.findall(normal(str(cell)))[0]
     return (int(hours) + int(minutes) / 60 + float(seconds or 0) / 3600) * (-1 if sign else 1)
 
 

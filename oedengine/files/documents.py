@@ -5,13 +5,17 @@ import re
 from collections.abc import Callable
 from os import PathLike
 from pathlib import PurePath
-from typing import Any
+from typing import Any, TypeVar
 
 from oedengine.errors import quote
+from oedengine.files.dates import StartLike
+from oedengine.files.options import TableOptions
 from oedengine.files.text import decode_text, fault, read_bytes, tidy
+from oedengine.problem.format import ProblemLike
 from oedengine.problem.schedules import ScheduleInput, ScheduleLike, parse_schedule
+from oedengine.results import Notice
 
-__all__ = ["decode_text", "parse_document", "read_data", "read_document", "read_schedule"]
+Found = TypeVar("Found")
 
 _DEEPEST = 40
 _TOO_DEEP = f"the nesting is deeper than {_DEEPEST} levels"
@@ -35,47 +39,83 @@ def parse_document(content: bytes | str, name: str) -> dict[str, Any]:
     return value
 
 
-def read_schedule(path: str | PathLike[str], time_unit: str | None = None) -> dict[str, Any] | str:
-    """A schedule from a table, a document or a saved result.
-
-    `time_unit` is the problem's. A table that states another unit is converted to it.
-    """
-    name, content = str(path), read_bytes(path)
+def schedule_in(content: bytes, name: str, options: TableOptions) -> tuple[dict[str, Any] | str, list[Notice]]:
+    """A schedule from a table, a document or a saved result, with what was passed over or assumed."""
     if _is_table(content, name):
         from oedengine.files.tables import schedule_from_table
 
-        return schedule_from_table(content, name, time_unit)
+        return schedule_from_table(content, name, options)
     value = _parse(decode_text(content, name), name)
     if isinstance(value, list):
-        return {"readings": [item if isinstance(item, dict) else {"time": item} for item in value]}
+        return {"readings": [item if isinstance(item, dict) else {"time": item} for item in value]}, []
     if isinstance(value, dict) and "schedule" in value:
         plan = value.get("plan")
         value = plan if isinstance(plan, dict) and "readings" in plan else value["schedule"]
     if not isinstance(value, dict | str):
         raise fault(name, None, 'expected a schedule: "uniform", or the key density, weights or readings')
-    return value
+    return value, []
 
 
 def as_schedule(schedule: ScheduleLike, path: str = "schedule", time_unit: str | None = None) -> ScheduleInput:
     """A schedule from any of its forms, a result's `schedule` or `plan`, or a file."""
     if isinstance(schedule, PathLike) or (isinstance(schedule, str) and "." in schedule):
-        return parse_schedule(read_schedule(schedule, time_unit), path)
+        return parse_schedule(schedule_in(read_bytes(schedule), str(schedule), TableOptions(time_unit))[0], path)
     return parse_schedule(schedule, path)
 
 
-def read_data(path: str | PathLike[str], time_unit: str | None = None) -> list[dict[str, Any]]:
-    """Readings that have been taken, as a problem's `data`, from a table or a document."""
-    name, content = str(path), read_bytes(path)
+def data_in(content: bytes, name: str, options: TableOptions) -> tuple[list[dict[str, Any]], list[Notice]]:
+    """Readings that have been taken, from a table or a document, with what was passed over or assumed."""
     if _is_table(content, name):
         from oedengine.files.tables import data_from_table
 
-        return data_from_table(content, name, time_unit)
+        return data_from_table(content, name, options)
     value = _parse(decode_text(content, name), name)
     if isinstance(value, dict):
         value = next((item for key, item in value.items() if key.casefold() in ("data", "readings")), None)
     if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
         raise fault(name, None, "expected a list of {time, sensor, value}, alone or under the key data")
-    return value
+    return value, []
+
+
+def _read(
+    parse: Callable[[bytes, str, TableOptions], tuple[Found, list[Notice]]],
+    path: str | PathLike[str],
+    problem: ProblemLike,
+    start: StartLike | None,
+    on_notice: Callable[[Notice], object] | None,
+) -> Found:
+    keys = read_document(problem) if isinstance(problem, str | PathLike) else problem
+    found, notices = parse(read_bytes(path), str(path), TableOptions.of(keys, start))
+    if on_notice:
+        for notice in notices:
+            on_notice(notice)
+    return found
+
+
+def read_schedule(
+    path: str | PathLike[str],
+    problem: ProblemLike,
+    *,
+    start: StartLike | None = None,
+    on_notice: Callable[[Notice], object] | None = None,
+) -> dict[str, Any] | str:
+    """A file's schedule, in the problem's unit of time. The options are those of `read_data`."""
+    return _read(schedule_in, path, problem, start, on_notice)
+
+
+def read_data(
+    path: str | PathLike[str],
+    problem: ProblemLike,
+    *,
+    start: StartLike | None = None,
+    on_notice: Callable[[Notice], object] | None = None,
+) -> list[dict[str, Any]]:
+    """A file's readings, as the problem's `data` takes them.
+
+    `start` is when time 0 was, such as "2026-03-02 08:00", for a table of dates or clock times.
+    `on_notice` is told of each column that is passed over, and of each assumption.
+    """
+    return _read(data_in, path, problem, start, on_notice)
 
 
 def _is_table(content: bytes, name: str) -> bool:

@@ -3,71 +3,97 @@
 from dataclasses import replace
 from typing import Any
 
-from oedengine.errors import quote, suggest
-from oedengine.files.cells import is_number, unguard
-from oedengine.files.sheets import Column, Row, Table, find_table
-from oedengine.files.text import fault
+from oedengine.errors import quote
+from oedengine.files.cells import is_limit, is_missing, is_number, unguard
+from oedengine.files.columns import Column
+from oedengine.files.options import TableOptions
+from oedengine.files.sheets import Row, Table, find_table
+from oedengine.files.spare import vet_spare_columns
+from oedengine.files.times import times_of, with_time_columns
+from oedengine.results import Notice
 
-_NOT_TAKEN = ("", "na", "n/a", "-")
 
-
-def schedule_from_table(content: bytes, name: str, time_unit: str | None) -> dict[str, Any]:
+def schedule_from_table(content: bytes, name: str, options: TableOptions) -> tuple[dict[str, Any], list[Notice]]:
     """Readings from the columns time, sensor and count; or shares of the budget, if there is a weight."""
-    table = _with_sites(find_table(content, name))
-    _refuse_strays(table, ("time", "sensor", "count", "weight"))
+    table = with_time_columns(_with_sites(find_table(content, name, replace(options, sensors=()))))
     count, weight = table.one("count"), table.one("weight")
+    read = ("sensor", "site", "count", "weight", "budget")
+    vet_spare_columns(table, read, ("time", "sensor", "count", "weight"))
     if count and weight:
-        raise fault(table.name, table.header_line, 'give "count" for readings or "weight" for shares, not both')
-    placed = _placed(table, time_unit)
+        raise table.fault('give "count" for readings or "weight" for shares, not both')
+    placed = _placed(table)
     if weight:
-        return _weights(table, placed, weight)
+        return _weights(table, placed, weight), table.notices
+    if budget := table.one("budget"):
+        table.passed_over(budget, "readings are scored as they stand")
     for row, reading in zip(table.rows, placed, strict=True):
         if count:
             reading["count"] = _amount(table, row, count)
-    return {"readings": placed}
+    return {"readings": placed}, table.notices
 
 
-def data_from_table(content: bytes, name: str, time_unit: str | None) -> list[dict[str, Any]]:
+def data_from_table(content: bytes, name: str, options: TableOptions) -> tuple[list[dict[str, Any]], list[Notice]]:
     """Readings from the columns time, sensor and value; or from time and one column for each sensor."""
-    table = find_table(content, name)
+    table = find_table(content, name, options)
     value, entries = table.one("value"), table.having("entry")
-    if not value and not entries:
-        return _wide_data(table, time_unit)
     if value and entries:
-        raise fault(table.name, table.header_line, 'give one "value" column or numbered ones, not both')
-    table = _with_sites(table)
-    _refuse_strays(table, ("time", "sensor", "value"))
+        raise table.fault('give one "value" column or numbered ones, not both')
+    table = with_time_columns(_with_sites(table) if value or entries else _with_readings(table))
+    known = ("time", "sensor", "value") if value or entries or not options.sensors else tuple(options.sensors)
+    vet_spare_columns(table, ("sensor", "site", "value", "entry", "reading", "count"), known)
     entries.sort(key=lambda column: int("".join(filter(str.isdecimal, column.title))))
-    data, count = _placed(table, time_unit), table.one("count")
-    for row, datum in zip(table.rows, data, strict=True):
-        if count and table.read(row, count) != 1:
-            raise fault(table.name, row[0], f"{quote(count.title)} must be 1: give each replicate its own row")
-        datum["value"] = table.read(row, value) if value else [table.read(row, entry) for entry in entries]
-    return data
+    # The columns of each reading that a row may hold.
+    groups = [[value]] if value else [entries] if entries else [[column] for column in _sensor_columns(table)]
+
+    def taken(row: Row) -> list[list[Column]]:
+        return [group for group in groups if not all(is_missing(table.cell(row, column)) for column in group)]
+
+    # A row without a reading needs no time.
+    table = replace(
+        table, rows=[row for row in table.rows if taken(row) or not is_missing(table.cell(row, table.time))]
+    )
+    if not any(map(taken, table.rows)):
+        raise table.fault("every reading in the table is missing")
+    data, count = [], table.one("count")
+    for row, placed in zip(table.rows, _placed(table), strict=True):
+        for group in taken(row):
+            if count and table.number(row, count) != 1:
+                raise table.fault(f"{quote(count.title)} must be 1: give each replicate its own row", row)
+            values = [_reading(table, row, column) for column in group]
+            sensor = {} if value or entries else {"sensor": group[0].title}
+            data.append({**placed, **sensor, "value": values if entries else values[0]})
+    if missing := len(table.rows) * len(groups) - len(data):
+        table.note("missing_readings", f"{missing} of {missing + len(data)} readings are missing, and left out")
+    return data, table.notices
 
 
-def _wide_data(table: Table, time_unit: str | None) -> list[dict[str, Any]]:
-    columns = [
-        column
-        for column in table.columns
-        if column.role in (None, "count", "weight", "budget") and _holds_numbers(table, column)
-    ]
+def _reading(table: Table, row: Row, column: Column) -> float:
+    if (row[0], column.place) in table.merged:
+        raise table.fault(f"{quote(column.title)} is merged with the cell above; give each reading one row", row)
+    return table.number(row, column)
+
+
+def _with_readings(table: Table) -> Table:
+    """If the problem's sensors are not known, any column of numbers is taken for one."""
+    if table.options.sensors:
+        return table
+
+    def holds_readings(column: Column) -> bool:
+        unclaimed = column.title and column.role in (None, "count", "weight", "budget")
+        return bool(unclaimed) and any(is_number(cell) or is_limit(cell) for cell in table.cells(column))
+
+    return replace(table, columns=[replace(c, role="reading") if holds_readings(c) else c for c in table.columns])
+
+
+def _sensor_columns(table: Table) -> list[Column]:
+    columns, seen = table.having("reading"), set()
     if not columns or table.one("sensor"):
-        message = 'the readings need a column "value", or one column for each sensor, headed by its name'
-        raise fault(table.name, table.header_line, message)
-    titles = [column.title for column in columns]
-    if twice := next((title for title in titles if titles.count(title) > 1), None):
-        raise fault(table.name, table.header_line, f"the column {quote(twice)} is given twice")
-    return [
-        {**placed, "sensor": column.title, "value": table.read(row, column)}
-        for row, placed in zip(table.rows, _placed(table, time_unit), strict=True)
-        for column in columns
-        if str(row[1][column.place]).casefold() not in _NOT_TAKEN
-    ]
-
-
-def _holds_numbers(table: Table, column: Column) -> bool:
-    return any(is_number(cells[column.place]) for _, cells in table.rows)
+        raise table.fault('the readings need a column "value", or one column for each sensor, headed by its name')
+    for column in columns:
+        if column.title in seen:
+            raise table.fault(f"the column {quote(column.title)} is given twice")
+        seen.add(column.title)
+    return columns
 
 
 def _with_sites(table: Table) -> Table:
@@ -80,29 +106,15 @@ def _with_sites(table: Table) -> Table:
     return replace(table, columns=columns)
 
 
-def _refuse_strays(table: Table, known: tuple[str, ...]) -> None:
-    """Columns of remarks are passed over. A column of numbers may matter, so it must be understood."""
-    for column in table.having(None):
-        advice = suggest(column.title, known)
-        misspelt = "did you mean" in advice and not any(quote(role) in advice for role in known if table.having(role))
-        if misspelt or _holds_numbers(table, column):
-            aside = f"To have it passed over, head it {quote('#' + column.title)}"
-            message = f"unknown column {quote(column.title)}{advice}{'' if advice[-1] == '?' else '.'} {aside}"
-            raise fault(table.name, table.header_line, message)
-
-
-def _placed(table: Table, time_unit: str | None) -> list[dict[str, Any]]:
+def _placed(table: Table) -> list[dict[str, Any]]:
     """Each row's time, sensor and site."""
-    time, sensor, sites = table.one("time"), table.one("sensor"), table.having("site")
-    assert time is not None  # it is what makes a row the header
+    sensor, sites = table.one("sensor"), table.having("site")
     placed = []
-    for row in table.rows:
-        reading: dict[str, Any] = {
-            "time": table.read(row, time, lambda cell: table.numbers.time(cell, time.unit, time_unit))
-        }
-        if sensor and row[1][sensor.place] != "":
-            reading["sensor"] = unguard(str(row[1][sensor.place]))
-        if site := {column.title: table.read(row, column) for column in sites if row[1][column.place] != ""}:
+    for row, time in zip(table.rows, times_of(table), strict=True):
+        reading: dict[str, Any] = {"time": time}
+        if sensor and table.cell(row, sensor) != "":
+            reading["sensor"] = unguard(str(table.cell(row, sensor)))
+        if site := {column.title: table.number(row, column) for column in sites if table.cell(row, column) != ""}:
             reading["site"] = site
         placed.append(reading)
     return placed
@@ -124,9 +136,9 @@ def _weights(table: Table, placed: list[dict[str, Any]], column: Column) -> dict
     for row, reading in zip(table.rows, placed, strict=True):
         channel = shares.setdefault(reading.get("sensor"), {})
         if reading["time"] in channel:
-            raise fault(table.name, row[0], f"the weight at time {reading['time']:g} is given twice for this sensor")
+            raise table.fault(f"the weight at time {reading['time']:g} is given twice for this sensor", row)
         if None in shares and len(shares) > 1:
-            raise fault(table.name, row[0], "some rows name their sensor and some do not; name it in every row")
+            raise table.fault("some rows name their sensor and some do not; name it in every row", row)
         channel[reading["time"]] = _amount(table, row, column)
     times = sorted({reading["time"] for reading in placed})
     schedule: dict[str, Any] = {
@@ -134,7 +146,7 @@ def _weights(table: Table, placed: list[dict[str, Any]], column: Column) -> dict
         "weights": [[row.get(time, 0.0) for time in times] for row in shares.values()],
     }
     if budget := table.one("budget"):
-        schedule["budget"] = table.read(table.rows[0], budget)
-        if other := next((row for row in table.rows if table.read(row, budget) != schedule["budget"]), None):
-            raise fault(table.name, other[0], "the budget must be the same in every row")
+        schedule["budget"] = table.number(table.rows[0], budget)
+        if other := next((row for row in table.rows if table.number(row, budget) != schedule["budget"]), None):
+            raise table.fault("the budget must be the same in every row", other)
     return schedule if None in shares else {**schedule, "channels": list(shares)}

@@ -4,6 +4,7 @@ libyaml parses; the values are built here from its events, so that `on` is a nam
 tag makes an object, and aliases and nesting are refused before they can grow.
 """
 
+import hashlib
 import json
 import re
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from typing import Any
 import yaml
 
 from oedengine.errors import ProblemError, quote
+from oedengine.files.indentation import find_misindented
 from oedengine.files.text import fault
 
 DEEPEST = 40
@@ -19,6 +21,9 @@ _MOST_REPEATED = 1_000_000
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _WORDS_AS_NUMBERS = {".inf": "inf", "+.inf": "inf", "-.inf": "-inf", ".nan": "nan"}
 _DECIMAL = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
+# What follows & or * where a value may begin. Inside other text it does no harm.
+_ANCHOR = re.compile(r"""(?<=[&*])(?<![^\s\[{,][&*])(?:[^\s,\[\]{}"'\\:]|:(?![\s,\[\]{}"'\\]|\Z))++""")
+_OUT_OF_PLACE = "mapping values|expected key|block end|document start|'-' indicator|entries are not"
 _TEXT_KEYS = {"name", "description", "unit", "sensor", "state", "group"}
 _TAGS = {
     None,
@@ -27,10 +32,37 @@ _TAGS = {
 }
 
 
-def parse_yaml(text: str, name: str) -> Any:
+def _events(text: str) -> Iterator[Any]:
+    """libyaml follows version 1.1, whose anchors have no dots or accents, and whose lines also end at U+2028.
+
+    So those characters are spelt in letters for it, and put back in what it finds.
+    """
     loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+    mark = "Q" + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+
+    def spelt(found: re.Match[str]) -> str:
+        return f"{mark}{ord(found[0]):06x}"
+
+    def restored(words: str) -> str:
+        return re.sub(f"{mark}([0-9a-f]{{6}})", lambda found: chr(int(found[1], 16)), words)
+
+    plain = _ANCHOR.sub(
+        lambda name: re.sub(r"[^-\w\0-\x1f\x7f-\x9f\ud800-\udfff]", spelt, name[0], flags=re.ASCII), text
+    )
+    plain = re.sub("[\x85\u2028\u2029]", spelt, plain)
+    if plain == text:
+        yield from yaml.parse(text, loader)
+        return
+    for event in yaml.parse(plain, loader):
+        for part in ("value", "anchor"):
+            if words := getattr(event, part, None):
+                setattr(event, part, restored(words))
+        yield event
+
+
+def parse_yaml(text: str, name: str) -> Any:
     try:
-        return _Builder(yaml.parse(text, loader), name).document()
+        return _Builder(_events(text), name).document()
     except yaml.MarkedYAMLError as error:
         raise _syntax_fault(error, text, name) from None
     except (yaml.YAMLError, UnicodeError):
@@ -50,7 +82,9 @@ def _syntax_fault(error: yaml.MarkedYAMLError, text: str, name: str) -> ProblemE
     message = f"this is not valid YAML: {error.problem}"
     if opening and re.search("flow|quoted", error.context or ""):
         message += f"; see the bracket or quote that opens on line {opening.line + 1}"
-    elif re.search("mapping values|expected key|block end", error.problem or ""):
+    elif re.search(_OUT_OF_PLACE, error.problem or ""):
+        if misplaced := find_misindented(lines, line, lambda mended: _Builder(_events(mended), name).document()):
+            return fault(name, misplaced[0], f"this line is wrongly indented; start it with {misplaced[1]}")
         message += '; check the indentation, and put quotes round text that holds ": "'
     return fault(name, line, message)
 

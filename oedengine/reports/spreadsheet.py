@@ -20,11 +20,20 @@ def result_csv(result: Outcome) -> str:
     else:
         assert isinstance(result, Tracked)
         rows = _paths(result)
+    if unit := result.time_unit:
+        # In a column of its own, since programs look the times up under the plain header "time".
+        rows = ([*row, unit if index else "time_unit"] for index, row in enumerate(rows))
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
         [guard(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
     )
     return text.getvalue()
+
+
+def csv_file(result: Outcome) -> bytes:
+    """Excel takes a file for UTF-8 only if it has a byte-order mark, which ASCII can do without."""
+    text = result_csv(result)
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
 def _plan(plan: Plan) -> Iterator[list[Any]]:

@@ -69,6 +69,10 @@ Schedule = Annotated[
 Data = Annotated[Path | None, _file_option("--data", "Readings already taken: time, sensor and value.")]
 Times = Annotated[str | None, typer.Option(metavar="LIST", help="When to predict, such as 0.5,1,24.")]
 Of = Annotated[list[str] | None, typer.Option(metavar="EXPRESSION", help="What to predict. May be given again.")]
+Start = Annotated[
+    str | None,
+    typer.Option(metavar="WHEN", help='When time 0 was, as in "2026-03-02 08:00", for tables of dates or clock times.'),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Csv = Annotated[Path | None, _file_option("--csv", "Also write the plan, or the schedule, as a table.")]
 Report = Annotated[Path | None, _file_option("--report", "Also write a self-contained HTML report.")]
@@ -115,6 +119,7 @@ def run(
     data: Data = None,
     times: Times = None,
     of: Of = None,
+    start: Start = None,
     seed: Annotated[int | None, typer.Option(min=0, metavar="N", help="Replaces solver.seed.")] = None,
     json: Json = False,
     csv: Csv = None,
@@ -135,16 +140,20 @@ def run(
     from service.cli import solving
 
     output = solving.Output(json, csv, report)
-    document = solving.gather(file, task, schedule, data, seed) | solving.wanted(times, of)
+    document, notices = solving.gather(file, task, schedule, data, start, seed)
+    document |= solving.wanted(times, of)
+    solving.tell_assumptions(notices)
     output.write(solving.solve_here(document) if url is None else solving.solve_at(url, api_key, document))
 
 
 @app.command()
-def check(file: File, task: Task = None, schedule: Schedule = None, data: Data = None, json: Json = False) -> None:
+def check(
+    file: File, task: Task = None, schedule: Schedule = None, data: Data = None, start: Start = None, json: Json = False
+) -> None:
     """Check a problem without solving it, and say what was understood."""
     from service.cli import solving
 
-    solving.check(solving.gather(file, task, schedule, data), json)
+    solving.check(*solving.gather(file, task, schedule, data, start), json)
 
 
 @app.command()

@@ -15,11 +15,10 @@ from oedengine.errors import ProblemError, quote, suggest
 from oedengine.files.documents import parse_document, read_data, read_document, read_schedule
 from oedengine.problem.limits import Limits
 from oedengine.problem.request import Request
-from oedengine.problem.shapes import entry
 from oedengine.reports.summary import summarise, summarise_description
-from oedengine.results import Result
+from oedengine.results import Notice, Result
 from oedengine.runtime import Runtime
-from service.cli.terminal import json_text, progress_bar
+from service.cli.terminal import json_text, printable, progress_bar
 
 if TYPE_CHECKING:
     from oedclient import Job
@@ -41,21 +40,34 @@ def _spelling(mapping: dict[str, Any], key: str) -> str:
 
 
 def gather(
-    file: str, task: str | None, schedule: Path | None, data: Path | None, seed: int | None = None
-) -> dict[str, Any]:
-    """The request that the options describe. A section of the wrong shape is left for the checks to name."""
+    file: str, task: str | None, schedule: Path | None, data: Path | None, start: str | None, seed: int | None = None
+) -> tuple[dict[str, Any], list[Notice]]:
+    """The request that the options describe, and what its tables left out or assumed.
+
+    A section of the wrong shape is left for the checks to name.
+    """
+    if start is not None and schedule is None and data is None:
+        raise ProblemError.at("--start", "is for the dates and clock times of --data or --schedule; give one of them")
     document = _read_problem(file)
-    unit = str(entry(entry(document, "time"), "unit") or "") or None
+    notices: list[Notice] = []
+    reading: dict[str, Any] = {"start": start, "on_notice": notices.append}
     if task is not None:
         document["task"] = task
     if schedule is not None:
         named = str(schedule).casefold() == "uniform" and not schedule.is_file()
-        document["schedule"] = "uniform" if named else read_schedule(schedule, unit)
+        document["schedule"] = "uniform" if named else read_schedule(schedule, document, **reading)
     if data is not None and isinstance(taken := document.setdefault(_spelling(document, "data"), []), list):
-        taken += read_data(data, unit)
+        taken += read_data(data, document, **reading)
     if seed is not None and isinstance(solver := document.setdefault(_spelling(document, "solver"), {}), dict):
         solver[_spelling(solver, "seed")] = seed
-    return document
+    return document, notices
+
+
+def tell_assumptions(notices: list[Notice]) -> None:
+    """On standard error, so that a result does not depend on how its table was kept. `oed check` lists the rest."""
+    for notice in notices:
+        if notice.code != "passed_over":
+            print(f"note: {printable(notice.message)}", file=sys.stderr)
 
 
 def wanted(times: str | None, of: list[str] | None) -> dict[str, Any]:
@@ -73,11 +85,12 @@ def _limits() -> Limits:
     return read_settings().limits
 
 
-def check(document: dict[str, Any], as_json: bool) -> None:
+def check(document: dict[str, Any], notices: list[Notice], as_json: bool) -> None:
     request = Request.from_document(document, limits := _limits())
     from oedengine.run import describe
 
     description = describe(request, limits)
+    description.warnings = [*notices, *description.warnings]
     print(json_text(description) if as_json else summarise_description(description))
 
 
@@ -143,9 +156,9 @@ def solve_at(url: str, api_key: str | None, document: dict[str, Any]) -> Result:
             raise Unavailable(f"{error}\nthe job is kept: `oed jobs follow {job.id}` picks it up") from None
 
 
-def _save(path: Path, text: str) -> None:
+def _save(path: Path, content: bytes) -> None:
     try:
-        path.write_bytes(text.encode())
+        path.write_bytes(content)
     except OSError as error:
         raise OSError(f"{quote(path)} could not be written: {error.strerror}") from None
 
@@ -174,8 +187,8 @@ class Output:
             print(json_text(result) if self.as_json else summarise(result), flush=True)
         finally:
             if self.csv:
-                from oedengine.reports.spreadsheet import result_csv
+                from oedengine.reports.spreadsheet import csv_file
 
-                _save(self.csv, result_csv(result))
+                _save(self.csv, csv_file(result))
             if self.report:
-                _save(self.report, result.report())
+                _save(self.report, result.report().encode())

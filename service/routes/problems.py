@@ -10,7 +10,7 @@ from oedengine import examples
 from oedengine.errors import ProblemError
 from oedengine.results import Description
 from service.backend import backend_of
-from service.bodies import Example, Examples, ParsedFile
+from service.bodies import Example, Examples, ParsedFile, ParsedTable
 from service.errors import Refusal
 from service.guards import read_body
 from service.openapi import body_of, refusals
@@ -30,6 +30,13 @@ async def validate_problem(request: Request) -> Response:
 async def parse_problem(request: Request) -> Response:
     """Turn a JSON, YAML or TOML file into the JSON that the other routes take."""
     parsed = await backend_of(request).sandbox.run("chores.parse", await read_body(request))
+    return Response(parsed, media_type="application/json")
+
+
+@router.post("/tables/parse", response_model=ParsedTable, responses=_BAD_BODY, openapi_extra=body_of("TableFile"))
+async def parse_table(request: Request) -> Response:
+    """Turn a CSV or XLSX table into a problem's `data`, or into a `schedule`."""
+    parsed = await backend_of(request).sandbox.run("chores.parse_table", await read_body(request))
     return Response(parsed, media_type="application/json")
 
 

@@ -1,6 +1,7 @@
 from contextlib import ExitStack
 
 import pytest
+from openpyxl import Workbook
 
 from tests.product import chromium
 
@@ -23,3 +24,22 @@ def visit(browser):
 
     with ExitStack() as pages:
         yield open_page
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Writes text, bytes, or a workbook given as its sheets' rows."""
+
+    def save(content, name="table.csv"):
+        if isinstance(content, dict):
+            book = Workbook()
+            for title, rows in content.items():
+                sheet = book.create_sheet(title)
+                for row in rows:
+                    sheet.append(row)
+            book.save(tmp_path / name)
+        else:
+            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save

@@ -57,7 +57,7 @@ def test_from_an_example_to_a_downloaded_plan(visit, service):
     result = json.loads(downloaded(page, "JSON").read_bytes())
     assert result["value"] == pytest.approx(7.037937, rel=1e-3)
     expect(page.locator("#article")).to_contain_text(f"{result['plan']['value']:.6g}")
-    readings = read_schedule(downloaded(page, "Download CSV"))["readings"]
+    readings = read_schedule(downloaded(page, "Download CSV"), result["problem"])["readings"]
     assert [r["time"] for r in readings] == [r["time"] for r in result["plan"]["readings"]]
     assert page.locator("#article .answer").inner_text() in downloaded(page, "Report").read_text("utf-8")
 

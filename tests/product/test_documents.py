@@ -203,3 +203,52 @@ def test_written_yaml_reads_back(value):
 def test_examples_read_back_from_yaml(name):
     document = read_document(examples.path(name))
     assert parse_document(write_yaml(document), "") == document
+
+
+def test_anchors_and_ends_of_lines_follow_yaml_1_2():
+    text = "a: &k.el {x: 1}\nb: *k.el\nc: [&é/2 3, *é/2]\nd: 2 *k.el + y\ne: 'R &D.x\u2028z'\nf: h\x85i"
+    expected = {"a": {"x": 1}, "b": {"x": 1}, "c": [3, 3], "d": "2 *k.el + y", "e": "R &D.x\u2028z", "f": "h\x85i"}
+    assert parse_document(text, "a.yaml") == expected
+    with pytest.raises(ProblemError, match=r'line 2: the alias "\*k\.e" has no'):
+        parse_document("a: &k.el 1\nb: *k.e", "a.yaml")
+
+
+INDENTED = [
+    "name: Indented",
+    "time:",
+    "  end: 4",
+    "  unit: h",
+    "states:",
+    "  x:",
+    "    initial: {distribution: normal, mean: 0, sd: 1}",
+    "    drift: -0.5 * x",
+    "",
+    "    # A comment.",
+    "    diffusion: 0.8",
+    "inputs:",
+    "  - state: x",
+    "    time: 1",
+    "    amount: 2",
+    "sensors:",
+    "  probe:",
+    "    observes: x",
+    "    noise:",
+    "      sd: 0.3",
+    "    cost: 2",
+    "budget: 2",
+    "objective: {kind: variance}",
+]
+
+
+def test_wrong_indentation_is_blamed_on_the_line_that_has_it():
+    blamed = 0
+    for number, line in enumerate(INDENTED, 1):
+        own = len(line) - len(line.lstrip())
+        for indent in {max(own + shift, 0) for shift in (-4, -2, -1, 1, 2)} - {own}:
+            text = "\n".join([*INDENTED[: number - 1], " " * indent + line.lstrip(), *INDENTED[number:]])
+            try:
+                parse_document(text, "")
+            except ProblemError as error:
+                assert str(error).startswith(f"line {number}: ")  # noqa: PT017
+                blamed += f"wrongly indented; start it with {own or 'no'} space" in str(error)
+    assert blamed > 60

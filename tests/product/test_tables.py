@@ -9,11 +9,19 @@ from datetime import date, time, timedelta
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from openpyxl import Workbook
 
+import oedengine
 from oedengine import ProblemError
 from oedengine.files.cells import guard, unguard
-from oedengine.files.documents import read_data, read_schedule
+
+
+def read_data(path, unit=None):
+    return oedengine.read_data(path, {"time": {"unit": unit}})
+
+
+def read_schedule(path, unit=None):
+    return oedengine.read_schedule(path, {"time": {"unit": unit}})
+
 
 READINGS = [
     {"time": -0.5, "sensor": "sérum", "count": 1},
@@ -43,23 +51,6 @@ SAVED = {
     "minutes": "count,sensor,time_min\n1,sérum,-30\n2,on,67.5\n1,on,90015\n",
     "clock times": "time,sensor,count\n-0:30,sérum,1\n1:07:30,on,2\n90015 min,on,1\n",
 }
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="table.csv"):
-        if isinstance(content, dict):
-            book = Workbook()
-            for title, rows in content.items():
-                sheet = book.create_sheet(title)
-                for row in rows:
-                    sheet.append(row)
-            book.save(tmp_path / name)
-        else:
-            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
 
 
 @pytest.mark.parametrize("way", SAVED)
@@ -132,8 +123,9 @@ def test_data_long_wide_and_in_documents(saved):
         (read_schedule, 'time,sensor\n1,"a\n2,b\n3,c', 2, "never closes"),
         (read_schedule, "\n1,2\n3,4", 2, "no header"),
         (read_schedule, "time,count\n", 1, "no rows"),
-        (read_data, "time,value\n1,2\n2,", 3, '"value" is empty'),
-        (read_data, "time,value\n1,NaN", 2, "must be a number"),
+        (read_data, "time,value\n1,2\n,3", 3, '"time" is empty'),
+        (read_data, "time,value\n1,NaN", 1, "every reading in the table is missing"),
+        (read_data, "time,value\n1,inf", 2, "must be a number"),
         (read_data, "time,value\n1,<0.05", 2, "must be a number"),
         (read_data, "time,sensor\n1,a", 1, 'need a column "value"'),
         (read_data, "time,a,a\n1,2,3", 1, "given twice"),
@@ -153,8 +145,8 @@ def test_a_fault_names_its_line_and_cause(saved, read, text, line, cause):
     ("content", "cause"),
     [
         ({"A": [["time"], [1]], "B": [["time"], [2]]}, '"A" and "B" each hold a table'),
-        ({"A": [["time"], [1], [date(2024, 1, 2)]]}, 'sheet "A", line 3: "time" is a date'),
-        ({"A": [["time", "count"], ["=1+1", 1]]}, 'line 2: "time" is empty'),
+        ({"A": [["time"], [1], [date(2024, 1, 2)]]}, 'sheet "A", line 2: "time" must be a date'),
+        ({"A": [["time", "count"], ["=1+1", 1]]}, "line 2: the formula in cell A2 has no stored value"),
         (b"PK\x03\x04 cut short", "not a readable .xlsx"),
         (b"\xd0\xcf\x11\xe0", "old .xls format"),
     ],
