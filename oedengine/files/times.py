@@ -1,5 +1,6 @@
 """Each row's time, from the columns that give it together: a time, its unit, a day, a date and a clock."""
 
+import math
 import re
 from dataclasses import replace
 from datetime import date, timedelta
@@ -41,12 +42,22 @@ def _role(table: Table, column: Column) -> str | None:
         return "day" if all("day" in str(cell).lower() for cell in cells) else column.role
     if column.role == "day" and all(map(Moment.of, cells)):
         return "date"
-    if column.role not in (None, "unit") or not all(seconds_in(str(cell)) for cell in cells):
-        return column.role
-    before = table.columns[column.place - 1].role if column.place else "time"
-    if before == "time" or (column.role == "unit" and before not in ("value", "entry", "reading", None)):
+    return _unit_role(table, column, list(map(str, cells))) if column.role in (None, "unit") else column.role
+
+
+def _unit_role(table: Table, column: Column, cells: list[str]) -> str | None:
+    """Readings may be durations too, so the column's place counts as well as its cells."""
+    time, units = table.time, {seconds_in(cell) for cell in cells}
+    follows_time = column.place == time.place + 1
+    if None in units:
+        # Then a unit that cannot be converted is refused, not passed over.
+        of_time = len(units) > 1 or any(re.fullmatch(r"(?i)mo(nths?)?", cell) for cell in cells)
+        return "time unit" if column.role == "unit" and follows_time and of_time else column.role
+    follows_reading = column.place > 0 and table.columns[column.place - 1].role in ("value", "entry", "reading", None)
+    varies_before_time = column.place == time.place - 1 and len(units) > 1
+    if follows_time or (column.role == "unit" and (varies_before_time or not follows_reading)):
         return "time unit"
-    if {seconds_in(str(cell)) for cell in cells} == {seconds_in(table.time.unit or table.options.time_unit)}:
+    if units == {seconds_in(time.unit or table.options.time_unit)}:
         return "value unit"
     advice = 'head it "time unit" or "value unit"'
     raise table.fault(f"the column {quote(column.title)} could give the unit of the times or of the readings; {advice}")
@@ -213,9 +224,9 @@ def _own_clocks(table: Table, column: Column, moments: list[Moment], start: Star
 def _days(table: Table, column: Column) -> list[int]:
     def read(cell: Any) -> int:
         named = re.fullmatch(_NAMED_DAY, normal(str(cell)).lower())
-        number = float(named[1]) if named else table.numbers.number(cell)
-        if number != int(number) or abs(number) > 1e6:
-            raise ValueError(f"must be a whole number of days, not {quote(cell)}")
+        number = float(named[1]) if named else table.numbers.number(cell) if is_number(cell) else math.inf
+        if abs(number) > 1e6 or number != int(number):
+            raise ValueError(f'must be a whole number of days, such as 2 or "Day 2", not {quote(cell)}')
         return int(number)
 
     days = [table.read(row, column, read) for row in table.rows]
