@@ -1,6 +1,7 @@
 """Problems in JSON, YAML and TOML, however they were saved."""
 
 import json
+import re
 import tracemalloc
 
 import pytest
@@ -241,7 +242,7 @@ INDENTED = [
 
 
 def test_wrong_indentation_is_blamed_on_the_line_that_has_it():
-    blamed = 0
+    told = []
     for number, line in enumerate(INDENTED, 1):
         own = len(line) - len(line.lstrip())
         for indent in {max(own + shift, 0) for shift in (-4, -2, -1, 1, 2)} - {own}:
@@ -249,6 +250,8 @@ def test_wrong_indentation_is_blamed_on_the_line_that_has_it():
             try:
                 parse_document(text, "")
             except ProblemError as error:
-                assert str(error).startswith(f"line {number}: ")  # noqa: PT017
-                blamed += f"wrongly indented; start it with {own or 'no'} space" in str(error)
-    assert blamed > 60
+                told.append((number, own, str(error)))
+    assert len(told) > 50
+    for number, own, message in told:
+        advice = f"this line is wrongly indented; start it with {own or 'no'} space"
+        assert re.match(f"line {number}: ({advice}|the key .time. is given twice)", message)

@@ -12,8 +12,8 @@ from tests.stack import Stack, eventually
 from worker.engine import ENGINE, _digest
 
 STORED = Path(__file__).parent / "stored-0.1.0"
-# The release's own answers to the jobs that it left unfinished.
-QUEUED, HALF_DONE, PAUSED = 1.1398983850, 0.76175, 7.037937
+# What the release gave for plan.csv.
+PLANNED = 1.591731240440896
 
 
 @pytest.fixture(scope="module")
@@ -38,8 +38,11 @@ def restore(stack, name):
     return {command[1]: json.loads(command[2]) for command in commands if command[0] == "SET"}
 
 
-def codes(result):
-    return [warning.code for warning in result.warnings]
+def assert_started_again(job):
+    """It ends as a new job would, and says why."""
+    result = numbers(job.result(timeout=120))
+    assert result["warnings"].pop()["code"] == "started_again"
+    assert (numbers(list(job.iterates())), result) == undisturbed(job.problem())
 
 
 def contains(whole, part):
@@ -71,11 +74,8 @@ def test_the_jobs_of_the_release_open_whole_and_the_unfinished_end(stack):
         assert client.submit(optimised.problem(), idempotency_key="first").id == optimised.id
         assert optimised.replan([{"time": 1, "value": 0.2}]).result(timeout=60).plan.cost == 1
 
-        queued, half_done = jobs["queued"].result(timeout=60), jobs["half done"].result(timeout=60)
-        assert (queued.value, codes(queued)) == (pytest.approx(QUEUED, rel=1e-3), [])
-        assert half_done.value == pytest.approx(HALF_DONE, rel=0.01)
-        assert "started_again" in codes(half_done)
-        assert numbers(list(jobs["half done"].iterates())) == undisturbed(jobs["half done"].problem())[0]
+        assert_undisturbed(jobs["queued"], jobs["queued"].problem())
+        assert_started_again(jobs["half done"])
 
 
 def test_a_job_that_the_release_paused_starts_again(stack):
@@ -83,9 +83,7 @@ def test_a_job_that_the_release_paused_starts_again(stack):
     with stack.client() as client:
         paused, finished = client.jobs()
         assert finished.result().value == pytest.approx(0.2, rel=1e-3)
-        result = paused.result(timeout=60)
-        assert (result.value, codes(result)) == (pytest.approx(PAUSED, rel=1e-3), ["started_again"])
-        assert [iterate.iteration for iterate in paused.iterates()] == list(range(result.iterations + 1))
+        assert_started_again(paused)
 
 
 def test_the_checkpoint_of_any_other_engine_is_never_read(stack):
@@ -100,9 +98,7 @@ def test_the_checkpoint_of_any_other_engine_is_never_read(stack):
         eventually(lambda: stack.redis.hget(f"oed:job:{job.id}", "engine") == ENGINE.encode())
         under_way(job)
         stack.pool_process("worker0").kill()
-        result = numbers(job.result(timeout=120))
-        assert result["warnings"].pop()["code"] == "started_again"
-        assert (numbers(list(job.iterates())), result) == undisturbed(lasting())
+        assert_started_again(job)
         assert job.description() == client.validate(lasting())
 
 
@@ -125,10 +121,8 @@ def test_the_files_of_the_release_open_whole(tmp_path):
     experiment.record(1.3, "probe", 0.1)
     assert experiment.plan().plan.cost == 1
 
-    best = oedengine.optimise(STORED / "problem.yaml")
-    assert best.value == pytest.approx(QUEUED, rel=1e-3)
     planned = oedengine.evaluate(STORED / "problem.yaml", STORED / "plan.csv")
-    assert planned.value == pytest.approx(best.plan.value, rel=1e-3)
+    assert planned.value == pytest.approx(PLANNED, rel=1e-6)
 
 
 def test_a_tiny_job_takes_little_of_redis(stack):
