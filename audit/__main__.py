@@ -42,11 +42,11 @@ def _show(finding: Finding) -> None:
 
 
 def _report(findings: list[Finding]) -> None:
-    print(f"\n{'':14}{'problems':>9}{'right':>7}{'seconds':>9}")
+    print(f"\n{'':16}{'problems':>9}{'right':>7}{'seconds':>9}")
     for family in FAMILIES:
         if own := [finding for finding in findings if finding.name.startswith(f"{family}:")]:
             right = sum(finding.verdict is Verdict.RIGHT for finding in own)
-            print(f"{family:14}{len(own):9}{right:7}{sum(finding.seconds for finding in own):9.0f}")
+            print(f"{family:16}{len(own):9}{right:7}{sum(finding.seconds for finding in own):9.0f}")
     slowest = sorted(findings, key=lambda finding: -finding.seconds)[:8]
     print("\nSlowest:", ", ".join(f"{finding.name} ({finding.seconds:.1f} s)" for finding in slowest))
     print(f"Drawn again, as unfit for an oracle: {sum(finding.redrawn for finding in findings)}")

@@ -173,7 +173,7 @@ def lagged(rng: Generator, T: float, A: float) -> Model:
 
 def doses(rng: Generator, T: float, A: float) -> Model:
     every, repeat = float(f"{T * between(rng, 0.5, 30):.1g}"), int(rng.integers(2, 6))
-    starts = [i * every for i in range(repeat)]
+    starts = [short(i * every) for i in range(repeat)]
     solution = " + ".join(f"where(t >= {start!r}, A * exp(-k * abs(t - {start!r})), 0)" for start in starts)
     inputs = [{"state": "x", "amount": "A", "time": 0, "every": every, "repeat": repeat}]
     scales, states = [T, starts[-1] + T], {"x": _state(0, "-k * x")}
@@ -204,6 +204,8 @@ def draw_model(rng: Generator) -> Model:
 
 def draw_prior(rng: Generator, value: float) -> dict[str, Any]:
     """A prior about a positive value."""
+    if rng.random() < 0.05:
+        return {"distribution": "lognormal", "median": value, "log_sd": between(rng, 0.6, 1.3)}
     spread = between(rng, 0.08, 0.6)
     priors: list[dict[str, Any]] = [
         {"distribution": "normal", "mean": value, "sd": short(value * min(spread, 0.12))},

@@ -18,6 +18,8 @@ UNSTATED = 0.02
 ERRORS, WIDEST = 4, 0.03
 # A plan must be worth this share of the budget of the oracle's best.
 EFFICIENT = 0.98
+# A plan's robustness must be told this closely, and have a warning below this.
+ROBUSTNESS_ERROR, FRAGILE = 0.1, 0.5
 # Information is judged relative to this many nats, when there is less.
 LEAST_NATS = 0.3
 

@@ -5,13 +5,15 @@ from audit.trials import Family
 
 # name → the family, and its share of every hundred problems.
 FAMILIES: dict[str, tuple[Family, int]] = {
-    "value": (bayesian.value, 22),
+    "value": (bayesian.value, 20),
     "subset": (bayesian.subset, 4),
     "running": (bayesian.running, 4),
     "posterior": (bayesian.posterior, 6),
-    "plan": (bayesian.plan, 5),
-    "local-value": (classical.value, 10),
-    "local-plan": (classical.plan, 16),
+    "plan": (bayesian.plan, 7),
+    "local-value": (classical.value, 8),
+    "local-averaged": (classical.averaged, 2),
+    "local-plan": (classical.plan, 14),
+    "local-reach": (classical.reach, 2),
     "linear-value": (noisy.linear_value, 8),
     "linear-filter": (noisy.linear_filter, 3),
     "linear-plan": (noisy.linear_plan, 5),

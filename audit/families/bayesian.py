@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -214,22 +215,41 @@ def posterior(rng: Generator, trial: Trial) -> None:
 
 
 def plan(rng: Generator, trial: Trial) -> None:
-    """One reading at any time, or two among listed times, against every such plan."""
-    study = draw_study(rng, pick(rng, [1, 2]), quietest=0.1)
-    problem = study.problem()
-    plans: list[Sequence[float]] = [[time] for time in study.model.fine_times(24)]
-    if rng.random() < 0.5 and len(listed := sorted(set(study.model.times(rng, 7)))) > 2:
-        problem |= {"time": {"end": study.model.end, "at": listed}, "budget": 2}
-        plans = list(itertools.combinations_with_replacement(listed, 2))
-    _telling(study, sorted({time for times in plans for time in times}))
+    """One reading at any time, two among listed times, or three by exchanges; a quarter of the time after a datum."""
+    study, count = draw_study(rng, pick(rng, [1, 2]), quietest=0.1), pick(rng, [1, 1, 2, 2, 3])
+    times = sorted(set(study.model.times(rng, 7))) if count == 2 else list(study.model.fine_times(24 // count))
+    if rng.random() < 0.25:
+        study, times = with_data(rng, study, [float(times[1])]), times[2:]
+    if len(times) < 3:
+        raise Unfit
+    problem = study.problem() | {"budget": count}
+    if count == 2:
+        problem["time"]["at"] = times
+    _telling(study, times)
     sense, points = -1 if study.kind == "information" else 1, study.points(ROUGH, 0)
-    best = min(plans, key=lambda times: sense * study.figures(times, points)[0])
+    loss = cache(lambda chosen: sense * study.figures(chosen, points)[0])
+    best = (times[len(times) // 2],) * count
+    if count < 3:
+        best = min(itertools.combinations_with_replacement(times, count), key=loss)
+    for _ in range(2 * count * (count == 3)):
+        best = min(((*best[1:], time) for time in times), key=lambda chosen: loss(tuple(sorted(chosen))))
     rival = _checked(study, best)[0]
     found = trial.run("optimise", problem).plan
     truths = study.truths(plan_times(found))
     study.judge(trial, found, truths)
-    # In nats, a share of the budget is worth half that share for each direction that is learnt.
-    worth = {"information": 0.5 * len(best), "variance": rival.value, "logdet": len(study.of)}[study.kind]
-    allowed = (1 - EFFICIENT) * worth + 3 * (rival.error + truths[0].error)
+    # In nats, a share of the budget is worth at most half that share for each direction that is learnt.
+    worth = {"information": 0.5 * min(count, len(study.of)), "variance": rival.value, "logdet": len(study.of)}
+    allowed = (1 - EFFICIENT) * worth[study.kind] + 3 * (rival.error + truths[0].error)
     claim = f"the plan at {plan_times(found)} scores {truths[0].value:.5g}, and {np.array(best)} {rival.value:.5g}"
     trial.require(sense * (truths[0].value - rival.value) <= allowed, claim)
+    if count != 2:
+        _judge_windows(trial, study, found, sense, (1 - EFFICIENT) * worth[study.kind])
+
+
+def _judge_windows(trial: Trial, study: Study, found: Any, sense: int, allowed: float) -> None:
+    """At the ends and the middle of the widest window, on one set of points."""
+    times, points = plan_times(found), study.points(ROUGH + 2, 0)
+    reading, value = max(found.readings, key=lambda item: np.ptp(item.window)), study.figures(times, points)[0]
+    moved = ([time if time != reading.time else other for time in times] for other in np.linspace(*reading.window, 3))
+    lost = max(sense * (study.figures(chosen, points)[0] - value) for chosen in moved)
+    trial.require(lost <= allowed, f"the window {reading.window} loses {lost:.3g}, of {allowed:.3g} allowed")

@@ -1,6 +1,6 @@
 """Guesses at the parameters of a model in closed form, scored by Fisher matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,20 @@ from audit import models
 from audit.models import Model, as_readings, between, calculate, pick, short, some
 from audit.oracles import Truth, Unfit
 from audit.oracles.fisher import Criterion, best_plan, best_weights, sensitivities
-from audit.trials import EFFICIENT, EXACT, Trial, plan_times, scale
+from audit.oracles.priors import nodes
+from audit.trials import (
+    EFFICIENT,
+    ERRORS,
+    EXACT,
+    FRAGILE,
+    ROBUSTNESS_ERROR,
+    SAMPLED,
+    Trial,
+    plan_times,
+    scale,
+    stated_error,
+    trusted,
+)
 
 # The oracle's plans keep as far from a kink as an error of this much in one guess would move it.
 GUESS_ERROR = 0.1
@@ -19,8 +32,8 @@ GUESS_ERROR = 0.1
 NEAR_ERROR = 0.02
 # It is fair to warn that keeping further from a kink leaves less than this share of the efficiency.
 CHEAP = 0.97
-# The shares of that error at which robustness is measured, how closely it must be told, and where it must warn.
-SHARES, ROBUSTNESS_ERROR, FRAGILE = (-1, -0.5, 0.5, 1), 0.1, 0.5
+# The shares of that error at which robustness is measured.
+SHARES = (-1, -0.5, 0.5, 1)
 # A window promises a loss below 1% of the budget. Its ends are found only so exactly.
 WINDOW_EFFICIENCY = 0.988
 # Beyond this condition number, central differences no longer give four digits.
@@ -54,6 +67,13 @@ class Study:
     def out_by(self, name: str, error: float) -> "Study":
         values = self.model.values | {name: self.model.values[name] * (1 + error)}
         return replace(self, model=replace(self.model, values=values))
+
+    def clear_times(self, times: np.ndarray, error: float) -> np.ndarray:
+        """These times and others right beside each kink's range, less those inside it."""
+        moved = [self.out_by(name, side).model.values for name in self.guesses for side in (-error, error)]
+        edges = [calculate(kink, values) for kink in self.model.kinks for values in moved]
+        times = np.union1d(times, np.outer(edges, [1 - 1e-5, 1 + 1e-5]).clip(0, self.model.end))
+        return times[~self.near_kinks(times, error)]
 
     def near_kinks(self, times: np.ndarray, error: float) -> np.ndarray:
         near = np.zeros(len(times), bool)
@@ -119,11 +139,13 @@ def plan(rng: Generator, trial: Trial) -> None:
     elif limit == "required" and count > len(study.guesses):
         problem["plan"], fixed = {"required": [{"time": model.end}]}, [-1]
 
+    times = np.union1d(times, windows)
+
     def is_open(time: float) -> bool:
         return any(low - 1e-9 * high <= time <= high * (1 + 1e-9) for low, high in windows)
 
     def search(error: float) -> np.ndarray:
-        clear = np.array([time for time in times[~study.near_kinks(times, error)] if is_open(time)])
+        clear = np.array([time for time in study.clear_times(times, error) if is_open(time)])
         _well_posed(study, clear)
         return np.sort(clear[best_plan(criterion, clear, study.rows(clear), count, fixed, gap, rng)])
 
@@ -148,7 +170,54 @@ def plan(rng: Generator, trial: Trial) -> None:
         claim = f"the certificate rules out a value below {bound:.6g}, and {best} scores {rival:.6g}"
         trial.require(criterion.efficiency(bound, rival) >= 1 - 10 * EXACT, claim)
     _judge_windows(trial, study, result.plan)
-    _judge_robustness(trial, study, result, found, np.array([*filter(is_open, model.fine_times(60))]))
+    _judge_robustness(trial, study, result, found, np.union1d(model.fine_times(60), windows), is_open)
+
+
+def averaged(rng: Generator, trial: Trial) -> None:
+    """The criterion averaged over a distribution for one guess."""
+    study = draw_study(rng)
+    name, times = pick(rng, study.guesses), study.model.times(rng, len(study.guesses) + 3)
+    prior = models.draw_prior(rng, study.model.values[name])
+    if study.model.kinks or prior.get("log_sd", 0) > 0.6:
+        raise Unfit
+
+    def average(count: int) -> float:
+        places, weights = nodes(prior, count)
+        draws = [study.out_by(name, place / study.model.values[name] - 1) for place in places]
+        for draw in draws:
+            _well_posed(draw, times)
+        return float(weights @ [draw.value(times) for draw in draws])
+
+    truth = Truth.of(average(31), average(48))
+    size = scale(study.kind, truth.value, len(study.of))
+    problem = study.problem()
+    problem["parameters"][name] = {"guess": prior}
+    trusted(truth, size)
+    result = trial.run("evaluate", problem, as_readings(times))
+    trial.near("the value", result.value, truth, SAMPLED * size + ERRORS * stated_error(result))
+    trial.allow_swamped(study.kind, [precision.after**2 for precision in result.precision.values()])
+
+
+def reach(rng: Generator, trial: Trial) -> None:
+    """The least number of readings that reaches a value, which the oracle reaches with a known number."""
+    study = draw_study(rng)
+    if study.model.kinks:
+        raise Unfit
+    times, count = study.model.fine_times(100), len(study.guesses) + pick(rng, [0, 1, 3, 8])
+    _well_posed(study, times)
+    best = times[best_plan(study.criterion(), times, study.rows(times), count, [], 0, rng)]
+    # A little short of the oracle's plan, so that rounding decides nothing.
+    target = replace(study, sd=study.sd / EFFICIENT**0.5).value(best)
+    if not np.isfinite(target):
+        raise Unfit
+    result = trial.run("optimise", study.problem() | {"budget": {"reach": target}})
+    found = plan_times(result.plan)
+    study.judge(trial, result.plan, found)
+    trial.require(
+        result.reached and study.criterion().efficiency(study.value(found), target) >= 1 - EXACT, "it reaches"
+    )
+    trial.require(len(found) <= count, f"it takes {len(found)} readings, and {best} would do")
+    _judge_robustness(trial, study, result, found, study.model.fine_times(60), lambda _: True)
 
 
 def _judge_windows(trial: Trial, study: Study, found: Any) -> None:
@@ -162,11 +231,13 @@ def _judge_windows(trial: Trial, study: Study, found: Any) -> None:
         trial.require(kept >= WINDOW_EFFICIENCY, f"the window {reading.window} keeps {kept:.1%} of the efficiency")
 
 
-def _judge_robustness(trial: Trial, study: Study, result: Any, times: Sequence[float], grid: np.ndarray) -> None:
+def _judge_robustness(
+    trial: Trial, study: Study, result: Any, times: Sequence[float], grid: np.ndarray, is_open: Callable[[float], bool]
+) -> None:
     """Efficiency is against the best weights on a fine grid, by the multiplicative algorithm."""
 
     def efficiency(truth: Study) -> float:
-        rows = truth.rows(grid[~study.near_kinks(grid, NEAR_ERROR)])
+        rows = truth.rows([*filter(is_open, truth.clear_times(grid, NEAR_ERROR))])
         return truth.criterion().efficiency(truth.value(times), best_weights(truth.criterion(), rows))
 
     at_guess = efficiency(study)

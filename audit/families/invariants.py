@@ -5,11 +5,13 @@ import math
 import re
 from typing import Any
 
+import numpy as np
 from numpy.random import Generator
 
 from audit.models import as_readings, between, pick, short, some
 from audit.oracles import Truth
-from audit.trials import ERRORS, EXACT, SAMPLED, Trial, scale, stated_error
+from audit.oracles.fisher import Criterion
+from audit.trials import ERRORS, EXACT, FRAGILE, ROBUSTNESS_ERROR, SAMPLED, Trial, scale, stated_error
 
 Problem = dict[str, Any]
 
@@ -73,10 +75,26 @@ def _advantage(problem: Problem, first: Any, second: Any) -> float:
     return (first.value - second.value) * (1 if problem["objective"]["kind"] == "information" else -1)
 
 
+def _confirm_fragility(trial: Trial, problem: Problem, result: Any) -> None:
+    """A warning of a fragile plan is deserved if the plan made for a guess that is 10% out does far better there."""
+    if not any(warning.code == "fragile" for warning in result.warnings):
+        return
+    name, objective = min(result.robustness, key=result.robustness.get), problem["objective"]
+    criterion = Criterion(objective["kind"], np.eye(len(objective["of"])))
+    for factor in (0.9, 1.1):
+        guess = {name: {"guess": factor * problem["parameters"][name]["guess"]}}
+        wrong = problem | {"parameters": problem["parameters"] | guess}
+        kept, best = trial.run("evaluate", wrong, result.plan), trial.run("optimise", wrong).plan
+        if criterion.efficiency(kept.value, best.value) < FRAGILE + ROBUSTNESS_ERROR:
+            trial.deserved.add("fragile")
+
+
 def _same(rng: Generator, trial: Trial, problems: list[Problem], times: list[list[float]]) -> None:
     """Two ways to write one experiment score the same. With guesses, so do their best plans."""
     if "guess" in str(problems[0]["parameters"]) and rng.random() < 0.5:
-        first, second = (trial.run("optimise", problem | {"budget": 4}).plan for problem in problems)
+        results = [trial.run("optimise", problem | {"budget": 4}) for problem in problems]
+        _confirm_fragility(trial, problems[0] | {"budget": 4}, results[0])
+        first, second = (result.plan for result in results)
     else:
         first, second = (trial.run("evaluate", p, as_readings(t)) for p, t in zip(problems, times, strict=True))
     trial.near(
@@ -128,7 +146,9 @@ def random_plans(rng: Generator, trial: Trial) -> None:
     """The plan scores the same when it is passed back, and no worse than plans drawn at random."""
     problem, _ = draw_problem(rng, guessed=rng.random() < 0.75)
     count = pick(rng, [3, 4, 6])
-    found = trial.run("optimise", problem | {"budget": count}).plan
+    result = trial.run("optimise", problem | {"budget": count})
+    _confirm_fragility(trial, problem | {"budget": count}, result)
+    found = result.plan
     again = trial.run("evaluate", problem, found)
     trial.near("the plan, passed back,", again.value, Truth(found.value), _allowed(problem, found, again))
     for _ in range(3):

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from oedengine.arrays import nearest
+from oedengine.arrays import merge_times, nearest
 from oedengine.designs.candidates import Candidates
 from oedengine.designs.design import Design
 from oedengine.designs.feasible import FeasibleSet
-from oedengine.designs.kinks import FAR, NEAR, Kink, barred_spans
+from oedengine.designs.kinks import FAR, NEAR, Kink, barred_spans, find_kinks
 from oedengine.errors import ProblemError, quote
 from oedengine.journal import Stage
 from oedengine.optimisers.loop import Loop
@@ -29,6 +29,8 @@ _WORTH_MOVING = 0.92
 _TOLERANCE, _MOST_ITERATIONS = 0.04, 30
 # That search starts with this share of its weight spread evenly.
 _SPREAD = 0.05
+# This share of the budget is added at all times. Without it, a singular plan would lose everything to a slope of 1e-12.
+_TRACE = 1e-9
 
 
 def further_from_kinks(
@@ -114,15 +116,23 @@ def _worst_efficiency(context: Context, optimum: Optimum, design: Design, name: 
 def _efficiency(study: Study, optimum: Optimum, design: Design) -> float | None:
     """Against the best schedule for this study, which a short search from the optimum finds closely enough."""
     old = optimum.feasible.candidates
-    # Barred spans stay barred, lest the rival read on the kink itself.
-    feasible = FeasibleSet(Candidates(study, old.added, old.barred), optimum.feasible.budget)
-    method = type(optimum.method)(study, old.times, optimum.method.resolution)
+    candidates = Candidates(study, old.added, old.barred)
+    if len(old.barred):
+        # The rival keeps as clear of its own kinks as the optimum does.
+        candidates = candidates.barring(barred_spans(study, find_kinks(study), NEAR))
+    feasible = FeasibleSet(candidates, optimum.feasible.budget)
+    method = type(optimum.method)(study, candidates.times, optimum.method.resolution)
     iterations = min(method.plan_effort // (8 * len(study.system.prior.names)), _MOST_ITERATIONS)
     loop = Loop(search_space(method, feasible), Solver(tolerance=_TOLERANCE, max_iterations=iterations), polishes=False)
-    state = loop.begin((1 - _SPREAD) * optimum.state.point.weights + _SPREAD * feasible.uniform)
+    state = loop.begin((1 - _SPREAD) * optimum.design.on_candidates(feasible) + _SPREAD * feasible.uniform)
     while not state.finished:
         loop.advance(state)
-    return plan_efficiency(method, Design.of_weights(feasible, state.point.weights), design)
+    times = merge_times(design.times, candidates.times, study.system.slack)
+    counts = np.zeros((len(design.counts), len(times)))
+    counts[:, nearest(times, design.times)] = design.counts
+    counts[:, nearest(times, candidates.times)] += _TRACE * feasible.uniform * feasible.readings
+    traced = Design(times, counts, design.prices)
+    return plan_efficiency(method, Design.of_weights(feasible, state.point.weights), traced)
 
 
 def fragility_notices(context: Context, kept: dict[str, float], design: Design, noun: str) -> list[Notice]:

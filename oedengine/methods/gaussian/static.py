@@ -16,6 +16,8 @@ from oedengine.study import Study
 _MOST_INFLATION = 1e6
 # A sensitivity below this, as long after a fast decay, counts as 0. The variance that it leaves would overflow.
 _VANISHED = 1e-60
+# In noise sds for each change of a guess by its own size: a sensitivity that shows nothing, and a large usual one.
+_MISSED, _TYPICAL = 1e-6, 1e3
 
 
 class Static:
@@ -76,7 +78,9 @@ class Static:
 
     @cached_property
     def _peaks(self) -> Array:
-        return np.abs(self._sensitivities).max(axis=2, initial=0)
+        """What each coordinate's sensitivities are measured against. One that all times miss borrows the others'."""
+        peaks = np.abs(self._sensitivities).max(axis=2, initial=0)
+        return np.where(peaks < _MISSED, peaks.max(axis=1, keepdims=True, initial=0).clip(max=_TYPICAL), peaks)
 
     def _root_by_svd(self, sensitivities: Array, total: float) -> tuple[Array, Array, Array | None]:
         """The same from an SVD. What readings leave open gets a small ridge, or is dropped if nothing needs it."""

@@ -1,6 +1,6 @@
 """A schedule over the model's prediction, and its gain."""
 
-import math
+import statistics
 from bisect import bisect_left
 from itertools import pairwise
 from typing import Any
@@ -34,17 +34,21 @@ def planned(result: Scored) -> list[PlannedReading]:
 
 
 def pooled(times: list[float], weights: list[float], most: int) -> tuple[list[float], list[float]]:
-    """Neighbouring weights added up, so that no burst is lost between the points that are drawn."""
-    size = math.ceil(len(times) / most)
-    starts = range(0, len(times), size or 1)
-    middles = [(times[start] + times[min(start + size, len(times)) - 1]) / 2 for start in starts]
-    return middles, [sum(weights[start : start + size]) for start in starts]
+    """Weights that lie too close to be drawn apart are added up, so that no burst is lost. Each keeps its middle."""
+    apart = (times[-1] - times[0]) / most if times else 0
+    pools: list[list[float]] = []
+    for time, weight in zip(times, weights, strict=True):
+        if not pools or time - pools[-1][0] >= apart:
+            pools.append([time, time, 0.0])
+        pools[-1][1:] = time, pools[-1][2] + weight
+    return [(first + last) / 2 for first, last, _ in pools], [total for *_, total in pools]
 
 
 def bars(times: list[float], weights: list[float], name: str, colour: str, **options: object) -> Trace:
     times, weights = pooled(times, weights, _MOST_BARS)
     span = times[-1] - times[0] if times else 0
-    width = min([span / 50, *(later - time for time, later in pairwise(times))]) or 0.02
+    gaps = [later - time for time, later in pairwise(times)]
+    width = min(span / 50, statistics.median(gaps or [0])) or 0.02
     floor = 1e-4 * max(weights, default=0)
     kept = [(time, weight) for time, weight in zip(times, weights, strict=True) if weight > floor]
     return {
