@@ -27,27 +27,31 @@ def tidied(study: Study, times: Array) -> Array:
 class Candidates:
     """Arrays are `[channel, time]`, and in readings."""
 
-    def __init__(self, study: Study, added: Array = NOTHING, barred: Array = NOTHING) -> None:
-        """A search may add times to the problem's own, and bar `[span, 2]` round kinks."""
+    def __init__(self, study: Study, fast: Array = NOTHING, added: Array = NOTHING, barred: Array = NOTHING) -> None:
+        """A search adds times for the model's `fast` phases and others for the gain, and bars `[span, 2]` at kinks."""
         system = study.system
-        self.added, self.barred = added, barred.reshape(-1, 2)
+        self.fast, self.added, self.barred = fast, added, barred.reshape(-1, 2)
         self.step = (system.end - system.start) / (len(system.grid) - 1 or 1)
         self.study, self.listed = study, study.problem.time.at is not None
         self.sensors = [channel.sensor for channel in system.sensors.channels]
         self.required_readings = self._required()
         """(channel, time, count) for each."""
         own = self._times()
-        self.times = merge_times(own, added, system.slack)
+        resolved = merge_times(own, fast, system.slack)
+        self.times = merge_times(resolved, added, system.slack)
+        self._durations = np.zeros(len(self.times))
+        self._durations[np.isin(self.times, resolved)] = trapezoid_widths(resolved, system.end - system.start)
         self.on_grid = np.isin(self.times, own)
         self.widths = np.full(len(self.times), self.step)
         self.widths[self.on_grid] = trapezoid_widths(own, system.end - system.start)
         self.adaptable = np.array([not (self.listed or s.max_rate or s.permanent) for s in self.sensors])
-        """`[channel]`: whether it may use added times. A limit on the rate is stated for the grid alone."""
-        self.allowed = system.sensors.open(self.times) & self.on_grid
+        """`[channel]`: whether it may use any time. A limit on the rate needs times whose durations stay fixed."""
+        self.permanent = np.array([sensor.permanent for sensor in self.sensors])
+        usable = np.where(self.permanent[:, None], self.on_grid, self._durations > 0)
+        self.allowed = system.sensors.open(self.times) & usable
         self.allowed[self.adaptable] = self.clear(self.times)[self.adaptable]
         if not self.allowed.any():
             raise NothingToPlan.at("now", f"no sensor may read at or after {study.now:g}, so there is nothing to plan")
-        self.permanent = np.array([sensor.permanent for sensor in self.sensors])
         self.costs = np.array([sensor.cost for sensor in self.sensors])
         self.most_readings = np.array(
             [np.inf if sensor.max_readings is None else sensor.max_readings for sensor in self.sensors]
@@ -55,12 +59,13 @@ class Candidates:
         """`[channel]`"""
 
     def with_times(self, times: Array) -> "Candidates":
-        added = merge_times(self.times[~self.on_grid], tidied(self.study, times), self.study.system.slack)
-        return Candidates(self.study, added, self.barred)
+        added = merge_times(self.added, tidied(self.study, times), self.study.system.slack)
+        return Candidates(self.study, self.fast, added, self.barred)
 
     def barring(self, barred: Array) -> "Candidates":
         """The ends of each barred span become candidates, as the best time is often there."""
-        return Candidates(self.study, self.added, barred).with_times(NOTHING if self.listed else barred.ravel())
+        ends = NOTHING if self.listed else barred.ravel()
+        return Candidates(self.study, self.fast, self.added, barred).with_times(ends)
 
     def clear(self, times: Array) -> Array:
         """`[channel, time]`: in one of the channel's windows, and not barred. No window is barred whole."""
@@ -120,7 +125,8 @@ class Candidates:
     def upper(self) -> Array:
         """The most readings at each time. A permanent device takes exactly these."""
         rates = np.array([sensor.max_rate or np.inf for sensor in self.sensors])[:, None]
-        upper = np.where(self.permanent[:, None] & np.isinf(rates), 1.0, rates * self.widths)
+        durations = np.where(self.permanent[:, None] | np.isinf(rates), self.widths, self._durations)
+        upper = np.where(self.permanent[:, None] & np.isinf(rates), 1.0, rates * durations)
         upper = np.where(self.allowed & (self.most_readings[:, None] > 0), upper, 0.0)
         for channel in np.flatnonzero(self.permanent & (upper.sum(axis=1) > self.most_readings)):
             upper[channel] *= self.most_readings[channel] / upper[channel].sum()

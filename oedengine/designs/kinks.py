@@ -10,6 +10,7 @@ from oedengine.errors import ProblemError
 from oedengine.expressions.function import Function
 from oedengine.expressions.graph import Node, apply, walk
 from oedengine.model.system import System
+from oedengine.model.track import Track
 from oedengine.study import Study
 
 NEAR, FAR = 0.02, 0.1
@@ -55,8 +56,9 @@ def barred_spans(study: Study, kinks: list[Kink], error: float) -> Array:
 
 def find_kinks(study: Study) -> list[Kink]:
     system, guesses = study.system, point_guesses(study)
-    switches = _switches(system)
-    if not guesses or not (switches.shape[0] or system.inputs.timed_by_unknowns):
+    switches = _switches(system, system.sensors.signal)
+    drift_switches = bool(system.events or _switches(system, system.drift).shape[0])
+    if not guesses or not (switches.shape[0] or drift_switches or system.inputs.timed_by_unknowns):
         return []
     errors = np.array([-NEAR, NEAR, -FAR, FAR])
     values = np.tile(system.prior.draw(np.zeros((system.prior.dimension, 1))), 1 + len(errors) * len(guesses))
@@ -65,9 +67,14 @@ def find_kinks(study: Study) -> list[Kink]:
         values[system.prior.names.index(name), own] *= 1 + errors
     try:
         x = system.initial.finite(system.start, values)
-        places = _crossings(study, switches, x)
+        track = study.ode.follow(x)
+        places = _crossings(study, switches, track)
+        doses = system.inputs.doses(x).time[:, 0] if system.inputs else np.empty((0, 1))
         if system.inputs.timed_by_unknowns:
-            places += [list(edge[:, None]) for edge in system.inputs.doses(x).time[:, 0]]
+            places += [list(edge[:, None]) for edge in doses]
+        if drift_switches:
+            known = np.broadcast_to(doses, (len(doses), x.shape[1]))
+            places.append([_others(system, track.breaks(draw), known[:, draw]) for draw in range(x.shape[1])])
     except ProblemError:
         # The model fails for a guess that is a little out, which the plan's robustness then shows.
         return []
@@ -82,6 +89,12 @@ def find_kinks(study: Study) -> list[Kink]:
     return [kink for kink in kinks if kink.reach[FAR][0] < system.end]
 
 
+def _others(system: System, breaks: Array, doses: Array) -> Array:
+    """The breaks that are neither doses nor at known times."""
+    known = np.concatenate([doses, system.switches, [np.inf]])
+    return breaks[np.abs(breaks[:, None] - known).min(axis=1) > system.slack]
+
+
 def _counterpart(times: Array, index: int, moved: Array) -> float:
     """Where the crossing `times[index]` lies on another path."""
     if len(moved) == len(times):
@@ -89,10 +102,10 @@ def _counterpart(times: Array, index: int, moved: Array) -> float:
     return float(moved[np.abs(moved - times[index]).argmin()] if len(moved) else times[index])
 
 
-def _switches(system: System) -> Function:
-    """Expressions that change sign wherever the drift or a signal switches, other than at a known time."""
+def _switches(system: System, function: Function) -> Function:
+    """Expressions that change sign wherever the function switches, other than at a known time."""
     found: dict[Node, None] = {}
-    for node in walk([*system.drift.entries.values(), *system.sensors.signal.entries.values()]):
+    for node in walk(function.entries.values()):
         if node.symbols <= {"t"}:
             continue
         if node.operation in ("<", "<=", "min", "max"):
@@ -105,11 +118,10 @@ def _switches(system: System) -> Function:
     return Function.of(list(found), system.variables, [""] * len(found))
 
 
-def _crossings(study: Study, switches: Function, x: Array) -> list[list[Array]]:
+def _crossings(study: Study, switches: Function, track: Track) -> list[list[Array]]:
     """`[switch][draw]`: the times at which the switch leaves one side of its threshold."""
     if not switches.shape[0]:
         return []
-    track = study.ode.follow(x)
     times = np.union1d(scan_times(study, _SCAN_PARTS), track.step_ends())
     for zoom in range(_ROUNDS + 1):
         levels = np.nan_to_num(switches(times[:, None], track.paths(times).x), posinf=0, neginf=0)

@@ -15,8 +15,8 @@ _TOLERANCE = 0.07
 _MOST_ADDED, _MOST_WEIGHTS = 2000, 200_000
 # A scan holds at most this many numbers, and divides each step of the grid into at most this many parts.
 _MOST_NUMBERS, _MOST_PARTS = 2e6, 12
-# Larger systems are not scanned: the scan would cost more than their search.
-_MOST_STATES = 40
+# Without unknown parameters, a larger system is not scanned, nor one whose rates are below this for a step of the grid.
+_MOST_STATES, _SLOW = 40, 0.5
 # Unknowns that are moved one at a time, sensors' rows that are followed, and onsets that get a ladder.
 _MOST_MOVED, _MOST_ROWS, _MOST_ONSETS = 12, 16, 200
 # A guess is moved by this share of itself, and a prior by this many standard deviations.
@@ -67,8 +67,7 @@ def scan_times(study: Study, parts: int = _MOST_PARTS) -> Array:
 def time_scales(study: Study) -> TimeScales:
     """Follows each signal, and its change with each unknown, along a few paths without process noise."""
     system, sensors = study.system, study.system.sensors
-    unseen = len(system.states) > _MOST_STATES or (system.noisy and not system.parameters)
-    if study.problem.time.at or unseen or not system.prior.names:
+    if study.problem.time.at or not _worth_scanning(study):
         return TimeScales(NOTHING, True)
     values = _moved_values(study)
     parts = int(_MOST_NUMBERS / (values.shape[1] * (len(sensors.row_channel) + len(system.variables))))
@@ -83,6 +82,17 @@ def time_scales(study: Study) -> TimeScales:
     except ProblemError:
         # If the fault is one of the search's own draws too, the search reports it.
         return TimeScales(NOTHING, True)
+
+
+def _worth_scanning(study: Study) -> bool:
+    """With unknown parameters, always. An unknown start alone shows a fast phase only if the equations have one."""
+    system = study.system
+    if system.parameters or not system.prior.names or len(system.states) > _MOST_STATES:
+        return bool(system.parameters)
+    if "t" in system.drift.symbols | system.sensors.signal.symbols or system.inputs or system.events:
+        return True
+    rates = system.drift.jacobian(system.start, system.begin(np.zeros((system.prior.dimension, 1))))
+    return not np.abs(rates).max(initial=0) * (system.end - system.start) < _SLOW * len(system.grid)
 
 
 def _resolve(study: Study, track: Track, times: Array, most: int) -> TimeScales:

@@ -20,6 +20,10 @@ _DIFFERENCE, _PARTING = 1e-4, 0.25
 _TOLERANCE = 1e-6
 # Stands for an unbounded value, in shares of the budget.
 _WORST = 1e6
+# Readings within this many steps of each other may stand for one time of a singular plan.
+_NEIGHBOURS = 2.5
+# The last of these leaves the times exact enough for the value to be bounded without any trace.
+_TRACES = 10.0 ** -np.arange(2, 19, 2)
 
 
 def _required(rules: Rules, reading: Taken) -> bool:
@@ -42,18 +46,48 @@ def split(rules: Rules, readings: list[Taken]) -> list[Taken]:
     return parted
 
 
-def descend(method: Method, rules: Rules, readings: list[Taken], effort: int) -> list[Taken]:
-    """The same readings at better times, within every limit."""
+def singular(method: Method, rules: Rules, readings: list[Taken], effort: int) -> list[Taken] | None:
+    """Gather neighbours, if that leaves fewer times than guesses, and solve for times that still bound the value.
+
+    Such times are isolated, or lie on a curve. A trace of readings at all times makes the value finite beside them,
+    and its minimum moves onto them as the trace vanishes.
+    """
+    system, groups = rules.study.system, list[list[Taken]]()
+    for reading in sorted(readings):
+        channel, time, _ = last = groups[-1][-1] if groups else reading
+        near = channel == reading[0] and reading[1] - time <= _NEIGHBOURS * rules.step_near(time)
+        free = not (rules.gaps[channel] or _required(rules, last) or _required(rules, reading))
+        if groups and near and free and rules.range_of(channel, time) == rules.range_of(*reading[:2]):
+            groups[-1].append(reading)
+        else:
+            groups.append([reading])
+    rows = sum(system.sensors.channels[group[0][0]].sensor.width for group in groups)
+    if not len(rules.study.objective.names) <= rows < system.prior.flat.sum():
+        return None
+    gathered = []
+    for group in groups:
+        _, times, counts = np.array(group).T
+        gathered.append((group[0][0], float(np.clip(times @ counts / counts.sum(), *times[[0, -1]])), counts.sum()))
+    for trace in _TRACES:
+        gathered = descend(method, rules, gathered, effort, trace)
+    return gathered
+
+
+def descend(method: Method, rules: Rules, readings: list[Taken], effort: int, trace: float = 0.0) -> list[Taken]:
+    """The same readings at better times, within every limit. `trace` is a share of them to add at all times."""
     from scipy import optimize
 
     study, readings = rules.study, sorted(readings)
     moving = np.array([reading[0] not in rules.devices and not _required(rules, reading) for reading in readings])
-    if not 1 < moving.sum() <= _MOST_MOVED:
+    if not 0 < moving.sum() <= _MOST_MOVED:
         return readings
     channels, start, counts = (np.array(column) for column in zip(*readings, strict=True))
     steps = np.array([rules.step_near(time) for time in start[moving]])
     ranges = np.array([rules.range_of(*pair) for pair in zip(channels[moving], start[moving], strict=True)])
     difference = np.maximum(_DIFFERENCE * steps, 2 * study.system.slack)
+    (chosen,) = np.nonzero((rules.candidates.allowed.any(axis=0)) & bool(trace))
+    everywhere, traces = rules.candidates.times[chosen], rules.candidates.allowed[:, chosen].astype(float)
+    traces *= trace * counts.sum() / (traces.sum() or 1)
 
     def times_at(moves: Array) -> Array:
         times = start.astype(float)
@@ -68,9 +102,11 @@ def descend(method: Method, rules: Rules, readings: list[Taken], effort: int) ->
         nodes = merge_times(
             merge_times(times[:0], times, study.system.slack), np.append(early, late), study.system.slack
         )
+        nodes = merge_times(nodes, everywhere, study.system.slack)
         placed = np.zeros((len(rules.gaps), len(nodes)))
+        placed[:, nearest(nodes, everywhere)] = traces
         np.add.at(placed, (channels, nearest(nodes, times)), counts)
-        found = method.at(nodes).estimate(placed, EstimateOptions(whole=True))
+        found = method.at(nodes).estimate(placed, EstimateOptions(whole=not trace))
         rise = np.subtract(*(found.gain[channels[moving], nearest(nodes, side)] for side in (late, early)))
         slopes = counts[moving] * steps * rise / np.where(late > early, late - early, np.inf)
         return study.objective.sense * found.value, float(np.vdot(found.gain, placed)), slopes

@@ -35,6 +35,8 @@ _IDLE_STARTS, _MOST_STARTS = 4, 16
 _RANDOM_EFFORT = 0.25
 # A plan whose times were moved together replaces the best only if it gains this share of the budget.
 _WORTHWHILE = 5e-4
+# A singular plan leaves no latitude in its times, so it must gain more.
+_WORTH_SINGULAR = 0.005
 
 
 class Draft(State):
@@ -90,8 +92,8 @@ class Planner:
         """`counts` are the best schedule's, on the candidates."""
         if f"{self.key} draft" not in self.journal:
             best = yield from self._on_lattice(counts)
-            if self.method.deterministic and not self.rules.candidates.listed and math.isfinite(best.merit):
-                best = yield from self._off_lattice(best)
+            if self.method.deterministic and not self.rules.candidates.listed and best.readings:
+                best = (yield from self._off_lattice(best)) if math.isfinite(best.merit) else best
                 best = yield from self._stage("joint", lambda: self._moved_together(best, counts))
         return (yield from self._stage("draft", lambda: self._final_draft(best)))
 
@@ -173,12 +175,15 @@ class Planner:
             return best
         rounded = self.scorer.lattice.readings(self._start(0, counts))
         for readings in (best.readings, joint.split(self.rules, rounded)):
-            moved = joint.descend(self.method, self.rules, readings, self._effort)
-            scorer = self._scorer_on(self.rules.around(moved, NOTHING))
-            plan = scorer.lattice.place(moved)
-            if scorer.merit(plan) > best.merit + _WORTHWHILE * scorer.total_gain(plan):
-                best = self._draft_of(scorer, plan)
-        return best
+            best = self._better(best, joint.descend(self.method, self.rules, readings, self._effort), _WORTHWHILE)
+        singular = joint.singular(self.method, self.rules, rounded, self._effort)
+        return self._better(best, singular, _WORTH_SINGULAR) if singular else best
+
+    def _better(self, best: Draft, readings: list[Taken], margin: float) -> Draft:
+        scorer = self._scorer_on(self.rules.around(readings, NOTHING))
+        plan = scorer.lattice.place(readings)
+        wins = scorer.merit(plan) > best.merit + margin * scorer.total_gain(plan)
+        return self._draft_of(scorer, plan) if wins else best
 
     def _local_search(
         self, name: str, scorer: PlanScorer, readings: list[Taken], effort: int, exchanges: bool

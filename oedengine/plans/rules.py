@@ -20,15 +20,16 @@ Taken = tuple[int, float, float]
 _MOST_TIMES = 2500
 # A sampled method's lattice divides the intervals between added candidates into this many.
 _FAST_PARTS = 4
+# Without replicates, readings keep the step of the fastest phase apart, and at least this share of the grid's.
+_SHORTEST_GAP = 1e-4
 
 
 class Rules:
     """Arrays are `[channel]`."""
 
-    def __init__(self, candidates: Candidates, settings: PlanSettings, fast_times: Array = NOTHING) -> None:
-        """`fast_times` are those that the model's time scales add to the grid."""
+    def __init__(self, candidates: Candidates, settings: PlanSettings) -> None:
         self.candidates, self.study, self.settings = candidates, candidates.study, settings
-        self._scales = merge_times(self.study.system.grid, fast_times, self.study.system.slack)
+        self._scales = merge_times(self.study.system.grid, candidates.fast, self.study.system.slack)
         study, sensors = self.study, candidates.sensors
         system = study.system
         self.tolerance = 1e-13 * max(abs(system.start), abs(system.end))
@@ -41,7 +42,8 @@ class Rules:
         self._stated = np.maximum(by_rate, settings.min_gap)
         # Off the grid, "no replicates" would otherwise be met by readings an instant apart.
         implied = not (replicates or settings.min_gap or candidates.listed)
-        self.gaps = np.where(implied & (by_rate == 0), self.step, self._stated)
+        shortest = max(min(map(self.step_near, candidates.fast), default=self.step), _SHORTEST_GAP * self.step)
+        self.gaps = np.where(implied & (by_rate == 0), shortest, self._stated)
         self.last = np.full(len(sensors), -np.inf)
         """When the channel last read, in the data."""
         for observation in study.data:
@@ -53,12 +55,12 @@ class Rules:
         self._check_required(settings, by_rate)
 
     @classmethod
-    def of(cls, candidates: Candidates, fast_times: Array = NOTHING) -> "Rules | None":
+    def of(cls, candidates: Candidates) -> "Rules | None":
         settings = candidates.study.problem.plan_settings
-        return None if settings is None else cls(candidates, settings, fast_times)
+        return None if settings is None else cls(candidates, settings)
 
     def barring(self, barred: Array) -> "Rules":
-        return Rules(self.candidates.barring(barred), self.settings, self._scales)
+        return Rules(self.candidates.barring(barred), self.settings)
 
     def step_near(self, time: float) -> float:
         """A distance over which the signals change little, at most the grid's step."""

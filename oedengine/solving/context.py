@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from oedengine import __version__
-from oedengine.designs.candidates import Candidates
+from oedengine.designs.candidates import Candidates, tidied
 from oedengine.designs.design import Design, design_of
 from oedengine.designs.kinks import NEAR, Kink, barred_spans, find_kinks
 from oedengine.designs.time_scales import TimeScales, time_scales
@@ -70,7 +70,8 @@ class Context:
         """Those that a search starts on. Listed times are the user's choice, so none of them is barred."""
         if self.candidates.listed:
             return self.candidates
-        return self.candidates.with_times(self.time_scales.times).barring(barred_spans(self.study, self.kinks, NEAR))
+        fast = tidied(self.study, self.time_scales.times)
+        return Candidates(self.study, fast).barring(barred_spans(self.study, self.kinks, NEAR))
 
     def scorer_on(self, candidates: Candidates) -> Scorer:
         """It keeps its methods on these times, for as long as no other times are asked for."""

@@ -44,7 +44,7 @@ def evaluate(context: Context) -> Stage[Evaluation]:
         notices += context.unspent(design.cost)
     if design.times.shape == context.candidates.times.shape and not design.whole:
         notices += blind_sensors(context.candidates, score.gain, score.value)[0]
-    if design.counts.any():
+    if design.counts.any() and all(notice.code != "singular" for notice in notices):
         notices += context.scorer.base.at(design.times).diagnose(design.counts)
     return Evaluation(**fields, **context.outcome(notices))
 
@@ -58,7 +58,7 @@ def _answer(context: Context) -> Stage[Answer]:
         assert isinstance(problem.budget.reach, float)  # a target on precision makes a whole study
         return (yield from least_budget(context, problem.budget.reach, start))
     optimum = yield from search(context, "best", problem.budget, start)
-    draft, rules = None, Rules.of(optimum.feasible.candidates, context.time_scales.times)
+    draft, rules = None, Rules.of(optimum.feasible.candidates)
     if rules:
         draft = yield from context.planner("plan", rules, optimum.method, problem.budget).draft(optimum.design.counts)
         rules, draft = yield from further_from_kinks(context, optimum, rules, draft, problem.budget)

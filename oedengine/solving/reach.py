@@ -117,7 +117,7 @@ def _plan_reaching(context: Context, target: float, found: _Trial, rules: Rules)
 
 def least_budget(context: Context, target: float, start: Design | None) -> Stage[Answer]:
     found = yield from _schedule_reaching(context, target, start)
-    rules = Rules.of(found.optimum.feasible.candidates, context.time_scales.times)
+    rules = Rules.of(found.optimum.feasible.candidates)
     optimum, draft, reached, value = found.optimum, None, found.short <= 0, found.value
     if rules and reached:
         budget, draft, reached = yield from _plan_reaching(context, target, found, rules)

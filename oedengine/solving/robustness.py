@@ -116,7 +116,7 @@ def _worst_efficiency(context: Context, optimum: Optimum, design: Design, name: 
 def _efficiency(study: Study, optimum: Optimum, design: Design) -> float | None:
     """Against the best schedule for this study, which a short search from the optimum finds closely enough."""
     old = optimum.feasible.candidates
-    candidates = Candidates(study, old.added, old.barred)
+    candidates = Candidates(study, old.fast, old.added, old.barred)
     if len(old.barred):
         # The rival keeps as clear of its own kinks as the optimum does.
         candidates = candidates.barring(barred_spans(study, find_kinks(study), NEAR))

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from oedengine.arrays import Array
+from oedengine.arrays import Array, merge_times, nearest
 from oedengine.designs.design import Design
 from oedengine.errors import ProblemError
 from oedengine.journal import State, Stored
@@ -21,6 +21,8 @@ _PILOT, _MOST_SAMPLES = 1024, 2**28
 _USUAL_ERROR = 1e-3
 # A smaller error of resolution than this share of the scale is not stated.
 _NEGLIGIBLE = 2e-4
+# A share of a design's readings, and the share of its budget within which doubling that must leave the value.
+_TRACE, _NEARLY = 1e-4, 0.03
 
 
 class Stream(IntEnum):
@@ -138,11 +140,35 @@ class Scorer:
         """The score, or a ProblemError that says what these readings leave undetermined."""
         score = self.score(design, gain)
         if not math.isfinite(score.value):
+            if nearly := self._nearly_singular(design, score):
+                return nearly
             self.base.at(design.times).diagnose(design.counts)
             raise ProblemError.at(
                 "schedule", "these readings leave the objective unbounded; add readings at other times"
             )
         return score
+
+    def _nearly_singular(self, design: Design, score: Score) -> Score | None:
+        """The score of the singular design that these times were rounded from, if there is one so near.
+
+        With a trace ε of readings at all times, the value is that design's plus a term in 1 / ε. Two traces remove it.
+        """
+        system, objective = self.study.system, self.study.objective
+        times = merge_times(design.times, self.base.times, system.slack)
+        method, own = self.base.at(times).at_resolution(score.resolution), nearest(times, design.times)
+        allowed, counts = system.sensors.open(times), np.zeros((len(design.counts), len(times)))
+        counts[:, own] = design.counts
+        trace = _TRACE * counts.sum() * allowed / (allowed.sum() or 1)
+        less, more = (method.estimate(counts + n * trace, EstimateOptions(variances=True)) for n in (1, 2))
+        if not abs(less.value - more.value) < _NEARLY * np.vdot(more.gain, counts):
+            return None
+        message = (
+            "These readings are too few for the guesses, and determine the quantities only at exactly the right "
+            "times. They are very near such times, and are scored as if they were on them."
+        )
+        found = {"value": max(2 * more.value - less.value, objective.least), "gain": more.gain[:, own]}
+        found |= {"variances": 2 * more.variances - less.variances, "discretisation_error": 0.0}
+        return score.model_copy(update=found | {"notices": [*score.notices, Notice(code="singular", message=message)]})
 
     def precision(self, resolution: Resolution, after: Array) -> dict[str, Precision]:
         method = self.at_resolution(resolution)

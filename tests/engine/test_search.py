@@ -100,7 +100,7 @@ def test_a_nearly_singular_plan_can_be_scored_as_it_is_printed():
     printed = {"readings": [{"time": time, "count": count} for time, count in rows]}
     assert oedengine.evaluate(problem, printed).value == pytest.approx(result.plan.value, rel=0.01)
     with pytest.raises(ProblemError, match="only at exactly the right times"):
-        oedengine.evaluate(problem, readings(0.179, 3.567))
+        oedengine.evaluate(problem, readings(0.2, 3.9))
 
 
 def test_every_time_in_a_window_is_as_good_as_claimed():
@@ -195,3 +195,43 @@ def test_a_phase_that_has_died_away_does_not_spoil_the_rest():
     problem = guessed("A * exp(-k1 * t) + B", 10, 2, A=1, k1=100, B=1) | {"objective": {"of": ["A"]}}
     assert oedengine.evaluate(problem, readings(0, 0.7)).precision["A"].after == pytest.approx(0.1 * math.sqrt(2))
     assert min(oedengine.optimise(problem).robustness.values()) > 0.95
+
+
+PEAK = "s * (exp(-e * log(a / e) / (a - e)) - exp(-a * log(a / e) / (a - e)))"
+
+
+def test_the_height_of_a_peak_is_read_at_the_peak_alone():
+    problem = CASES["time-of-peak"]["problem"] | {"budget": 6, "objective": {"kind": "variance", "of": [PEAK]}}
+    result = oedengine.optimise(problem)
+    assert times_of(result.plan) == pytest.approx([math.log(4.298 / 0.05884) / (4.298 - 0.05884)] * 6)
+    assert result.plan.value == pytest.approx(1 / 6)
+    printed = oedengine.evaluate(problem, readings(re.search(r"at t = ([\d.]+)\.", str(result))[1], count=6))
+    assert (printed.value, codes(printed)) == (pytest.approx(1 / 6, rel=1e-3), {"singular"})
+
+
+def test_a_rounded_singular_optimum_is_scored():
+    design = {"readings": [{"time": 0.1791, "count": 61}, {"time": 3.567, "count": 39}]}
+    result = oedengine.evaluate(CASES["time-of-peak"]["problem"], design)
+    assert (result.value, codes(result)) == (pytest.approx(0.0002814, rel=1e-3), {"singular"})
+
+
+def test_an_event_is_a_kink():
+    problem = guessed("x", 10, 1, r=0.5) | {"states": {"x": {"initial": 1, "drift": "r * x"}}}
+    result = oedengine.optimise(problem | {"events": [{"when": "x > 50", "set": {"x": "0.01 * x"}}]})
+    assert result.certificate.excluded == [pytest.approx((math.log(50) / 0.51, math.log(50) / 0.49))]
+
+
+@pytest.mark.parametrize("limits", [{"max_rate": 1}, {}])
+def test_a_limited_sensor_reads_a_fast_phase(limits):
+    problem = guessed("y", 1000, 2, k=5000) | {"sensors": {"y": sensor("exp(-k * t)", **limits)}}
+    times = times_of(oedengine.optimise(problem | {"plan": {"replicates": False}}).plan)
+    assert times[0] == pytest.approx(2e-4, rel=0.01)
+
+
+def test_a_fast_phase_is_found_under_process_noise():
+    states = {
+        "u": {"initial": normal()},
+        "v": {"initial": 0, "drift": "50 * (u * exp(-20 * t) - v)", "diffusion": 1e-3},
+    }
+    problem = {"time": {"end": 1000}, "states": states, "sensors": {"y": sensor("v")}, "objective": {"of": ["u"]}}
+    assert times_of(oedengine.optimise(problem).plan) == pytest.approx([math.log(2.5) / 30], rel=1e-3)

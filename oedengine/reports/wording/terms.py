@@ -11,6 +11,8 @@ from oedengine.results import Optimisation, Outcome, Plan, Precision, Scored
 
 # No time is written to a smaller share of the horizon.
 _FINEST = 1e-9
+# A reading without a window is written to this share of its time since the start.
+_DIGITS = 1e-4
 
 
 def printable(text: object) -> str:
@@ -97,13 +99,19 @@ class Clock:
         span = max(times) - min(times) or abs(times[0]) or 1
         gaps = [later - time for time, later in pairwise(planned)]
         bursts = [burst.time for burst in result.support] if isinstance(result, Optimisation) and not plan else []
-        windows = [(r.time, *r.window) for r in (plan.readings if plan else []) if r.window[0] < r.window[1]]
+        windows = [
+            (reading.time, min(reading.window[0], reading.time - near), max(reading.window[1], reading.time + near))
+            for reading in (plan.readings if plan else [])
+            for near in [_DIGITS * (reading.time - min(times))]
+            if not is_device(result, reading.sensor)
+        ]
+        wide = [late - early for time, early, late in windows if late - early > 3 * _DIGITS * (time - min(times))]
         sizes = [*gaps, *(abs(time - times[0]) / 10 for time in (*planned, *bursts))]
         step = min([span / 500, *(size for size in sizes if size > span * _FINEST)])
         self.in_hours = seconds_in(result.time_unit) == 3600 and span >= 0.5 and _fits(windows, 1 / 3600)
         self.in_hours &= min(gaps, default=1) >= 1 / 3600
         self.with_seconds = span < 3 or min(gaps, default=1) < 1 / 60 or not _fits(windows, 1 / 60)
-        step = min([step, *(late - early for _, early, late in windows if late - early > span * _FINEST)])
+        step = min([step, *(width for width in wide if width > span * _FINEST)])
         self.places = max(0, math.ceil(-math.log10(step) - 1e-9))
         while not _fits(windows, 10.0**-self.places) and 10.0**-self.places > span * _FINEST:
             self.places += 1
