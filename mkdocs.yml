@@ -31,6 +31,7 @@ nav:
       - Command line: reference/command-line.md
       - HTTP: reference/http.md
       - Settings: reference/settings.md
+      - Glossary: reference/glossary.md
   - Methods:
       - Choosing a method: methods/index.md
       - Kalman: methods/kalman.md

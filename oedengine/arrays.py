@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 NOTHING = np.empty(0)
+ROUNDING = 1e-12  # Numbers that differ by less than this share of their size are taken as equal.
 
 
 def nearest(times: Array, wanted: Array | float) -> Array:

@@ -24,9 +24,8 @@ def _with_data(problem: Problem, data: Sequence[Any], now: float | None) -> Prob
     """The problem with these readings too. Faults are numbered as in the new readings' own list."""
     document = problem.document() | {"data": list(data), "now": None}
     fresh = Problem.model_validate(document).data
-    latest = max(
-        [problem.time.start if problem.now is None else problem.now, *(datum.time for datum in (*problem.data, *fresh))]
-    )
+    present = problem.time.start if problem.now is None else problem.now
+    latest = max([present, *(datum.time for datum in (*problem.data, *fresh))])
     return Problem.model_validate(document | {"data": [*problem.data, *fresh], "now": latest if now is None else now})
 
 
@@ -58,11 +57,8 @@ def _rest_of(result: Result | None, now: float) -> Weights | None:
         return None
     first = sum(time < now for time in result.schedule.times)
     weights = [row[first:] for row in result.schedule.weights]
-    return (
-        Weights(weights=weights, times=result.schedule.times[first:], channels=result.schedule.channels)
-        if any(map(any, weights))
-        else None
-    )
+    times, channels = result.schedule.times[first:], result.schedule.channels
+    return Weights(weights=weights, times=times, channels=channels) if any(map(any, weights)) else None
 
 
 def replan(
@@ -124,12 +120,8 @@ class Experiment:
         self, time: float, sensor: str | None, value: float | Sequence[float], site: Mapping[str, float] | None = None
     ) -> None:
         """Add one reading. A reading that is refused changes nothing."""
-        datum = {
-            "time": time,
-            "sensor": sensor,
-            "value": value.tolist() if hasattr(value, "tolist") else value,
-            "site": site,
-        }
+        listed = value.tolist() if hasattr(value, "tolist") else value
+        datum = {"time": time, "sensor": sensor, "value": listed, "site": site}
         checked = _with_data(self._current(), [datum], None)
         describe(Request(checked, "filter"))
         self.readings.append(checked.data[-1])
@@ -162,14 +154,11 @@ class Experiment:
 
         stored = read_document(path)
         if stored.get("format") != _FORMAT or stored.get("version") != 1:
-            raise ProblemError.at(
-                "", f"{quote(Path(path).name)} is not an experiment that this release saved or can open"
-            )
+            message = f"{quote(Path(path).name)} is not an experiment that this release saved or can open"
+            raise ProblemError.at("", message)
         experiment = cls(stored["problem"])
-        experiment.readings = _with_data(experiment.problem, stored["readings"], None).data[
-            len(experiment.problem.data) :
-        ]
-        experiment._latest, experiment._earlier = (
-            stored[key] and Optimisation.model_validate(stored[key]) for key in ("latest", "earlier")
-        )
+        data = _with_data(experiment.problem, stored["readings"], None).data
+        experiment.readings = data[len(experiment.problem.data) :]
+        results = (stored[key] and Optimisation.model_validate(stored[key]) for key in ("latest", "earlier"))
+        experiment._latest, experiment._earlier = results
         return experiment

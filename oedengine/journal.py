@@ -4,6 +4,7 @@ import base64
 import json
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from functools import cache
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -76,11 +77,7 @@ class Journal:
         return self._saved | live
 
 
-_ADAPTERS: dict[Any, TypeAdapter[Any]] = {}
-
-
+@cache
 def _adapter(kind: Any) -> TypeAdapter[Any]:
-    if kind not in _ADAPTERS:
-        own = isinstance(kind, type) and issubclass(kind, BaseModel)
-        _ADAPTERS[kind] = TypeAdapter(kind, config=None if own else _CONFIG)
-    return _ADAPTERS[kind]
+    own = isinstance(kind, type) and issubclass(kind, BaseModel)
+    return TypeAdapter(kind, config=None if own else _CONFIG)

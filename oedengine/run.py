@@ -183,11 +183,7 @@ class BlockServer:
     def compute(self, description: dict[str, Any], index: int) -> Tally:
         with _one_blas_thread():
             if self._batch is None or self._batch[0] != description:
-                options = EstimateOptions(
-                    **{**description["options"], "stream": tuple(description["options"]["stream"])}
-                )
-                self._batch = (
-                    description,
-                    self._method_for(description).batch(np.array(description["counts"]), options),
-                )
+                given, counts = description["options"], np.array(description["counts"])
+                options = EstimateOptions(**given | {"stream": tuple(given["stream"])})
+                self._batch = description, self._method_for(description).batch(counts, options)
             return self._batch[1].compute(index)

@@ -54,10 +54,8 @@ def optimise(
     your current protocol, is scored beside the answer in `comparison`.
     """
     checked = _problem(problem, seed)
-    return _finish(
-        Run(Request(checked, "optimise", _schedule(checked, compare_with), _schedule(checked, start, "start"))),
-        on_iterate,
-    )
+    request = Request(checked, "optimise", _schedule(checked, compare_with), _schedule(checked, start, "start"))
+    return _finish(Run(request), on_iterate)
 
 
 optimize = optimise

@@ -129,6 +129,8 @@ class Method(ABC):
     name: ClassVar[MethodName]
     deterministic: ClassVar[bool]
     """Whether it gives the same value and gain for any stream."""
+    shared_class: ClassVar[Any]
+    """Is made from the study, to work out and keep what does not depend on the times. `at` hands it on."""
     needs_warm_start: ClassVar[bool] = False
     """Whether an iteration costs so much that a search should start from the linearised optimum."""
     keeps_resolutions: ClassVar[bool] = True
@@ -143,13 +145,8 @@ class Method(ABC):
     def __init__(self, study: Study, times: Array, resolution: Resolution = COARSEST, shared: Any = None) -> None:
         """`times` ascend, within [now, end]."""
         self.study, self.system, self.times, self.resolution = study, study.system, times, resolution
-        self.shared = shared or self.share(study)
+        self.shared = shared or self.shared_class(study)
         self._resolutions: dict[Resolution, Any] = {}
-
-    @classmethod
-    @abstractmethod
-    def share(cls, study: Study) -> Any:
-        """An object that makes and keeps what does not depend on the times. `at` hands it on."""
 
     @classmethod
     @abstractmethod

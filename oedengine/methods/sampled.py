@@ -4,13 +4,15 @@ from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.methods.base import Estimate, EstimateOptions, Method
+from oedengine.objectives.base import Form
 from oedengine.runtime import Batch, Tally
+from oedengine.study import Study
 
 Sampler = Callable[[np.random.Generator, int, int], Tally]
 """Given a generator, a number of replicates and the samples in each, returns each replicate's means:
@@ -30,17 +32,26 @@ def generator_for(seed: int, *stream: int) -> np.random.Generator:
 def paired_error(first: Estimate, second: Estimate) -> float:
     """The standard error of the difference of two estimates from one stream."""
     size = min(len(first.replicates), len(second.replicates))
-    return (
-        float(np.std(first.replicates[:size, 0] - second.replicates[:size, 0], ddof=1) / size**0.5) if size > 1 else 0.0
-    )
+    differences = first.replicates[:size, 0] - second.replicates[:size, 0]
+    return float(np.std(differences, ddof=1) / size**0.5) if size > 1 else 0.0
 
 
 class SampledMethod(Method):
     deterministic = False
+    form: ClassVar[Form]
+    """What it needs of the objective."""
     block_size = 256
     """Samples in a block: a power of two, for some milliseconds of work."""
     group_size = 1
     """The most samples that it can draw as one replicate: a power of two, such as 2 for antithetic pairs."""
+
+    @classmethod
+    def obstacle(cls, study: Study) -> str | None:
+        return (
+            "a parameter is a guess, and has no prior"
+            if study.system.prior.flat.any()
+            else study.objective.obstacle(cls.form)
+        )
 
     @property
     def plan_effort(self) -> int:
@@ -97,9 +108,8 @@ class _Total:
         if self._kept is not None:
             self._kept.append(tally["figures"])
         offsets = values - self._origin
-        for name, part in (
-            tally | {"figures": 0.0, "value": offsets.sum(), "value_squares": offsets @ offsets}
-        ).items():
+        squares = {"figures": 0.0, "value": offsets.sum(), "value_squares": offsets @ offsets}
+        for name, part in (tally | squares).items():
             self.sums[name] = self.sums.get(name, 0.0) + part
 
     def _error(self, name: str) -> Any:

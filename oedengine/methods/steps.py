@@ -1,10 +1,36 @@
-"""The steps that the filters with process noise take, and the weight of the utility at each."""
+"""The nodes that a filter steps through, and the weight of the utility at each."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.arrays import Array, merge_times
-from oedengine.methods.timeline import Timeline, timeline
+from oedengine.arrays import NOTHING, Array, merge_times
 from oedengine.study import Study
+
+
+@dataclass(frozen=True)
+class Timeline:
+    nodes: Array
+    """Ascending, from now to the end."""
+    index: Array
+    """The node of each of the method's times."""
+    before: Array
+    """`[node]`: the weight of the utility before the node's inputs and readings."""
+    after: Array
+    """`[node]`: the weight of the utility after them, `final` included."""
+
+
+def _trapezoid(study: Study, nodes: Array, times: Array) -> Timeline:
+    halves, final = study.objective.running * np.diff(nodes) / 2, study.objective.final
+    return Timeline(nodes, np.searchsorted(nodes, times), np.append(0.0, halves), np.append(halves, final))
+
+
+def timeline(study: Study, times: Array, extra: Array = NOTHING) -> Timeline:
+    """Nodes at the times, now, the end, the model's breaks, and any `extra` that a running objective needs."""
+    system = study.system
+    wanted = np.concatenate([[study.now, system.end], system.breaks, extra])
+    inside = wanted[(wanted >= study.now) & (wanted <= system.end)]
+    return _trapezoid(study, merge_times(times, inside, system.slack), times)
 
 
 def steps_through(study: Study, times: Array, readings: list[float], halvings: int = 0) -> Array:
@@ -18,10 +44,7 @@ def fine_timeline(study: Study, times: Array, halvings: int, fineness: float = 1
     coarse = timeline(study, times)
     steps = study.sde.cuts(coarse.nodes, fineness)
     if not halvings:
-        nodes, lengths = steps, np.diff(steps) * study.objective.running / 2
-        return Timeline(
-            nodes, np.searchsorted(nodes, times), np.append(0, lengths), np.append(lengths, study.objective.final)
-        )
+        return _trapezoid(study, steps, times)
     even = np.linspace(0, 1, 2**halvings + 1)
     simpson = np.r_[1, np.tile([4, 2], 2 ** (halvings - 1))[:-1], 1] / (3 * 2**halvings)
     crowded = (np.isin(steps[:-1], times) & (halvings > 1) & (study.objective.running > 0))[:, None]

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from oedengine.arrays import Array
+from oedengine.arrays import ROUNDING, Array
 from oedengine.errors import ProblemError, quote
 from oedengine.model.paths import Paths
 from oedengine.model.stepper import Stepper, positive_states
@@ -18,6 +18,11 @@ _TOLERANCE = 0.015
 _PILOT_TOLERANCE = 0.06
 _PILOT_DRAWS = 256
 _MOST_PILOT_STEPS = 10_000
+_SHORTEST, _BLOWN_UP = (
+    1e-7,
+    1e60,
+)  # A step as a share of the horizon, and a state's growth, at which the pilot gives up.
+_WARNED_SHARE, _REFUSED_SHARE = 0.02, 0.3  # Of the paths, if they go where the diffusion has no value.
 
 
 @dataclass(frozen=True)
@@ -105,14 +110,13 @@ class _Pilot:
                 self.runtime.check()
                 now = self._attempt(now, float(last if now + 1.2 * self.length >= last else now + self.length))
         lognormal = self.log_tails[0] < 1.4 * self.log_tails[1]
-        return SdeSolver(
-            self.stepper, *self._steps(), self.skewed & self.stepper.positive, lognormal, self.runtime, self.notices
-        )
+        skewed = self.skewed & self.stepper.positive
+        return SdeSolver(self.stepper, *self._steps(), skewed, lognormal, self.runtime, self.notices)
 
     def _spread(self, x: Array) -> Array:
         """Each state's sd, or a little of its size if it is known."""
         sd, size = x[: self.size].std(axis=1), np.abs(x[: self.size]).max(axis=1)
-        return np.where(sd > 1e-12 * size, sd, 1e-4 * size)
+        return np.where(sd > ROUNDING * size, sd, 1e-4 * size)
 
     def _attempt(self, first: float, last: float) -> float:
         stepper, middle, length = self.stepper, (first + last) / 2, last - first
@@ -129,12 +133,12 @@ class _Pilot:
         ratios[(sd > 1.3 * self.sd) & (length < self.horizon / 500) & (ratios < 3)] = 0
         worst = np.nan_to_num(ratios, nan=1e9, posinf=1e9).max() / _PILOT_TOLERANCE
         self.length = min(self.horizon / 64, length * np.clip(0.8 * max(worst, 1e-9) ** (-2 / 3), 0.1, 2))
-        if worst <= 1 or (length < 1e-7 * self.horizon and np.isfinite(ratios).all()):
+        if worst <= 1 or (length < _SHORTEST * self.horizon and np.isfinite(ratios).all()):
             self.length = max(self.length, 5e-8 * self.horizon)
             self._accept(stepper.jump(halves, last) if self._between_breaks(last) else halves, last, sd)
             self.history.append((first, length, errors, sd))
             return last
-        if length < 1e-7 * self.horizon:
+        if length < _SHORTEST * self.horizon:
             stepper.scale = np.where(self.first_scale > 0, self.first_scale, 1)
             stepper.refuse(self.x, first, last, both)
         return first
@@ -148,7 +152,7 @@ class _Pilot:
         self.scale = np.maximum(self.scale, np.maximum(sd, 0.02 * np.abs(states).max(axis=1)))
         self.stepper.scale = np.where(self.scale > 0, self.scale, 1e-300)
         self.first_scale = np.where(self.first_scale > 0, self.first_scale, self.scale)
-        if (self.scale > 1e60 * self.first_scale).any():
+        if (self.scale > _BLOWN_UP * self.first_scale).any():
             self.stepper.scale = np.where(self.first_scale > 0, self.first_scale, 1)
             self.stepper.refuse(x, time, time + system.slack, np.zeros((self.stepper.sources, 1)))
         if self.stepper.positive.any():
@@ -169,9 +173,9 @@ class _Pilot:
         function = self.system.diffusion.function
         undefined = np.isnan(function(time, self.x))
         share = undefined.any(axis=(0, 1)).mean()
-        if share > 0.3:
+        if share > _REFUSED_SHARE:
             function.refuse(undefined, time, self.x)
-        if share > 0.02:
+        if share > _WARNED_SHARE:
             path = function.paths[int(undefined.any(axis=(1, 2)).argmax())]
             message = f"Near t = {time:.4g} some paths go where {path} has no value; there it counts as 0."
             self.notices = self.notices or (Notice(code="undefined_diffusion", message=message),)
@@ -185,8 +189,6 @@ class _Pilot:
         allowed = np.minimum(lengths * ratios ** (-2 / 3), self.horizon / 16)
         # Steps lengthen gradually, so that none runs into a brief pulse.
         ramp = (times - times[0]) / 2
-        allowed = np.minimum(
-            np.minimum.accumulate(allowed - ramp) + ramp, np.minimum.accumulate((allowed + ramp)[::-1])[::-1] - ramp
-        )
-        allowed = np.maximum(allowed, lengths / 8)
+        rising, falling = np.minimum.accumulate(allowed - ramp), np.minimum.accumulate((allowed + ramp)[::-1])[::-1]
+        allowed = np.maximum(np.minimum(rising + ramp, falling - ramp), lengths / 8)
         return np.append(times, self.system.end), np.append(0, np.cumsum(lengths / allowed))

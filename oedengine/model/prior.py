@@ -105,9 +105,7 @@ class Prior:
     def draw(self, z: Array) -> Array:
         """Values `[unknown, draw]` for `z[dimension, draw]`."""
         scores = self.mixing @ z
-        return np.array([quantile(*pair) for pair in zip(self.laws.values(), scores, strict=True)]).reshape(
-            scores.shape
-        )
+        return np.reshape([quantile(*pair) for pair in zip(self.laws.values(), scores, strict=True)], scores.shape)
 
     def tangents(self, z: Array) -> Array:
         """`[unknown, coordinate, draw]`: how the values move with coordinates in which the prior is N(0, I).

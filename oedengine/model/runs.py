@@ -1,6 +1,7 @@
 """Runs of the user's own simulator, as arrays."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -31,16 +32,12 @@ class Runs:
         for values in parameters.values():
             good &= np.isfinite(values)
         if good.sum() < 2:
-            raise ProblemError.at(
-                "simulations", f"needs at least 2 runs that succeeded, but {good.sum()} of {len(good)} did"
-            )
+            message = f"needs at least 2 runs that succeeded, but {good.sum()} of {len(good)} did"
+            raise ProblemError.at("simulations", message)
         order = np.argsort(times)
-        return cls(
-            np.array(times)[order],
-            outputs[:, good][:, :, order].transpose(0, 2, 1),
-            {name: values[good] for name, values in parameters.items()},
-            [] if good.all() else [_failures(good, parameters)],
-        )
+        kept = {name: values[good] for name, values in parameters.items()}
+        notices = [] if good.all() else [_failures(good, parameters)]
+        return cls(np.array(times)[order], outputs[:, good][:, :, order].transpose(0, 2, 1), kept, notices)
 
     def __len__(self) -> int:
         return self.outputs.shape[2]
@@ -49,10 +46,8 @@ class Runs:
     def laws(self) -> dict[str, Samples]:
         """The prior: one group of joint draws, whose first member is the number of the run."""
         columns = {"": np.arange(len(self)), **self.parameters}
-        return {
-            name: Samples.model_construct(distribution="samples", values=values.tolist(), group="runs")
-            for name, values in columns.items()
-        }
+        law = partial(Samples.model_construct, distribution="samples", group="runs")
+        return {name: law(values=values.tolist()) for name, values in columns.items()}
 
     def at(self, times: Array, run: Array) -> Array:
         """Outputs and parameters `[variable, time, run]`. Between listed times, outputs are joined by lines."""

@@ -62,36 +62,24 @@ def with_simulations(function: Callable[..., Any], keys: Mapping[str, Any], runs
     # Sobol points cover the prior evenly; they are shuffled, since a regular subset of them would be biased.
     generator = np.random.default_rng(problem.solver.seed)
     uniforms = qmc.Sobol(system.prior.dimension, rng=generator).random_base2((runs - 1).bit_length())[:runs]
-    draws = dict(
-        zip(
-            system.prior.names,
-            system.prior.draw(special.ndtri(generator.permutation(uniforms).T + 2.0**-31)).tolist(),
-            strict=True,
-        )
-    )
+    scores = special.ndtri(generator.permutation(uniforms).T + 2.0**-31)
+    draws = dict(zip(system.prior.names, system.prior.draw(scores).tolist(), strict=True))
     known = {name: value for name, value in problem.parameters.items() if isinstance(value, float)}
     call, results, first_error = _caller(function, list(problem.parameters)), [], None
     for run in range(runs):
         try:
-            results.append(
-                _outputs(
-                    call(known | {name: column[run] for name, column in draws.items()}, system.grid.copy()),
-                    len(system.grid),
-                )
-            )
+            values = known | {name: column[run] for name, column in draws.items()}
+            results.append(_outputs(call(values, system.grid.copy()), len(system.grid)))
         except Exception as error:
             results.append({})
             first_error = first_error or error
     if not any(results):
-        raise ProblemError.at(
-            "simulations", f"all {runs} runs failed; the first raised {first_error!r}"
-        ) from first_error
+        message = f"all {runs} runs failed; the first raised {first_error!r}"
+        raise ProblemError.at("simulations", message) from first_error
     names = dict.fromkeys(name for result in results for name in result)
+    outputs = {name: [result.get(name) for result in results] for name in names}
     return {key: value for key, value in keys.items() if key != "correlations"} | {
         "time": problem.time.model_dump(exclude_defaults=True, exclude={"points"}) | {"at": system.grid.tolist()},
         "parameters": known,
-        "simulations": {
-            "parameters": draws,
-            "outputs": {name: [result.get(name) for result in results] for name in names},
-        },
+        "simulations": {"parameters": draws, "outputs": outputs},
     }

@@ -55,9 +55,10 @@ class _OnAtoms(Utility):
     def sources(self, generator: np.random.Generator | None) -> Iterator[Array]:
         root = np.sqrt(self._law)
         alone = generator is None or root.shape[1] <= SWEEPS
-        for signs in (
-            np.eye(root.shape[1]) if alone or not generator else random_signs(generator, (SWEEPS, *root.shape), root)
-        ):
+        sweeps = (
+            random_signs(generator, (SWEEPS, *root.shape), root) if generator and not alone else np.eye(root.shape[1])
+        )
+        for signs in sweeps:
             yield self._q * self._on_atoms(signs / root - (signs * root).sum(axis=1, keepdims=True))
 
     def influence(self) -> Array:

@@ -1,7 +1,7 @@
 """The objectives on a grid, for 32 samples at a time, and what they share with the kernels of `zakai`.
 
 The atoms of all nodes are numbered in one run: node k has those from `starts[k]` up to `starts[k + 1]`. Laws are
-`[atom, sample]`. A sparse matrix is `pointers`, `targets` and `shares`, by rows. A utility's `sources` are its
+`[atom, sample]`. A sparse matrix is (pointers, targets, shares), by rows. A utility's `sources` are its
 features, each with its own random sign, scaled so that the gain is a squared covariance.
 """
 
@@ -9,33 +9,34 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import float32, int32, int64, njit, uint32, void
+from numba import float32, int32, int64, njit, types, uint32, void
 
 from oedengine.arrays import Array
 from oedengine.jit import kernel
 from oedengine.lanes import WIDTH, below, load, log, maximum, signed, splat, sqrt, store
 
 TABLE, LIST, INDEX, _WORDS = float32[:, ::1], float32[::1], int64[::1], uint32[::1]
-MATRIX = (INDEX, int32[::1], LIST)
+MATRIX = types.Tuple((INDEX, int32[::1], LIST))
 # Smaller shares count as 0, so that no product is subnormal.
 TINY = 1e-18
 
 
-def lane_kernel(*arguments: Any) -> Any:
+def compiled(*arguments: Any) -> Any:
     return kernel(void(*arguments), nogil=True, error_model="numpy")
 
 
-lane_helper = njit(forceinline=True, error_model="numpy")
+inline = njit(forceinline=True, error_model="numpy")
 
 
-@lane_helper
+@inline
 def clear(table: Array, first: int, last: int) -> None:
     for row in range(first, last):
         store(table, row, splat(0.0))
 
 
-@lane_helper
-def spread(law: Array, first: int, last: int, pointers: Array, targets: Array, shares: Array, out: Array) -> None:
+@inline
+def spread(law: Array, first: int, last: int, matrix: Any, out: Array) -> None:
+    pointers, targets, shares = matrix
     for atom in range(first, last):
         mass = load(law, atom)
         for entry in range(np.uint64(pointers[atom]), np.uint64(pointers[atom + 1])):
@@ -43,15 +44,15 @@ def spread(law: Array, first: int, last: int, pointers: Array, targets: Array, s
             store(out, target, load(out, target) + mass * shares[entry])
 
 
-@lane_helper
-def collect(values: Array, atom: int, pointers: Array, targets: Array, shares: Array) -> Any:
-    total = splat(0.0)
+@inline
+def collect(values: Array, atom: int, matrix: Any) -> Any:
+    (pointers, targets, shares), total = matrix, splat(0.0)
     for entry in range(np.uint64(pointers[atom]), np.uint64(pointers[atom + 1])):
         total += load(values, targets[entry]) * shares[entry]
     return total
 
 
-@lane_helper
+@inline
 def normalise(law: Array, first: int, last: int) -> None:
     """Interpolation may leave small negative masses; they count as 0."""
     total = splat(TINY)
@@ -63,7 +64,7 @@ def normalise(law: Array, first: int, last: int) -> None:
         store(law, atom, maximum(mass, 0.0) * below(TINY, mass))
 
 
-@lane_helper
+@inline
 def _mean(law: Array, first: int, last: int, values: Array) -> Any:
     total = splat(0.0)
     for atom in range(first, last):
@@ -71,7 +72,7 @@ def _mean(law: Array, first: int, last: int, values: Array) -> Any:
     return total
 
 
-@lane_helper
+@inline
 def _centre(law: Array, first: int, last: int, sources: Array) -> None:
     mean = splat(0.0)
     for atom in range(first, last):
@@ -80,7 +81,7 @@ def _centre(law: Array, first: int, last: int, sources: Array) -> None:
         store(sources, atom, load(sources, atom) - mean)
 
 
-@lane_kernel(INDEX, LIST, TABLE, TABLE, _WORDS, TABLE, TABLE)
+@compiled(INDEX, LIST, TABLE, TABLE, _WORDS, TABLE, TABLE)
 def variance(
     starts: Array, weights: Array, law: Array, quantities: Array, signs: Array, sources: Array, out: Array
 ) -> None:
@@ -100,7 +101,7 @@ def variance(
                     store(sources, atom, earlier + factor * (values[atom] - mean))
 
 
-@lane_kernel(INDEX, LIST, TABLE, TABLE, _WORDS, TABLE, TABLE)
+@compiled(INDEX, LIST, TABLE, TABLE, _WORDS, TABLE, TABLE)
 def log_determinant(
     starts: Array, weights: Array, law: Array, quantities: Array, signs: Array, sources: Array, out: Array
 ) -> None:
@@ -141,33 +142,21 @@ def log_determinant(
             _centre(law, first, last, sources)
 
 
-@lane_kernel(INDEX, LIST, TABLE, INDEX, *MATRIX, LIST, LIST, _WORDS, TABLE, TABLE)
-def information(
-    starts: Array,
-    weights: Array,
-    law: Array,
-    bin_starts: Array,
-    pointers: Array,
-    targets: Array,
-    shares: Array,
-    log_prior: Array,
-    floors: Array,
-    signs: Array,
-    sources: Array,
-    out: Array,
-) -> None:
+@compiled(INDEX, LIST, TABLE, types.Tuple((INDEX, MATRIX, LIST, LIST)), _WORDS, TABLE, TABLE)
+def information(starts: Array, weights: Array, law: Array, bins: Any, signs: Array, sources: Array, out: Array) -> None:
     """`out[node · 2]`, unless empty: Σ q log q and Σ q log prior over the bins, which without a matrix are the atoms.
 
     Masses below the node's floor, as a share of Σ q², are too uncertain to divide by.
     """
-    binned = len(pointers) > 0
+    bin_starts, matrix, log_prior, floors = bins
+    binned = len(matrix[0]) > 0
     masses = np.empty((bin_starts[-1], WIDTH), dtype=np.float32) if binned else law
     features = masses if binned else sources
     for node in np.flatnonzero(weights):
         first, last = bin_starts[node], bin_starts[node + 1]
         if binned:
             clear(masses, first, last)
-            spread(law, starts[node], starts[node + 1], pointers, targets, shares, masses)
+            spread(law, starts[node], starts[node + 1], matrix, masses)
             normalise(masses, first, last)
         if len(out):
             own, cross = splat(0.0), splat(0.0)
@@ -186,5 +175,5 @@ def information(
                 store(features, place, signed(root * sqrt(mass) / maximum(mass, floor), signs[place]))
             if binned:
                 for atom in range(starts[node], starts[node + 1]):
-                    store(sources, atom, collect(features, atom, pointers, targets, shares))
+                    store(sources, atom, collect(features, atom, matrix))
             _centre(law, starts[node], starts[node + 1], sources)

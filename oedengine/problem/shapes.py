@@ -167,9 +167,7 @@ _PLAIN = {
     "list_type": "must be a list",
     "tuple_type": "must be a list",
     "string_type": "must be text",
-    "int_from_float": "must be a whole number",
-    "int_parsing": "must be a whole number",
-    "int_type": "must be a whole number",
+    **dict.fromkeys(("int_from_float", "int_parsing", "int_type"), "must be a whole number"),
 }
 
 

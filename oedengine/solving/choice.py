@@ -47,9 +47,8 @@ def _automatic(study: Study) -> tuple[MethodName, str]:
             reason = reason if study.system.noisy or name != "linearised" else "{kalman}, and {ensemble}"
             return name, reason.format(**obstacles)
         obstacles[name] = obstacle
-    raise ProblemError.at(
-        "", "no method can serve this problem: " + "; ".join(f"for {name}, {why}" for name, why in obstacles.items())
-    )
+    causes = "; ".join(f"for {name}, {why}" for name, why in obstacles.items())
+    raise ProblemError.at("", f"no method can serve this problem: {causes}")
 
 
 def choose_method(study: Study) -> Choice:

@@ -94,9 +94,7 @@ class Scorer:
         wanted = self.study.problem.solver.precision
         # A small pilot draws its samples in smaller quasi-random groups, and so overstates the need.
         size = min(4 * _PILOT if wanted else _PILOT, method.report_samples // 4)
-        pilot = method.estimate(
-            design.counts, EstimateOptions(gain=False, samples=size, stream=(Stream.PILOT,), whole=design.whole)
-        )
+        pilot = method.estimate(design.counts, EstimateOptions(False, False, size, (Stream.PILOT,), design.whole))
         scale = self.study.objective.sampling_scale(pilot.value)
         needed = 1.3 * size * ((pilot.standard_error or 0) / max(wanted or _USUAL_ERROR * scale, 1e-150)) ** 2
         fewest = min(8 * _PILOT, method.report_samples)
@@ -143,9 +141,8 @@ class Scorer:
             if nearly := self._nearly_singular(design, score):
                 return nearly
             self.base.at(design.times).diagnose(design.counts)
-            raise ProblemError.at(
-                "schedule", "these readings leave the objective unbounded; add readings at other times"
-            )
+            message = "these readings leave the objective unbounded; add readings at other times"
+            raise ProblemError.at("schedule", message)
         return score
 
     def _nearly_singular(self, design: Design, score: Score) -> Score | None:
@@ -176,10 +173,8 @@ class Scorer:
             zeros = np.zeros((len(self.study.system.sensors.channels), len(method.times)))
             self._prior_variances[resolution] = self._variances(method, zeros)
         before = self._prior_variances[resolution]
-        return {
-            name: Precision(before=_root(first), after=_root(second))
-            for name, first, second in zip(self.study.objective.names, before, after, strict=True)
-        }
+        rows = zip(self.study.objective.names, before, after, strict=True)
+        return {name: Precision(before=_root(first), after=_root(second)) for name, first, second in rows}
 
     def compare(self, design: Design, baseline: Design) -> Comparison:
         """On one set of times and one resolution, so that the true paths are the same for both."""
@@ -190,12 +185,8 @@ class Scorer:
         refined.append(self.refine(both[1], refined[0].method.resolution))
         method = refined[1].method
         samples = max(self._samples(method, item) for item in both)
-        first, second = (
-            method.estimate(
-                item.counts, EstimateOptions(False, False, samples, (Stream.COMPARE,), item.whole, paired=True)
-            )
-            for item in both
-        )
+        options = EstimateOptions(gain=False, samples=samples, stream=(Stream.COMPARE,), paired=True)
+        first, second = (method.estimate(item.counts, replace(options, whole=item.whole)) for item in both)
         for item, found in zip(both, (first, second), strict=True):
             if not math.isfinite(found.value):
                 self.bounded(item)
@@ -203,13 +194,9 @@ class Scorer:
         if not math.isclose(design.cost, baseline.cost, rel_tol=1e-6):
             message = f"The two do not cost the same: {design.cost:g} against {baseline.cost:g} for the baseline."
             notices.append(Notice(code="unequal_cost", message=message))
-        return Comparison(
-            value=first.value,
-            baseline=second.value,
-            advantage=self.study.objective.sense * (first.value - second.value),
-            standard_error=paired_error(first, second),
-            warnings=distinct(notices),
-        )
+        advantage, error = self.study.objective.sense * (first.value - second.value), paired_error(first, second)
+        values = {"value": first.value, "baseline": second.value}
+        return Comparison(**values, advantage=advantage, standard_error=error, warnings=distinct(notices))
 
 
 def _on_times(design: Design, times: Array) -> Design:

@@ -27,9 +27,8 @@ _MOST_SEPARATE = 100
 def _times(study: Study, readings: Array) -> Array:
     system = study.system
     exact = np.union1d(readings, [observation.time for observation in study.data])
-    return merge_times(
-        exact, np.concatenate([system.grid, [system.end] if system.runs else [system.start, system.end]]), system.slack
-    )
+    ends = [system.end] if system.runs else [system.start, system.end]
+    return merge_times(exact, np.concatenate([system.grid, ends]), system.slack)
 
 
 def _tracked(context: Context, times: Array, belief: Belief, notices: list[Notice]) -> dict[str, Any]:
@@ -80,9 +79,8 @@ def _read(system: System, design: Design, g: Array, generator: np.random.Generat
             observations += [sensors.observation(time, int(channel), value, "schedule") for value in values]
             sums[rows, index] = values.sum(axis=0)
         elif count > 1e-30:
-            observations.append(
-                Observation(time, int(channel), float(count), h[rows, index] + noise[rows, index] / np.sqrt(count))
-            )
+            mean = h[rows, index] + noise[rows, index] / np.sqrt(count)
+            observations.append(Observation(time, int(channel), float(count), mean))
     return observations, sums
 
 
@@ -98,8 +96,7 @@ def simulate(context: Context) -> Stage[Simulation]:
     increments = np.zeros((len(sums), len(times)))
     increments[:, index] = sums
     belief = method.filter([*study.data, *observations], times)
-    return Simulation(
-        signal=dict(zip(system.variables, truth.x[:, :, 0].tolist(), strict=True)),
-        observations=dict(zip(system.sensors.labels, np.cumsum(increments, axis=1).tolist(), strict=True)),
-        **_tracked(context, times, belief, [*design.notices, *truth.notices]),
-    )
+    signal = dict(zip(system.variables, truth.x[:, :, 0].tolist(), strict=True))
+    totals = dict(zip(system.sensors.labels, np.cumsum(increments, axis=1).tolist(), strict=True))
+    tracked = _tracked(context, times, belief, [*design.notices, *truth.notices])
+    return Simulation(signal=signal, observations=totals, **tracked)

@@ -7,10 +7,9 @@ from scipy.stats import qmc
 
 import oedengine
 from oedengine.methods.base import EstimateOptions
-from oedengine.methods.ensemble.groups import Groups
 from oedengine.methods.ensemble.method import Ensemble
 from oedengine.methods.ensemble.rules import sobol_net
-from oedengine.methods.ensemble.weigher import Weigher
+from oedengine.methods.ensemble.weigher import Groups, Weigher
 from tests.engine.helpers import assert_sampled, codes, example, line, lognormal, normal, readings, sensor, study_of
 
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(60)

@@ -6,7 +6,7 @@ from benchmarks.particle import independent_scores
 from oedengine import ProblemError
 from oedengine.methods.base import EstimateOptions
 from oedengine.methods.particle import sampler
-from oedengine.methods.particle.filters import systematic
+from oedengine.methods.particle.filtering import systematic
 from oedengine.methods.particle.method import Particle
 from oedengine.methods.refinement import refine
 from oedengine.methods.zakai.method import Zakai

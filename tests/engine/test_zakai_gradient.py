@@ -8,7 +8,7 @@ from scipy import sparse, special
 from scipy.linalg import hadamard
 
 from oedengine.methods.base import EstimateOptions
-from oedengine.methods.timeline import timeline
+from oedengine.methods.steps import timeline
 from oedengine.methods.zakai import chain as chains
 from oedengine.methods.zakai.method import Zakai
 from oedengine.methods.zakai.sampler import ChainUtility, GridSampler, Workspace

@@ -16,6 +16,8 @@ from oedengine.model.sensors import Observation
 from oedengine.study import Study
 
 MOST_ATOMS = 2**16
+_MOST_LISTED = 256  # Discrete values that each get a whole rule for the continuous unknowns.
+_DROPPED = 1e-9  # The most weight that the lightest atoms may take with them.
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,8 @@ class AtomPlacer:
         self._free = int((~self.discrete).sum())
         self._values = math.prod(int(size) for size in self._sizes[self.discrete])
         independent = not self.discrete.any() or ((study.system.prior.mixing != 0).sum(axis=1) <= 1).all()
-        self._lists = bool(independent) and (
-            self._values <= (256 if self._free else MOST_ATOMS) or bool(study.system.runs)
-        )
+        few = self._values <= (_MOST_LISTED if self._free else MOST_ATOMS)
+        self._lists = bool(independent and (few or study.system.runs))
 
     def size(self, level: int) -> int:
         """Roughly how many atoms that level has."""
@@ -94,13 +95,9 @@ class AtomPlacer:
         kept = np.flatnonzero(np.abs(points).max(axis=0) <= FURTHEST)
         z = self._focus.rotation @ points[:, kept]
         weights = normalised(log_weights[kept] + log_likelihood(self._study, self._observations, z))
-        heavy = weights >= min(1e-9 / len(weights), np.sort(weights)[-2])
+        heavy = weights >= min(_DROPPED / len(weights), np.sort(weights)[-2])
         kept = kept[heavy]
-        return Atoms(
-            z[:, heavy],
-            np.maximum(weights[heavy] / weights[heavy].sum(), 1e-25),
-            rule.half[kept],
-            None if labels is None else labels[kept],
-            None if label_half is None else label_half[kept],
-            complete=self._lists and not self._free and not self._study.system.runs,
-        )
+        complete = self._lists and not (self._free or self._study.system.runs)
+        weights = weights[heavy] / weights[heavy].sum()
+        labels, label_half = (None if part is None else part[kept] for part in (labels, label_half))
+        return Atoms(z[:, heavy], np.maximum(weights, 1e-25), rule.half[kept], labels, label_half, complete)

@@ -6,7 +6,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.methods.base import Belief
-from oedengine.methods.beliefs import marginal, moments, unexplained_data
+from oedengine.methods.beliefs import marginals, moments, unexplained_data
 from oedengine.methods.ensemble.atoms import AtomPlacer, Atoms
 from oedengine.methods.ensemble.focus import Focus
 from oedengine.methods.ensemble.posterior import effective_size, misfit, normalised
@@ -14,8 +14,7 @@ from oedengine.model.sensors import Observation
 from oedengine.results import Notice
 from oedengine.study import Study
 
-_ATOMS = 4096
-_FEWEST = 100
+_ATOMS, _FEWEST = 4096, 100  # The atoms to lay, and the effective number below which they are laid afresh.
 
 
 def _atoms(study: Study, observations: Sequence[Observation]) -> tuple[Atoms, Array]:
@@ -31,10 +30,8 @@ def _atoms(study: Study, observations: Sequence[Observation]) -> tuple[Atoms, Ar
 def data_notices(study: Study, observations: Sequence[Observation], atoms: Atoms, discrete: Array) -> list[Notice]:
     if not observations:
         return []
-    best = atoms.z[:, np.argsort(-atoms.weights)[:256]]
-    return unexplained_data(
-        misfit(study, observations, best, discrete), sum(len(item.whitened) for item in observations)
-    )
+    best, numbers = atoms.z[:, np.argsort(-atoms.weights)[:256]], sum(len(item.whitened) for item in observations)
+    return unexplained_data(misfit(study, observations, best, discrete), numbers)
 
 
 def follow(study: Study, observations: Sequence[Observation], times: Array) -> Belief:
@@ -53,19 +50,13 @@ def follow(study: Study, observations: Sequence[Observation], times: Array) -> B
             logs += paths.log_likelihood(system, observations[arrival])
         if effective_size(logs) < enough and not discrete.all():
             atoms, _ = _atoms(study, [observations[arrival] for arrival in np.flatnonzero(arrivals <= index).tolist()])
-            logs, paths, first = (
-                np.log(atoms.weights),
-                study.ode.prior_paths(atoms.z, times[index : index + span]),
-                index,
-            )
+            logs, first = np.log(atoms.weights), index
+            paths = study.ode.prior_paths(atoms.z, times[index : index + span])
             enough = min(_FEWEST, effective_size(logs) / 3)
         mean[:, index], sd[:, index] = moments(paths.x[:, index - first], normalised(logs))
     assert paths is not None
     weights = normalised(logs)
-    found = zip(system.variables, prior[0], paths.x[:, -1], strict=True)
-    densities = {
-        name: density for name, before, after in found if (density := marginal(before, prior[1], after, weights))
-    }
+    densities = marginals(system.variables, ((x, prior[1]) for x in prior[0]), ((x, weights) for x in paths.x[:, -1]))
     notices = data_notices(study, observations, Atoms(atoms.z, weights, atoms.half, None, None, False), discrete)
     if effective_size(logs) < 20 and not atoms.complete:
         message = f"The posterior rests on about {effective_size(logs):.0f} draws, so its sd and densities are rough."

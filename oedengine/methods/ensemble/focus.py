@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.arrays import Array
+from oedengine.arrays import ROUNDING, Array
 from oedengine.methods.sampled import generator_for
 from oedengine.model.system import System
 from oedengine.problem.distributions import Samples
 from oedengine.study import Study
+
+# Gradients come from differences, good to about 1e-6: a smaller slope is flat, a smaller squared one is no direction,
+# and a smaller change, in sds of a quantity, is none.
+_FLAT, _UNUSED, _UNMOVED = 1e-5, 1e-8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ def _one_to_one(gradients: Array) -> bool:
     if not 0 < size <= gradients.shape[1]:
         return False
     determinants = np.linalg.det(gradients[:, qr(gradients[0].T, pivoting=True)[2][:size]])
-    return bool(np.median(np.abs(determinants)) > 1e-5**size and (determinants * determinants[0] > 0).all())
+    return bool(np.median(np.abs(determinants)) > _FLAT**size and (determinants * determinants[0] > 0).all())
 
 
 def _along_gradients(study: Study) -> Focus:
@@ -59,11 +63,11 @@ def _along_gradients(study: Study) -> Focus:
     gradients = (values[:, :, 0] - values[:, :, 1]).transpose(0, 3, 1, 2)
     gradients /= np.maximum(np.linalg.norm(gradients, axis=3, keepdims=True), 1e-300)
     strengths, axes = np.linalg.eigh(gradients.reshape(-1, size).T @ gradients.reshape(-1, size))
-    rotation, rank = axes[:, ::-1], int((strengths > 1e-8 * strengths[-1]).sum())
+    rotation, rank = axes[:, ::-1], int((strengths > _UNUSED * strengths[-1]).sum())
     # Slopes are blind to jumps, so check that nothing else matters over long distances either.
     others = rotation[:, rank:] @ rotation[:, rank:].T
     pair = _quantities(study, np.stack([centres, centres + others @ (elsewhere - centres)], axis=1))
-    unmoved = (np.abs(pair[:, :, 0] - pair[:, :, 1]).mean(axis=2) <= 1e-3 * pair[:, :, 0].std(axis=2)).all()
+    unmoved = (np.abs(pair[:, :, 0] - pair[:, :, 1]).mean(axis=2) <= _UNMOVED * pair[:, :, 0].std(axis=2)).all()
     if unmoved and not study.objective.quantities.steps and all(map(_one_to_one, gradients @ rotation[:, :rank])):
         return Focus(rotation, leading=rank) if rank < size else Focus(np.eye(size))
     return Focus(np.eye(size), binned=True)
@@ -101,7 +105,7 @@ def bin_labels(values: Array, cells: int) -> tuple[Array, bool]:
     ranks = []
     for row in values:
         order = np.argsort(row)
-        steps = np.diff(row[order], prepend=row[order[0]]) > 1e-12 * np.abs(row[order])
+        steps = np.diff(row[order], prepend=row[order[0]]) > ROUNDING * np.abs(row[order])
         rank = np.empty(len(row), dtype=np.intp)
         # Equal values share the rank of the first of them.
         rank[order] = np.maximum.accumulate(np.where(steps, np.arange(len(row)), 0))

@@ -39,13 +39,10 @@ class _Shared:
 
 
 class Ensemble(SampledMethod):
-    name = "ensemble"
+    name, form = "ensemble", "atoms"
     group_size = 64
     shared: _Shared
-
-    @classmethod
-    def share(cls, study: Study) -> _Shared:
-        return _Shared(study)
+    shared_class = _Shared
 
     def __init__(self, study: Study, times: Array, resolution: Resolution = COARSEST, shared: Any = None) -> None:
         super().__init__(study, times, resolution, shared)
@@ -59,11 +56,7 @@ class Ensemble(SampledMethod):
 
     @classmethod
     def obstacle(cls, study: Study) -> str | None:
-        if study.system.noisy:
-            return "the states have process noise"
-        return (
-            "a guess has no prior to draw from" if study.system.prior.flat.any() else study.objective.obstacle("atoms")
-        )
+        return "the states have process noise" if study.system.noisy else super().obstacle(study)
 
     @classmethod
     def memory(cls, study: Study) -> float:

@@ -25,8 +25,8 @@ class Outcomes(ABC):
 class Whitened(Outcomes):
     """log ℓ = y·h − ½ n h², for any counts. The data matter only through their few components."""
 
-    def __init__(self, signals: Signals, counts: Array, running: bool) -> None:
-        self._scores, self._times = signals.scores, signals.shape[1]
+    def __init__(self, system: System, signals: Signals, times: Array, counts: Array, running: bool) -> None:
+        self._scores, self._times, counts = signals.scores, len(times), counts[system.sensors.row_channel].ravel()
         self._active = np.flatnonzero(counts)
         self._counts, self._basis = counts[self._active], signals.basis[:, self._active]
         self._gram = (self._basis * self._counts) @ self._basis.T

@@ -71,9 +71,7 @@ def _information(tables: Tables, logs: Array, frames: Array) -> Array:
     first, second = (label_sums(q * side, labels, size) for side in sides)
     priors = [label_sums(np.tile(atoms.weights * side, (len(labels), 1)), labels, size) for side in sides]
     both = (priors[0] > 0) & (priors[1] > 0)
-    log_odds = np.log(np.where(both, first * priors[1], 1) + 1e-300) - np.log(
-        np.where(both, second * priors[0], 1) + 1e-300
-    )
+    log_odds = both * (np.log(first * priors[1] + 1e-300) - np.log(second * priors[0] + 1e-300))
     lost = np.vecdot(first + second, _lost(log_odds, dimension))
     if atoms.label_half is not None:
         lost += _lost(_log_odds(logs, atoms.label_half), dimension)
@@ -88,9 +86,8 @@ def _information(tables: Tables, logs: Array, frames: Array) -> Array:
 def _moments(tables: Tables, logs: Array, frames: Array, split: Array) -> list[Array]:
     """Each figure's mean, what pooling the replicas adds to it, and the first replica's less the second's."""
     targets, share = tables.targets, special.expit(_log_odds(logs, split))[:, None]
-    (mean, first), (other, second) = (
-        targets.moments(special.softmax(logs[:, side], axis=1), frames, side) for side in (split, ~split)
-    )
+    halves = (targets.moments(special.softmax(logs[:, side], axis=1), frames, side) for side in (split, ~split))
+    (mean, first), (other, second) = halves
     pooled = (first + second) / 2 + (mean - other)[:, None] * (mean - other)[:, :, None] / 4
 
     def figures(covariances: Array) -> Array:
@@ -107,8 +104,6 @@ def _moments(tables: Tables, logs: Array, frames: Array, split: Array) -> list[A
 def _prior_disagreement(tables: Tables, split: Array) -> float:
     """The largest relative error of a quantity's sd without new readings."""
     targets, weights = tables.targets, tables.atoms.weights
-    first, second = (
-        np.sqrt(np.square(targets.values[:, :, side]).sum(axis=0) @ weights[side] / weights[side].sum())
-        for side in (split, ~split)
-    )
+    squares = np.square(targets.values).sum(axis=0)
+    first, second = (np.sqrt(squares[:, side] @ weights[side] / weights[side].sum()) for side in (split, ~split))
     return float((np.abs(first - second) / np.maximum(first + second, 1e-300) * targets.sd.any(axis=0)).max())

@@ -14,14 +14,8 @@ _LATTICE_WIDTH = {1: 2.2, 2: 1.8}
 _GOLDEN = (5**0.5 - 1) / 2
 # Joe and Kuo's first direction numbers, in 64ths. They spare a small run the second that scipy.stats takes to load.
 _DIRECTIONS = np.array(
-    [
-        [32, 16, 8, 4, 2, 1],
-        [32, 48, 40, 60, 34, 51],
-        [32, 48, 24, 36, 58, 23],
-        [32, 48, 8, 20, 62, 29],
-        [32, 16, 8, 44, 62, 55],
-    ]
-).T
+    [[32] * 5, [16, 48, 48, 48, 16], [8, 40, 24, 8, 8], [4, 60, 36, 20, 44], [2, 34, 58, 62, 62], [1, 51, 23, 29, 55]]
+)
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from oedengine.arrays import NOTHING, Array
 from oedengine.methods.base import EstimateOptions
 from oedengine.methods.ensemble.atoms import Atoms
-from oedengine.methods.ensemble.groups import FEWEST_MEMBERS, Groups
-from oedengine.methods.ensemble.outcomes import STRATIFIED, Outcomes, Whitened, Whole
+from oedengine.methods.ensemble.outcomes import STRATIFIED, Whitened, Whole
 from oedengine.methods.ensemble.rules import shifted_nets
 from oedengine.methods.ensemble.signals import Signals
 from oedengine.methods.ensemble.targets import Targets, Terms
-from oedengine.methods.ensemble.weigher import Weigher
+from oedengine.methods.ensemble.weigher import FEWEST_MEMBERS, Groups, Weigher
 from oedengine.runtime import Tally
 from oedengine.study import Study
 
@@ -61,11 +61,8 @@ class EnsembleSampler:
         self._tables, self._options, self._signals = tables, options, signals
         self._running = bool(study.objective.running)
         columns = counts[study.system.sensors.row_channel].ravel()
-        self._outcomes: Outcomes = (
-            Whole(study.system, signals, tables.times, counts, self._running)
-            if options.whole and study.system.sensors.departure and counts.any()
-            else Whitened(signals, columns, self._running)
-        )
+        whole = options.whole and study.system.sensors.departure and counts.any()
+        self._outcomes = (Whole if whole else Whitened)(study.system, signals, tables.times, counts, self._running)
         strength = np.square(signals.basis).sum(axis=0) @ columns
         self._type = np.float64 if strength > _SINGLE_PRECISION else np.float32
         self._log_weights = np.log(tables.atoms.weights)
@@ -75,14 +72,12 @@ class EnsembleSampler:
         self.table = np.concatenate(rows)
         self._weigh = Weigher(self.table, offsets, self._type)
 
-    def draw(self, generator: np.random.Generator, replicates: int, group: int) -> tuple[Array, Array, Array]:
+    def draw(self, generator: Generator, replicates: int, group: int) -> tuple[Array, Array, Array]:
         """Each sample's true atom, its term of the objective, and its coefficients against the table."""
         tables = self._tables
         uniforms = shifted_nets(generator, 2 + STRATIFIED, replicates, group)
-        truths, terms = (
-            tables.atoms.choose(uniforms[:, 0]),
-            tables.terms.choose(uniforms[:, 1 if self._running else -1]),
-        )
+        truths = tables.atoms.choose(uniforms[:, 0])
+        terms = tables.terms.choose(uniforms[:, 1 if self._running else -1])
         seen = tables.terms.seen[terms] if self._running else None
         data = self._outcomes.coefficients(truths, seen, uniforms[:, 1:-1], generator)
         return truths, terms, self._measured(truths, data)
@@ -97,18 +92,14 @@ class EnsembleSampler:
         q *= (1 / mass).astype(q.dtype)[:, None]
         return q
 
-    def __call__(self, generator: np.random.Generator, replicates: int, group: int) -> Tally:
+    def __call__(self, generator: Generator, replicates: int, group: int) -> Tally:
         truths, terms, coefficients = self.draw(generator, replicates, group)
         step = max(group, _ENTRIES // len(self._log_weights) // group * group, 32 // group * group)
-        parts = [
-            self._score(truths[rows], terms[rows], coefficients[rows], generator, group)
-            for rows in (slice(first, first + step) for first in range(0, len(truths), step))
-        ]
+        spans = (slice(first, first + step) for first in range(0, len(truths), step))
+        parts = [self._score(truths[rows], terms[rows], coefficients[rows], generator, group) for rows in spans]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def _score(
-        self, truths: Array, terms: Array, coefficients: Array, generator: np.random.Generator, group: int
-    ) -> Tally:
+    def _score(self, truths: Array, terms: Array, coefficients: Array, generator: Generator, group: int) -> Tally:
         tables, options = self._tables, self._options
         frames = tables.terms.frame[terms if len(tables.targets.values) > 1 else terms[:1]]
         general = not self._of_all and self._groups is None
@@ -121,31 +112,26 @@ class EnsembleSampler:
             found = self._general(q, frames, generator)
         if options.published:
             found["published"] = self._published(q, frames, truths)
-        total, tally = tables.terms.weights.sum(), {}
+        total, tally, by_channel = tables.terms.weights.sum(), {}, tables.study.system.sensors.by_channel
         for name, values in found.items():
             if name != "value" and self._running:
                 values = values.reshape(len(values), *self._signals.shape)
                 values = values * (np.arange(values.shape[2]) < tables.terms.seen[terms, None, None])
             means = total * values.reshape(len(truths) // group, -1, *values.shape[1:]).mean(axis=1, dtype=float)
             rows = (len(means), *self._signals.shape)
-            tally[name] = (
-                means if name == "value" else tables.study.system.sensors.by_channel(means.reshape(rows), axis=1)
-            )
+            tally[name] = means if name == "value" else by_channel(means.reshape(rows), axis=1)
         if options.variances:
-            tally["variances"] = (
-                self._variances(q, frames, truths, generator).reshape(len(tally["value"]), group, -1).mean(axis=1)
-            )
+            variances = self._variances(q, frames, truths, generator)
+            tally["variances"] = variances.reshape(len(tally["value"]), group, -1).mean(axis=1)
         return tally
 
-    def _variances(self, q: Array, frames: Array, truths: Array, generator: np.random.Generator) -> Array:
+    def _variances(self, q: Array, frames: Array, truths: Array, generator: Generator) -> Array:
         tables = self._tables
         if self._running and tables.study.objective.final:
             # These posteriors are spread over time, but those at the end are wanted.
             everything = np.full(len(truths), len(tables.times))
-            q = self.posteriors(
-                self._measured(truths, self._outcomes.coefficients(truths, everything, truths, generator))
-            )
-            frames = tables.terms.frame[-1:]
+            data = self._outcomes.coefficients(truths, everything, truths, generator)
+            q, frames = self.posteriors(self._measured(truths, data)), tables.terms.frame[-1:]
         return tables.targets.variances(q, frames)
 
     @cached_property
@@ -177,7 +163,7 @@ class EnsembleSampler:
             found["gain"] = np.maximum(second - first, 0) / 2
         return found
 
-    def _general(self, q: Array, frames: Array, generator: np.random.Generator) -> Tally:
+    def _general(self, q: Array, frames: Array, generator: Generator) -> Tally:
         utility, scale, offset = self._tables.targets.utility(q, frames)
         found: Tally = {"value": scale * utility.value + offset}
         if self._options.gain:

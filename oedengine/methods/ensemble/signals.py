@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from oedengine.arrays import Array
+from oedengine.arrays import ROUNDING, Array
 from oedengine.methods.ensemble.atoms import Atoms
 from oedengine.methods.ensemble.posterior import CHUNK
 from oedengine.methods.sampled import generator_for
 from oedengine.results import Notice
 from oedengine.study import Study
 
-_SKETCH = 24
+_SKETCH = 24  # Random combinations of the signals from which the basis grows at a time.
 
 
 class Signals:
@@ -49,7 +49,7 @@ class Signals:
         while True:
             scores = h @ self.basis.T
             rest = h - scores @ self.basis
-            if len(self.basis) >= h.shape[1] or np.abs(rest).max() <= max(tolerance, 1e-12 * np.abs(h).max()):
+            if len(self.basis) >= h.shape[1] or np.abs(rest).max() <= max(tolerance, ROUNDING * np.abs(h).max()):
                 return scores
             sketch = self._generator.standard_normal((max(_SKETCH, len(self.basis) // 2), len(h))) @ rest
             self.basis = np.concatenate([self.basis, _new_directions(self.basis, sketch)])

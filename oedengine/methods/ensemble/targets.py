@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from oedengine.arrays import Array
+from oedengine.arrays import NOTHING, ROUNDING, Array
 from oedengine.errors import ProblemError
 from oedengine.methods.beliefs import moments
 from oedengine.methods.ensemble.atoms import Atoms
 from oedengine.methods.ensemble.focus import Focus, bin_labels
 from oedengine.methods.ensemble.posterior import CHUNK
-from oedengine.methods.timeline import timeline
+from oedengine.methods.steps import timeline
 from oedengine.objectives.atoms import Utility, deviations
 from oedengine.objectives.base import Scaling
 from oedengine.study import Study
@@ -32,21 +32,16 @@ class Terms:
         system = study.system
         self.frame_times, self.frame_early = np.array([system.end]), np.array([False])
         if not study.objective.running:
-            self.weights, self.seen, self.frame = (
-                np.array([study.objective.final]),
-                np.array([len(times)]),
-                np.array([0]),
-            )
+            self.weights, self.seen = np.array([study.objective.final]), np.array([len(times)])
+            self.frame = np.array([0])
             return
         moving = quantities_move(study)
-        line = timeline(study, times, np.linspace(study.now, system.end, _STEPS + 1) if moving else None)
+        line = timeline(study, times, np.linspace(study.now, system.end, _STEPS + 1) if moving else NOTHING)
         self.weights = np.column_stack([line.before, line.after]).ravel()
         self.seen = np.column_stack([np.searchsorted(times, line.nodes, side) for side in ("left", "right")]).ravel()
         self.frame = np.zeros(len(self.seen), dtype=int)
         if moving:
-            jumps = np.flatnonzero(
-                [np.abs(system.breaks - node).min(initial=np.inf) <= system.slack for node in line.nodes]
-            )
+            jumps = np.flatnonzero((np.abs(system.breaks - line.nodes[:, None]) <= system.slack).any(axis=1))
             self.frame = np.repeat(np.arange(len(line.nodes)), 2)
             self.frame[2 * jumps] = len(line.nodes) + np.arange(len(jumps))
             self.frame_times = np.concatenate([line.nodes, line.nodes[jumps]])
@@ -66,14 +61,12 @@ class Targets:
         self.values = self._evaluate(terms)
         mean, self.sd = moments(self.values, atoms.weights)
         self.values -= mean[:, :, None]
-        self.sd[self.sd <= 1e-11 * np.abs(mean)] = 0
+        self.sd[self.sd <= ROUNDING * np.abs(mean)] = 0
         self.exact_labels = True
         if not self.sd.any():
             raise ProblemError.at("objective.of", "none of these quantities is uncertain, so no reading can help")
-        self._times, self._used = (
-            terms.frame_times,
-            np.isin(np.arange(len(self.values)), terms.frame[terms.weights > 0]),
-        )
+        self._times = terms.frame_times
+        self._used = np.isin(np.arange(len(self.values)), terms.frame[terms.weights > 0])
 
     def _evaluate(self, terms: Terms) -> Array:
         study, z, times = self._study, self._atoms.z, terms.frame_times[~terms.frame_early]

@@ -1,11 +1,15 @@
-"""From simulated data to the weights of the atoms."""
+"""From simulated data to the weights of the atoms, and of groups of atoms that share their quantities."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from oedengine.arrays import NOTHING, Array
+from oedengine.runtime import Tally
 
+FEWEST_MEMBERS = 16
+"""With fewer atoms in a typical group, a product for each costs more than sweeping them all with random signs."""
 # With fewer atoms, loading the compiled kernel takes longer than it saves.
 _WORTH_A_KERNEL = 256
 
@@ -54,3 +58,27 @@ class Weigher:
         weights, sums = np.empty((keep * samples * tiles, width), dtype=np.float32), np.empty((samples, 2))
         weigh(coefficients, self._table, self._offsets, self._bound, weights, sums)
         return weights.reshape(-1, tiles * width)[:, : self._atoms], sums[:, 0], sums[:, 1]
+
+
+class Groups:
+    def __init__(self, labels: Array, prior: Array, scores: Array, basis: Array) -> None:
+        """`labels[atom]` number the groups, whose law is `prior`. The signals are `scores @ basis`."""
+        order = np.argsort(labels, kind="stable")
+        self._order = None if (np.diff(labels) >= 0).all() else order
+        used, self._starts = np.unique(labels[order], return_index=True)
+        self._log_prior, self._scores, self._basis = np.log(prior[used]), scores[order], basis
+
+    def score(self, weights: Array, gain: bool) -> Tally:
+        """For posteriors `weights[sample, atom]`. The gain is half the variance, between groups, of h's mean."""
+        weights = weights if self._order is None else weights.take(self._order, axis=1)
+        masses = np.add.reduceat(weights, self._starts, axis=1).astype(float)
+        law = masses / masses.sum(axis=1, keepdims=True)
+        found = {"value": np.vecdot(law, np.log(np.maximum(law, 1e-300)) - self._log_prior)}
+        if gain:
+            spans = pairwise([*self._starts.tolist(), None])
+            means = np.stack([weights[:, first:last] @ self._scores[first:last] for first, last in spans], axis=1)
+            means = means / masses[:, :, None]
+            means -= law[:, None] @ means
+            covariance = (means.swapaxes(1, 2) * law[:, None]) @ means
+            found["gain"] = np.maximum(np.einsum("sct,ct->st", covariance @ self._basis, self._basis), 0) / 2
+        return found

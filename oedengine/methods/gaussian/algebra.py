@@ -6,6 +6,7 @@ from oedengine.arrays import Array
 
 # Directions whose spread is a smaller share than this of their terms' are rounding errors.
 NEGLIGIBLE = 1e-8
+MARGIN = 1e3  # A size must pass a threshold by this factor to be clearly beyond it.
 
 
 def transposed(matrices: Array) -> Array:

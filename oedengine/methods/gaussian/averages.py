@@ -9,16 +9,16 @@ import numpy as np
 from oedengine.arrays import NOTHING, Array, merge_times
 from oedengine.errors import ProblemError
 from oedengine.methods.gaussian.algebra import square, triangular
-from oedengine.methods.gaussian.beliefs import bounded
+from oedengine.methods.gaussian.beliefs import UNCHANGED, bounded
+from oedengine.methods.gaussian.diagnosis import running_about_guess, sees_everything
 from oedengine.methods.gaussian.draws import Linearisation, prior_draws
 from oedengine.methods.gaussian.extended import ExtendedFilter
+from oedengine.methods.gaussian.fitting import normal_points
 from oedengine.methods.gaussian.flow import Flow, Steps
 from oedengine.methods.gaussian.linear import read_before_inputs, root_at_now
 from oedengine.methods.gaussian.nodes import place_nodes
-from oedengine.methods.gaussian.refusals import running_about_guess, sees_everything
 from oedengine.methods.gaussian.riccati import Riccati, StateSpace
 from oedengine.methods.gaussian.sensitivities import Entries, quantity_sensitivities, sensor_sensitivities
-from oedengine.methods.gaussian.unknowns import normal_points
 from oedengine.model.system import System
 from oedengine.model.track import Track
 from oedengine.results import Notice
@@ -30,22 +30,18 @@ class Average:
 
     def __init__(self, study: Study, spaces: list[StateSpace], roots: list[list[Array]]) -> None:
         self._study, diffuse = study, bool(study.system.prior.flat.any())
-        self._riccatis = [
-            [Riccati(study, space, root, diffuse) for root in pair] for space, pair in zip(spaces, roots, strict=True)
-        ]
+        pairs = zip(spaces, roots, strict=True)
+        self._riccatis = [[Riccati(study, space, root, diffuse) for root in pair] for space, pair in pairs]
         self.notices = [notice for pair in self._riccatis for notice in pair[0].notices]
         if diffuse and study.objective.running:
-            loose = np.isinf(
-                bounded(*(riccati.variances(riccati.no_counts, average=True) for riccati in self._riccatis[0]))
-            )
-            if loose.any():
+            means = (riccati.variances(riccati.no_counts, average=True) for riccati in self._riccatis[0])
+            if (loose := np.isinf(bounded(*means))).any():
                 raise running_about_guess(study.objective.names[int(loose.argmax())])
         if study.objective.logarithmic and not study.objective.relative_to_prior:
             for space, riccatis in zip(spaces, self._riccatis, strict=True):
                 # Against a huge prior, real directions would pass for rounding errors.
-                (
-                    Riccati(study, space, _narrowed(study.system, riccatis[0].root)) if diffuse else riccatis[0]
-                ).refuse_singular()
+                first = riccatis[0]
+                (Riccati(study, space, _narrowed(study.system, first.root)) if diffuse else first).refuse_singular()
 
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]:
         total, gain = 0.0, np.zeros(counts.shape) if with_gain else NOTHING
@@ -53,7 +49,7 @@ class Average:
             value, part = riccati.score(counts, with_gain)
             if wider and math.isfinite(value):
                 unit = self._study.objective.final if self._study.objective.logarithmic else value
-                if unit and not abs(wider[0].score(counts, False)[0] - value) <= 1e-2 * unit:
+                if unit and not abs(wider[0].score(counts, False)[0] - value) <= UNCHANGED * unit:
                     value = math.inf
             total += value
             if with_gain:
@@ -111,14 +107,12 @@ class Averages:
     def with_noise(self, count: int, times: Array, quadrature: int | None) -> Average:
         study, trajectories, spaces = self._study, self._trajectories(count), []
         for trajectory in trajectories:
-            track, flow = trajectory.track, trajectory.flow
+            track, flow, notices = trajectory.track, trajectory.flow, trajectory.notices
             nodes = place_nodes(study, times, flow.jump_times, quadrature)
             sensors = sensor_sensitivities(study.system, track.paths(times))[..., 0].transpose(2, 0, 1)
             sensors = read_before_inputs(study.system, flow, times, sensors)
             projections = quantity_sensitivities(study, track.paths(nodes.times[nodes.scored]))[0]
-            spaces.append(
-                StateSpace(nodes, flow.steps(nodes.times), sensors, projections, flow, notices=trajectory.notices)
-            )
+            spaces.append(StateSpace(nodes, flow.steps(nodes.times), sensors, projections, flow, notices=notices))
         return Average(study, spaces, [trajectory.roots for trajectory in trajectories])
 
     def _from_prior(self, count: int) -> list[_Trajectory]:

@@ -24,7 +24,7 @@ class Criterion(Protocol):
 
 
 class GaussianMethod(Method):
-    deterministic = True
+    deterministic = convex = True
 
     @abstractmethod
     def _build(self) -> Criterion: ...
@@ -32,10 +32,6 @@ class GaussianMethod(Method):
     @cached_property
     def criterion(self) -> Criterion:
         return self._build()
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     @property
     def quadrature(self) -> int | None:
@@ -52,16 +48,10 @@ class GaussianMethod(Method):
         return int(min(max(3 / seconds, 250), 30_000))
 
     def estimate(self, counts: Array, options: EstimateOptions) -> Estimate:
-        counts = np.ascontiguousarray(counts, dtype=float)
-        if not counts.flags.writeable:
-            counts = counts.copy()
+        counts = np.require(counts, float, ["C", "W"])
         value, gain = self.criterion.score(counts, options.gain)
-        return Estimate(
-            value,
-            gain=gain,
-            variances=self.criterion.variances(counts) if options.variances else NOTHING,
-            published=gain if options.published else None,
-        )
+        variances = self.criterion.variances(counts) if options.variances else NOTHING
+        return Estimate(value, gain=gain, variances=variances, published=gain if options.published else None)
 
     def axes(self) -> list[Axis]:
         if self.quadrature is None:

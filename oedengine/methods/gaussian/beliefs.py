@@ -15,6 +15,8 @@ from oedengine.results import Marginal, Notice
 SCORES = np.linspace(-4.5, 4.5, 101)
 # About one honest data set in five thousand is doubted.
 _IMPLAUSIBLE = 1e-4
+UNCHANGED = 1e-2  # A bounded figure moves by less than this share when a stand-in prior is widened.
+Law = tuple[Array, Array]  # Means and sds.
 
 
 def predict(root: Array, transition: Array, noise_root: Array) -> Array:
@@ -28,9 +30,7 @@ def read(root: Array, sensor: Array) -> tuple[Array, Array, float]:
     return (root - np.outer(response / (spread + math.sqrt(spread)), seen), response / spread, math.sqrt(spread))
 
 
-def normal_marginals(
-    names: list[str], prior: tuple[Array, Array], posterior: tuple[Array, Array]
-) -> dict[str, Marginal]:
+def normal_marginals(names: list[str], prior: Law, posterior: Law) -> dict[str, Marginal]:
     """From each law's means and sds. A variable that is known, or unbounded after the readings, has none."""
 
     def density(x: Array, mean: float, sd: float) -> list[float]:
@@ -44,18 +44,21 @@ def normal_marginals(
     return found
 
 
-def misfit_notices(system: System, entries: Entries, innovations: Array, total: float, freedom: int) -> list[Notice]:
-    """`innovations[entry]` are N(0, 1), and `total` is χ² with `freedom` degrees, if the model is right."""
+def misfit_notices(
+    system: System, entries: Entries, misfits: Array, priors: float = 0, fitted: int = 0
+) -> list[Notice]:
+    """`misfits[entry]` are N(0, 1) if the model is right. A fit adds its `priors`' χ², and has `fitted` guesses."""
     if not len(entries):
         return []
-    worst = int(np.abs(innovations).argmax())
-    single = 2 * len(entries) * special.ndtr(-abs(innovations[worst]))
+    total, freedom = misfits @ misfits + priors, len(entries) - fitted
+    worst = int(np.abs(misfits).argmax())
+    single = 2 * len(entries) * special.ndtr(-abs(misfits[worst]))
     if min(single, special.chdtrc(max(freedom, 1), total)) >= _IMPLAUSIBLE:
         return []
     sensor = system.sensors.channels[system.sensors.row_channel[entries.row[worst]]].name
     message = (
         f"The model does not explain the data: χ² is {total:.3g} where about {max(freedom, 1)} is expected, and the "
-        f"reading of {quote(sensor)} at t = {entries.times[entries.place[worst]]:.4g} is {abs(innovations[worst]):.3g} "
+        f"reading of {quote(sensor)} at t = {entries.times[entries.place[worst]]:.4g} is {abs(misfits[worst]):.3g} "
         "sd "
         "off. Check the readings, their units, the noise and the priors."
     )
@@ -64,4 +67,4 @@ def misfit_notices(system: System, entries: Entries, innovations: Array, total: 
 
 def bounded(narrow: Array, wide: Array) -> Array:
     """Figures from a wide stand-in for a flat prior, or infinity where a ten times wider one changes them."""
-    return np.where(np.abs(wide - narrow) <= 1e-2 * np.abs(narrow), narrow, np.inf)
+    return np.where(np.abs(wide - narrow) <= UNCHANGED * np.abs(narrow), narrow, np.inf)

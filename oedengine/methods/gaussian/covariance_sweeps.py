@@ -17,7 +17,8 @@ from oedengine.methods.gaussian.kernels import INDICES, MATRIX, OPTIONS, STACK, 
 _MOTION = types.Tuple((STACK, STACK, STACK, INDICES))
 _SENSING = types.Tuple((STACK, INDICES, INDICES))
 _UTILITY = types.Tuple((STACK, INDICES, INDICES, VECTOR, types.boolean))
-_SHARED = (MATRIX, types.UniTuple(types.int64, 3), _MOTION, _SENSING, _UTILITY, MATRIX, types.UniTuple(STACK, 4))
+_MODEL = types.Tuple((_MOTION, _SENSING, _UTILITY))
+_SHARED = (MATRIX, types.UniTuple(types.int64, 3), _MODEL, MATRIX, types.UniTuple(STACK, 4))
 FORWARD = types.UniTuple(types.float64, 2)(*_SHARED, VECTOR, STACK)
 BACKWARD = types.UniTuple(types.float64, 2)(*_SHARED, MATRIX, VECTOR)
 
@@ -25,7 +26,7 @@ Arrays = tuple[Any, ...]
 Span = tuple[int, int, int]
 """The first node, the one after the last, and the node at which the tape begins."""
 
-_TINY = 4
+_TINY = 4  # Up to this many variables, plain loops beat a call to BLAS.
 
 
 @inlined
@@ -94,33 +95,26 @@ def _apply_rows(size: int, matrix: Array, rows: Array, out: Array) -> None:
 
 @inlined
 def _score(
-    size: int,
-    covariance: Array,
-    projection: Array,
-    logs: bool,
-    weight: float,
-    variances: Array,
-    factor_rows: Array,
-    lower: Array,
+    size: int, covariance: Array, projection: Array, logs: bool, weight: float, out: Arrays
 ) -> tuple[float, float]:
-    """The weighted utility of G C Gᵀ, and its loss. For log det, `factor_rows` becomes W with u′ = WᵀW."""
-    count, value, loss = len(projection), 0.0, 1.0
-    _apply_rows(size, covariance, projection, factor_rows)
+    """The weighted utility of G C Gᵀ, and its loss. For log det, `rows` becomes W with u′ = WᵀW."""
+    (variances, rows, lower), count, value, loss = out, len(projection), 0.0, 1.0
+    _apply_rows(size, covariance, projection, rows)
     if logs and size > _TINY and 2 < count == len(lower):
-        dot(factor_rows, projection.T, lower)
+        dot(rows, projection.T, lower)
     elif logs:
         for i in range(count):
             for j in range(i):
                 lower[i, j] = 0.0
                 for k in range(size):
-                    lower[i, j] += factor_rows[i, k] * projection[j, k]
+                    lower[i, j] += rows[i, k] * projection[j, k]
     for i in range(count):
         variance = uncancelled = 0.0
         for k in range(size):
-            variance += factor_rows[i, k] * projection[i, k]
+            variance += rows[i, k] * projection[i, k]
             uncancelled += projection[i, k] ** 2 * covariance[k, k]
         if logs:
-            variance = _eliminate(size, i, variance, projection, lower, factor_rows)
+            variance = _eliminate(size, i, variance, projection, lower, rows)
             if not variance > 0:
                 return 0.0, math.inf
             value += math.log(variance)
@@ -133,10 +127,10 @@ def _score(
 
 
 @inlined
-def _eliminate(size: int, i: int, variance: float, projection: Array, lower: Array, factor_rows: Array) -> float:
+def _eliminate(size: int, i: int, variance: float, projection: Array, lower: Array, rows: Array) -> float:
     """Row i of the Cholesky factor, with its diagonal inverted, and of W. Returns the variance that is left."""
     for k in range(size):
-        factor_rows[i, k] = projection[i, k]
+        rows[i, k] = projection[i, k]
     for j in range(i):
         total = lower[i, j]
         for k in range(j):
@@ -144,16 +138,16 @@ def _eliminate(size: int, i: int, variance: float, projection: Array, lower: Arr
         lower[i, j] = factor = total * lower[j, j]
         variance -= factor * factor
         for k in range(size):
-            factor_rows[i, k] -= factor * factor_rows[j, k]
+            rows[i, k] -= factor * rows[j, k]
     lower[i, i] = factor = 1 / np.sqrt(variance)
     for k in range(size):
-        factor_rows[i, k] *= factor
+        rows[i, k] *= factor
     return variance
 
 
 @inlined
 def _forward(size: int, covariance: Array, work: Array, response: Array, given: Arrays) -> tuple[float, float]:
-    (first, last, origin), motion, sensing, utility, counts, tape, variances, sums, spare, lower = given
+    (first, last, origin), (motion, sensing, utility), counts, tape, variances, sums, spare, lower = given
     transitions, noises, integrals, steps = motion
     sensors, slots, channels = sensing
     projections, projection_of, ranks, weights, logs = utility
@@ -184,38 +178,19 @@ def _forward(size: int, covariance: Array, work: Array, response: Array, given: 
                 _apply_rows(size, covariance, seen, responses[place])
         if weights[node] > 0:
             projection = projections[projection_of[node], : ranks[projection_of[node]]]
-            factor_rows = (factors[place] if len(factors) else spare)[: len(projection)]
-            part, lost = _score(size, covariance, projection, logs, weights[node], variances, factor_rows, lower)
+            rows = (factors[place] if len(factors) else spare)[: len(projection)]
+            part, lost = _score(size, covariance, projection, logs, weights[node], (variances, rows, lower))
             value, loss = value + part, max(loss, lost)
     return value, loss
 
 
 @kernel(FORWARD, **OPTIONS)
 def forward(
-    covariance: Array,
-    span: Span,
-    motion: Arrays,
-    sensing: Arrays,
-    utility: Arrays,
-    counts: Array,
-    tape: Arrays,
-    variances: Array,
-    sums: Array,
+    covariance: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, variances: Array, sums: Array
 ) -> tuple[float, float]:
     """Advance the covariance in place over the span's nodes. Returns their share of the value, and the loss."""
-    size, most = len(covariance), utility[0].shape[1]
-    given = (
-        span,
-        motion,
-        sensing,
-        utility,
-        counts,
-        tape,
-        variances,
-        sums,
-        np.empty((most, size)),
-        np.empty((most, most)),
-    )
+    size, most = len(covariance), model[2][0].shape[1]
+    given = (span, model, counts, tape, variances, sums, np.empty((most, size)), np.empty((most, most)))
     if size == 2:
         local = carray(on_stack(), (2, 2))
         _assign(2, covariance, local)
@@ -226,18 +201,18 @@ def forward(
 
 
 @inlined
-def _add_square(size: int, adjoint: Array, factor_rows: Array, weight: float, work: Array) -> None:
+def _add_square(size: int, adjoint: Array, rows: Array, weight: float, work: Array) -> None:
     """Λ += weight · WᵀW."""
-    if size > _TINY and len(factor_rows) > 2:
-        dot(factor_rows.T, factor_rows, work)
+    if size > _TINY and len(rows) > 2:
+        dot(rows.T, rows, work)
         for i in range(size):
             for j in range(size):
                 adjoint[i, j] += weight * work[i, j]
     else:
-        for row in range(len(factor_rows)):
+        for row in range(len(rows)):
             for i in range(size):
                 for j in range(size):
-                    adjoint[i, j] += weight * factor_rows[row, i] * factor_rows[row, j]
+                    adjoint[i, j] += weight * rows[row, i] * rows[row, j]
 
 
 @inlined
@@ -254,7 +229,7 @@ def _undo_reading(size: int, adjoint: Array, sensor: Array, update: Array, pull:
 
 @inlined
 def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays) -> tuple[float, float]:
-    (first, last, origin), motion, sensing, utility, counts, tape, gain, peaks, pulled = given
+    (first, last, origin), (motion, sensing, utility), counts, tape, gain, peaks, pulled = given
     transitions, _, integrals, steps = motion
     sensors, slots, channels = sensing
     projections, projection_of, ranks, weights, logs = utility
@@ -263,8 +238,8 @@ def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays
     for node in range(last - 1, first - 1, -1):
         step, slot, place = steps[node], slots[node], node - origin
         if weights[node] > 0:
-            factor_rows = factors[place] if logs else projections[projection_of[node]]
-            _add_square(size, adjoint, factor_rows[: ranks[projection_of[node]]], weights[node], work)
+            rows = factors[place] if logs else projections[projection_of[node]]
+            _add_square(size, adjoint, rows[: ranks[projection_of[node]]], weights[node], work)
         if slot >= 0:
             for i in range(size):
                 peaks[i] = max(peaks[i], adjoint[i, i])
@@ -290,19 +265,11 @@ def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays
 
 @kernel(BACKWARD, **OPTIONS)
 def backward(
-    adjoint: Array,
-    span: Span,
-    motion: Arrays,
-    sensing: Arrays,
-    utility: Arrays,
-    counts: Array,
-    tape: Arrays,
-    gain: Array,
-    peaks: Array,
+    adjoint: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, gain: Array, peaks: Array
 ) -> tuple[float, float]:
     """Carry Λ back in place, adding to `gain`. Returns the largest terms within a gain, and the largest gain."""
     size = len(adjoint)
-    given = (span, motion, sensing, utility, counts, tape, gain, peaks, np.empty((len(sensing[2]), size)))
+    given = (span, model, counts, tape, gain, peaks, np.empty((len(model[1][2]), size)))
     if size == 2:
         local = carray(on_stack(), (2, 2))
         _assign(2, adjoint, local)

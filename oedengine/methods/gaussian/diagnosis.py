@@ -1,4 +1,4 @@
-"""Which unknowns the readings cannot tell apart, in the user's names."""
+"""Why an objective is unbounded, and which unknowns the readings cannot tell apart, in the user's names."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,7 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.designs.time_scales import time_scales
 from oedengine.errors import ProblemError, quote
-from oedengine.methods.gaussian.algebra import norms, positive, triangular
-from oedengine.methods.gaussian.refusals import least_sensitivity
+from oedengine.methods.gaussian.algebra import MARGIN, NEGLIGIBLE, norms, positive, triangular
 from oedengine.methods.gaussian.sensitivities import Entries, quantity_sensitivities, sensor_sensitivities
 from oedengine.model.prior import quantile
 from oedengine.model.system import System
@@ -21,6 +20,66 @@ _MOST_UNKNOWNS = 30
 _MOST_TIMES = 400
 # A change below this share of the largest signal may be the solver's error.
 _LEAST_MOVE = 1e-6
+_INVOLVED = 1e-5  # A smaller part in a null direction is the solver's error.
+
+
+def least_sensitivity(system: System) -> float:
+    """Relative to a sensitivity, the least that is not an error of rounding or of integration."""
+    return 1e-8 if system.drift.entries else 1e-12
+
+
+def sees_everything(study: Study) -> bool:
+    """Whether the quantities are an invertible image of the unknowns at the start, however far some have decayed."""
+    return not study.system.noisy and not study.system.forgets and study.objective.invertible
+
+
+def range_notices(spreads: Array) -> list[Notice]:
+    """Say so if information leaves out directions that no clear gap separates from the rest."""
+    close = (spreads > NEGLIGIBLE / MARGIN) & (spreads < NEGLIGIBLE * MARGIN)
+    if (close.any(axis=-1) & (spreads <= NEGLIGIBLE).any(axis=-1)).any():
+        message = (
+            "Some combinations of the quantities vary too little to tell from rounding, and information about them "
+            'is left out. List fewer quantities in objective.of, or use the kind "variance".'
+        )
+        return [Notice(code="nearly_dependent", message=message)]
+    return []
+
+
+def known_combination(time: float) -> ProblemError:
+    known = f"at t = {time:.4g} one of these quantities, or a combination of them, is known (to eight digits)"
+    advice = 'list fewer quantities, or use the kind "variance"'
+    return ProblemError.at("objective.of", f"{known} without any reading, so logdet is unbounded; {advice}")
+
+
+def running_about_guess(name: str) -> ProblemError:
+    cause = f"is unbounded, since {quote(name)} depends on a guess and so has no variance before the first readings"
+    return ProblemError.at("objective.running", f'{cause}; use "final" alone, or give the guess a prior')
+
+
+def refuse_unbounded(study: Study) -> None:
+    """Raise a ProblemError where that is plain without solving the model."""
+    system = study.system
+    objective, prior = study.objective, system.prior
+    if objective.running and not study.data:
+        guesses = {name for name, flat in zip(prior.names, prior.flat, strict=True) if flat}
+        for row, name in enumerate(objective.names):
+            if objective.quantities.row_symbols(row) & guesses:
+                raise running_about_guess(name)
+    if not objective.logarithmic or objective.relative_to_prior:
+        return
+    z = np.linspace(0.1, 0.4, prior.dimension)[:, None]
+    x = system.begin(z)
+    if objective.running and study.now == system.start and not system.inputs.symbols:
+        projections = objective.quantities.jacobian(system.start, x)[:, :, 0] @ system.begin_tangents(z)[:, :, 0]
+        rows = projections / positive(norms(projections))[:, None] if np.isfinite(projections).all() else None
+        if rows is not None and np.linalg.matrix_rank(rows) < len(rows):
+            raise ProblemError.at(
+                "objective.running",
+                "logdet is unbounded at the start, where one of the quantities, or a combination of them, is known "
+                'exactly; use the kind "variance" or "information", or give every initial state a distribution',
+            )
+    if len(objective.names) > len(system.variables):
+        raise known_combination(system.end)
 
 
 @dataclass(frozen=True)
@@ -41,10 +100,8 @@ class _NullChange:
         # A sum is plainer in units, and a product in per cent.
         if relative and not np.allclose(2 * shares, np.round(2 * shares), atol=1e-4):
             relative, shares = False, self.changes / self.changes[0]
-        moves = [
-            f"{'raising' if share > 0 else 'lowering'} {name} by {abs(share):.3g}{'%' if relative else ''}"
-            for name, share in zip(names, shares, strict=True)
-        ]
+        unit, pairs = "%" if relative else "", zip(names, shares, strict=True)
+        moves = [f"{'raising' if share > 0 else 'lowering'} {name} by {abs(share):.3g}{unit}" for name, share in pairs]
         return f"cannot tell {_listed(names)} apart: to first order, {_listed(moves)} changes no reading"
 
 
@@ -78,9 +135,7 @@ def diagnose(study: Study, times: Array, counts: Array, unbounded: bool) -> list
         return [Notice(code="unidentifiable", message=f"These sensors {blind}. {ending}")]
     if blind:
         hint = " (linearised does not learn from the size of process noise)" if system.noisy else ""
-        cure = (
-            "fix it at a number, give it a prior" if len(blind.names) == 1 else "fix one at a number, give one a prior"
-        )
+        cure = "fix {0} at a number, give {0} a prior".format("it" if len(blind.names) == 1 else "one")
         message = f"these sensors {blind}{hint}; {cure}, add a sensor, or list in objective.of only what can be told"
         raise ProblemError.at("parameters", message)
     blind = _unseen_change(study, times[used], counts[:, used], unbounded)
@@ -161,6 +216,6 @@ def _null_change(system: System, sensitivities: Array, projections: Array) -> Ar
         others = np.arange(len(null)) != row
         null[others] -= np.outer(null[others, pivot], null[row])
     exact = null / scale
-    matters = (np.abs(projections @ exact.T) > 1e-5 * norms(projections / scale)[:, None]).any(axis=0)
-    changes = np.where(np.abs(null) > 1e-5, exact, 0)[matters]
+    matters = (np.abs(projections @ exact.T) > _INVOLVED * norms(projections / scale)[:, None]).any(axis=0)
+    changes = np.where(np.abs(null) > _INVOLVED, exact, 0)[matters]
     return min(changes, key=np.count_nonzero) if len(changes) else None

@@ -9,10 +9,9 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.methods.base import Axis
 from oedengine.methods.gaussian.algebra import norms, triangular
-from oedengine.methods.gaussian.fitting import Fit
+from oedengine.methods.gaussian.fitting import Fit, normal_points
 from oedengine.methods.gaussian.kalman import nonlinearity
 from oedengine.methods.gaussian.sensitivities import Entries, quantity_sensitivities, sensor_sensitivities, whitened
-from oedengine.methods.gaussian.unknowns import normal_points
 from oedengine.model.ode import AS_NEEDED, TIGHT
 from oedengine.model.track import Track
 from oedengine.problem.distributions import Law, Normal, Samples
@@ -21,7 +20,7 @@ from oedengine.study import Study
 
 GROWTH = 4
 """Each refinement multiplies the draws by this."""
-_MOST_NUMBERS = 2e7
+_MOST_NUMBERS = 2e7  # Over all draws: 160 MB.
 # With guesses the average is the criterion itself. With priors it is an approximation anyway, and may be rougher.
 _CRITERION_TOLERANCE, _GUIDE_TOLERANCE, _LIMIT = 3e-3, 1.3e-2, 3e-2
 
@@ -146,10 +145,8 @@ class Linearisation:
         study, fit, used = self.study, self.fit, counts.any(axis=0)
         times, weights = times[used], np.sqrt(counts[study.system.sensors.row_channel][:, used, None])
         x, tangents = fit.unknowns.begin(fit.mode[:, None])
-        sensitivities = (
-            sensor_sensitivities(study.system, study.ode.solve(x, times, tangents))[..., 0].swapaxes(1, 2) * weights
-        )
-        stacked = np.vstack([fit.linearise(fit.mode[:, None])[1][0], sensitivities.reshape(-1, len(fit.mode))])
+        rows = sensor_sensitivities(study.system, study.ode.solve(x, times, tangents))[..., 0].swapaxes(1, 2) * weights
+        stacked = np.vstack([fit.linearise(fit.mode[:, None])[1][0], rows.reshape(-1, len(fit.mode))])
         _, strengths, directions = np.linalg.svd(stacked, full_matrices=False)
         steps = (directions.T / strengths)[:, -8:]
         x = fit.unknowns.begin(fit.mode[:, None] + np.hstack([0 * steps[:, :1], steps, -steps]))[0]

@@ -10,14 +10,16 @@ from oedengine.errors import ProblemError
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
 from oedengine.methods.gaussian.algebra import norms, square
+from oedengine.methods.gaussian.fitting import Unknowns
 from oedengine.methods.gaussian.flow import Flow
 from oedengine.methods.gaussian.kalman import nonlinearity
 from oedengine.methods.gaussian.linear import start_jump
 from oedengine.methods.gaussian.sensitivities import Entries
-from oedengine.methods.gaussian.unknowns import Unknowns
 from oedengine.model.sensors import Observation
 from oedengine.results import Notice
 from oedengine.study import Study
+
+_CONVERGED = 1e-8  # The squared step, in sds, that ends an iterated update.
 
 
 class ExtendedFilter:
@@ -43,9 +45,7 @@ class ExtendedFilter:
         self.means, self.sds = np.empty((2, len(self.mean), len(times)))
         self.notices: list[Notice] = []
         self._run(times)
-        self.notices += beliefs.misfit_notices(
-            system, entries, self._innovations, float(self._innovations @ self._innovations), len(entries)
-        )
+        self.notices += beliefs.misfit_notices(system, entries, self._innovations)
 
     def variables(self, points: Array) -> tuple[Array, Array]:
         """The variables at `points[coordinate, draw]`, and the slope of each in its coordinate."""
@@ -117,7 +117,7 @@ class ExtendedFilter:
         for _ in range(30):
             seen = sensor @ self.roots[0]
             step = seen * (misfit + seen @ move) / (1 + seen @ seen) - move
-            if share**2 * (step @ step + (seen @ step) ** 2) < 1e-8:
+            if share**2 * (step @ step + (seen @ step) ** 2) < _CONVERGED:
                 break
             trial, share = move + share * step, share / 2
             with contextlib.suppress(ProblemError):

@@ -1,23 +1,91 @@
-"""Data without process noise: the posterior's mode by damped Gauss–Newton steps, and a normal law around it."""
+"""Draws of the unknowns, the coordinates in which data move them, and their fit to data without process noise."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
 from oedengine.methods.gaussian.algebra import norms, positive, triangular
-from oedengine.methods.gaussian.refusals import least_sensitivity
+from oedengine.methods.gaussian.beliefs import SCORES
+from oedengine.methods.gaussian.diagnosis import least_sensitivity
 from oedengine.methods.gaussian.sensitivities import Entries
-from oedengine.methods.gaussian.unknowns import Unknowns, normal_points
+from oedengine.model.prior import quantile, slope
 from oedengine.model.sensors import Observation
-from oedengine.results import Notice
+from oedengine.problem.distributions import Law, Samples
+from oedengine.results import Marginal, Notice
 from oedengine.study import Study
 
-_ANCHORS = 32
+_ANCHORS = 32  # The most times at which a filter finds the mode afresh.
+# A fit ends when its step is below this many sds, or its damping this far above its largest curvature.
+_CONVERGED, _MOST_DAMPING = 1e-5, 1e8
+
+
+def normal_points(study: Study, dimension: int, count: int) -> Array:
+    """`[dimension, count]`, spread evenly over N(0, I). Each count has its own scramble; one point is the centre."""
+    if count == 1 or dimension <= 1:
+        return np.tile(special.ndtri((np.arange(count) + 0.5) / count), (dimension, 1))
+    from scipy.stats import qmc
+
+    sequence = qmc.Sobol(dimension, rng=np.random.default_rng([study.problem.solver.seed, count]))
+    uniforms = sequence.random_base2(math.ceil(math.log2(count)))[:count]
+    return special.ndtri(np.clip(uniforms.T, 1e-9, 1 - 1e-9))
+
+
+class Unknowns:
+    """Each unknown is a smooth function of its score, and the scores are `mixing @ u` with u ~ N(0, I).
+
+    A `free` one has no distribution: it is its guess plus a multiple of its score.
+    """
+
+    def __init__(self, study: Study, spread_guesses: bool) -> None:
+        """With `spread_guesses`, a guess that is a distribution keeps it, to say where the draws lie."""
+        prior, origin = study.system.prior, np.zeros((study.system.prior.dimension, 1))
+        self._study, self._laws = study, list(prior.laws.values())
+        tangents = prior.tangents(origin)[:, :, 0]
+        self._sizes, self._centres = norms(tangents), prior.draw(origin)[:, 0]
+        self.mixing = tangents / positive(self._sizes)[:, None]
+        self.free = prior.flat & np.array([not (spread_guesses and isinstance(law, Law)) for law in self._laws], bool)
+
+    def at(self, scores: Array) -> tuple[Array, Array]:
+        """Values and their slopes for the first unknowns' `scores[unknown, draw]`."""
+        values, slopes = np.empty((2, *scores.shape))
+        for row, (law, score) in enumerate(zip(self._laws, scores, strict=False)):
+            if self.free[row] or not isinstance(law, Law):
+                values[row], slopes[row] = self._centres[row] + self._sizes[row] * score, self._sizes[row]
+            elif isinstance(law, Samples):
+                slopes[row] = slope(law, score)
+                values[row] = np.clip(np.mean(law.values) + slopes[row] * score, min(law.values), max(law.values))
+            else:
+                with np.errstate(over="ignore"):
+                    values[row], slopes[row] = quantile(law, score), slope(law, score)
+        return values, slopes
+
+    def begin(self, u: Array) -> tuple[Array, Array]:
+        """The variables at the start and their tangents, for `u[coordinate, draw]`."""
+        initial, start = self._study.system.initial, self._study.system.start
+        values, slopes = self.at(self.mixing @ u)
+        tangents = np.einsum("vim,ic->vcm", initial.jacobian.finite(start, values) * slopes, self.mixing)
+        return initial.finite(start, values), tangents
+
+    def marginals(self, means: Array, sds: Array) -> dict[str, Marginal]:
+        """Of the parameters that have smooth priors, given normal laws of their scores."""
+        found = {}
+        for row, name in enumerate(self._study.system.parameters):
+            law, mean, sd = self._laws[row], means[row], sds[row]
+            if isinstance(law, Law) and not (isinstance(law, Samples) or self._study.system.prior.flat[row]):
+                scores = np.union1d(SCORES, mean + sd * SCORES)
+                x, first = np.unique(quantile(law, scores), return_index=True)
+                scores, stretch = scores[first], slope(law, scores[first]) * math.sqrt(2 * math.pi)
+                prior, posterior = np.exp(-0.5 * scores**2), np.exp(-0.5 * ((scores - mean) / sd) ** 2) / sd
+                stretch = np.where(stretch > 1e-300, stretch, np.inf)
+                found[name] = Marginal(x=list(x), prior=list(prior / stretch), posterior=list(posterior / stretch))
+        return found
 
 
 class Fit:
@@ -32,11 +100,9 @@ class Fit:
             starts = self._starts()
             found, residuals, _ = self.descend(starts, np.full(starts.shape[1], len(entries)))
             best = int(norms(residuals).argmin())
-            self.mode, total = found[:, best], float(residuals[best] @ residuals[best])
-            freedom = len(entries) - int(self.unknowns.free.sum())
-            self.notices = beliefs.misfit_notices(
-                study.system, entries, residuals[best, len(self.mode) :], total, freedom
-            )
+            self.mode, (priors, misfits) = found[:, best], np.split(residuals[best], [len(found)])
+            fitted = int(self.unknowns.free.sum())
+            self.notices = beliefs.misfit_notices(study.system, entries, misfits, priors @ priors, fitted)
 
     def _starts(self) -> Array:
         """The centre, and the three of many prior draws that fit best."""
@@ -45,9 +111,8 @@ class Fit:
             return centre
         with contextlib.suppress(ProblemError):
             u = self._prior @ normal_points(study, len(centre), 256)
-            misfits = self._entries.misfits(
-                study, study.ode.solve(self.unknowns.begin(u)[0], self._entries.times, tolerance=1e-6)
-            )
+            paths = study.ode.solve(self.unknowns.begin(u)[0], self._entries.times, tolerance=1e-6)
+            misfits = self._entries.misfits(study, paths)
             return np.hstack([centre, u[:, np.argsort(np.square(misfits).sum(axis=1) + np.square(u).sum(axis=0))[:3]]])
         return centre
 
@@ -60,10 +125,8 @@ class Fit:
         x, tangents = self.unknowns.begin(u)
         paths = study.ode.solve(x, entries.times, tangents)
         kept = np.arange(len(entries)) < (len(entries) if used is None else used[:, None])
-        return (
-            np.concatenate([residuals, entries.misfits(study, paths) * kept], axis=1),
-            np.concatenate([sensitivities, entries.sensitivities(study, paths) * kept[..., None]], axis=1),
-        )
+        residuals = np.concatenate([residuals, entries.misfits(study, paths) * kept], axis=1)
+        return residuals, np.concatenate([sensitivities, entries.sensitivities(study, paths) * kept[..., None]], axis=1)
 
     def descend(self, u: Array, used: Array) -> tuple[Array, Array, Array]:
         """Levenberg–Marquardt from each column of u at once. Returns the ends, and `linearise` there."""
@@ -75,7 +138,7 @@ class Fit:
             left, strengths, right = np.linalg.svd(sensitivities / scale[:, None], full_matrices=False)
             seen = strengths > np.minimum(least_sensitivity(self._study.system) * strengths[:, :1], 0.5)
             along = np.einsum("mrc,mr->mc", left, residuals) * seen
-            (moving,) = np.nonzero((norms(along) > 1e-5) & (damping < 1e8 * strengths[:, 0] ** 2))
+            (moving,) = np.nonzero((norms(along) > _CONVERGED) & (damping < _MOST_DAMPING * strengths[:, 0] ** 2))
             if not len(moving):
                 break
             steps = np.einsum("mc,mcd->md", along * strengths / (strengths**2 + damping[:, None]), right) / scale

@@ -19,6 +19,7 @@ NO_MATRICES = np.empty((0, 0, 0))
 _GAUSS = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 # The fourth-order commutator-free Magnus scheme: two half steps, each with a blend of the Gauss points.
 _BLENDS = 0.5 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
+Step = tuple[Array, Array]  # F and Q.
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,8 @@ def integrate(study: Study, drifts: Array, diffusions: Array, lengths: Array, ar
     for first in range(0, len(lengths), block):
         study.runtime.check()
         part = slice(first, first + block)
-        drift, diffusion = (
-            np.ascontiguousarray(stack[part] if len(stack) > 1 else stack) for stack in (drifts, diffusions)
-        )
-        exact_steps(drift, diffusion, lengths[part], *(stack[part] for stack in found))
+        given = (np.ascontiguousarray(stack[part] if len(stack) > 1 else stack) for stack in (drifts, diffusions))
+        exact_steps(*given, lengths[part], *(stack[part] for stack in found))
     return found
 
 
@@ -232,9 +231,7 @@ class Flow:
         return np.append(lefts[order], stop), transitions[order], noises[order]
 
 
-def _disagreement(
-    whole: tuple[Array, Array], first: tuple[Array, Array], second: tuple[Array, Array], scales: Array
-) -> Array:
+def _disagreement(whole: Step, first: Step, second: Step, scales: Array) -> Array:
     """How far each step is from its two halves, each entry against the largest seen, which `scales` keeps."""
     with np.errstate(all="ignore"):
         halves = second[0] @ first[0], second[0] @ first[1] @ second[0].swapaxes(1, 2) + second[1]

@@ -10,8 +10,7 @@ from oedengine.arrays import Array
 from oedengine.errors import quote
 from oedengine.methods.base import Belief, Estimate, EstimateOptions
 from oedengine.methods.gaussian.base import Criterion, GaussianMethod
-from oedengine.methods.gaussian.diagnosis import diagnose
-from oedengine.methods.gaussian.refusals import refuse_unbounded
+from oedengine.methods.gaussian.diagnosis import diagnose, refuse_unbounded
 from oedengine.methods.gaussian.sensitivities import quantity_sensitivities, sensor_sensitivities
 from oedengine.methods.gaussian.static import Static
 from oedengine.model.paths import Paths
@@ -40,6 +39,9 @@ def nonlinearity(study: Study) -> str | None:
     return next((clause for holds, clause in checks if not holds), None)
 
 
+_LONG_SWEEP = 4e6  # Times × variables³, above which it pays to set up a sweep over the readings alone.
+
+
 class _Shared:
     def __init__(self, study: Study) -> None:
         self._study = study
@@ -61,10 +63,7 @@ class _Shared:
 class Kalman(GaussianMethod):
     name = "kalman"
     shared: _Shared
-
-    @classmethod
-    def share(cls, study: Study) -> _Shared:
-        return _Shared(study)
+    shared_class = _Shared
 
     @classmethod
     def obstacle(cls, study: Study) -> str | None:
@@ -116,7 +115,7 @@ class Kalman(GaussianMethod):
     def estimate(self, counts: Array, options: EstimateOptions) -> Estimate:
         """Without a gain to find, a long sweep steps straight from one reading to the next."""
         work = len(self.times) * (len(self.system.variables) + 4) ** 3
-        if not options.gain and work > 4e6 and self.quadrature is None and self.shared.linear.flow.constant:
+        if not options.gain and work > _LONG_SWEEP and self.quadrature is None and self.shared.linear.flow.constant:
             used = counts.any(axis=0)
             if 4 * np.count_nonzero(used) < len(self.times):
                 return self.at(self.times[used]).estimate(counts[:, used], options)

@@ -1,7 +1,7 @@
 """A linear model's Riccati recursion, its filter and its exact sample paths."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +10,9 @@ from oedengine.arrays import Array, merge_times
 from oedengine.methods.base import Belief
 from oedengine.methods.gaussian import beliefs
 from oedengine.methods.gaussian.algebra import norms, on_range, ranks, square
+from oedengine.methods.gaussian.diagnosis import sees_everything
 from oedengine.methods.gaussian.flow import Flow, Steps
 from oedengine.methods.gaussian.nodes import place_nodes
-from oedengine.methods.gaussian.refusals import sees_everything
 from oedengine.methods.gaussian.riccati import Riccati, StateSpace, running_variance
 from oedengine.methods.gaussian.sensitivities import Entries
 from oedengine.model.paths import Paths
@@ -73,19 +73,16 @@ class LinearModel:
     def _sensors(self, flow: Flow, times: Array) -> Array:
         """`[time, row, variable]`, with the readings' offsets last if the flow carries them."""
         system = self._study.system
-        sensors, count = system.sensors, len(system.variables)
+        sensors, count, offset = system.sensors, len(system.variables), flow.size > len(system.variables)
 
         def at(when: Array) -> Array:
             origin = np.zeros((count, len(when)))
             rows = sensors.whitened_jacobian(when, origin)
-            if flow.size > count:
+            if offset:
                 rows = np.concatenate([rows, sensors.whitened(when, origin)[:, None]], axis=1)
             return np.ascontiguousarray(rows.transpose(2, 0, 1))
 
-        if (
-            "t" in (sensors.signal if flow.size > count else sensors.signal.jacobian).symbols
-            or not sensors.steady_noise
-        ):
+        if "t" in (sensors.signal if offset else sensors.signal.jacobian).symbols or not sensors.steady_noise:
             return read_before_inputs(self._study.system, flow, times, at(times))
         if flow.size not in self._steady_sensors:
             self._steady_sensors[flow.size] = at(system.grid[:1])
@@ -114,9 +111,8 @@ class LinearModel:
         flow, entries = self._mean_flow, Entries.of(study, observations)
         nodes = nodes_from_start(system, flow, times)
         steps, sensors = flow.steps(nodes), self._sensors(flow, entries.times)
-        bounds = np.searchsorted(
-            np.searchsorted(nodes, entries.times - system.slack)[entries.place], np.arange(len(nodes) + 1)
-        )
+        arrivals = np.searchsorted(nodes, entries.times - system.slack)[entries.place]
+        bounds = np.searchsorted(arrivals, np.arange(len(nodes) + 1))
         mean, root = (start_jump(system, flow) @ part for part in _start(system, flow))
         filtered, innovations = np.empty((2, flow.size, len(nodes))), np.empty(len(entries))
         with np.errstate(all="ignore"):
@@ -126,25 +122,23 @@ class LinearModel:
                     mean = steps.transitions[step] @ mean
                     root = beliefs.predict(root, steps.transitions[step], steps.noise_roots[step])
                 for entry in range(bounds[node], bounds[node + 1]):
-                    sensor = (
-                        entries.weight[entry] * sensors[min(entries.place[entry], len(sensors) - 1), entries.row[entry]]
-                    )
+                    row = sensors[min(entries.place[entry], len(sensors) - 1), entries.row[entry]]
+                    sensor = entries.weight[entry] * row
                     misfit = entries.weight[entry] * entries.value[entry] - sensor @ mean
                     root, gain, sd = beliefs.read(root, sensor)
                     mean, innovations[entry] = mean + gain * misfit, misfit / sd
                 filtered[:, :, node] = mean, norms(root)
         if not np.isfinite(filtered).all():
             raise flow.blow_up()
-        notices = beliefs.misfit_notices(system, entries, innovations, float(innovations @ innovations), len(entries))
+        notices = beliefs.misfit_notices(system, entries, innovations)
         means, sds = filtered[:, :-1, np.searchsorted(nodes, times)]
         return _Filtered(means, sds, root, [*flow.notices, *notices])
 
     def belief(self, observations: Sequence[Observation], times: Array) -> Belief:
         filtered, blind = self._follow(observations, times), self._follow([], times[-1:])
         laws = ((part.mean[:, -1], part.sd[:, -1]) for part in (blind, filtered))
-        return Belief(
-            filtered.mean, filtered.sd, beliefs.normal_marginals(self._study.system.variables, *laws), filtered.notices
-        )
+        densities = beliefs.normal_marginals(self._study.system.variables, *laws)
+        return Belief(filtered.mean, filtered.sd, densities, filtered.notices)
 
     def sample_paths(self, times: Array, draws: int, generator: np.random.Generator) -> Paths:
         study, flow = self._study, self._mean_flow
@@ -184,21 +178,19 @@ def read_before_inputs(system: System, flow: Flow, times: Array, sensors: Array)
 
 def _at_rest(space: StateSpace, root: Array, offset: float) -> StateSpace:
     """Without noise: the same model in the coordinates of the root, which neither move nor decay."""
-    nodes, steps = space.nodes, space.steps
+    nodes, steps, still = space.nodes, space.steps, Steps.still(len(space.nodes.times))
     times = int(np.count_nonzero(nodes.slots >= 0))
     sensors = np.array(np.broadcast_to(space.sensors, (times, *space.sensors.shape[1:])))
-    projections = []
+    moved = []
     with np.errstate(all="ignore"):
         for step, slot, width in zip(steps.index.tolist(), nodes.slots.tolist(), nodes.widths, strict=True):
             root = steps.transitions[step] @ root if step >= 0 else root
             if slot >= 0:
                 sensors[slot] = sensors[slot] @ root
             if width:
-                projections.append(space.projections[0] @ root)
-        projections.append(space.projections[0] @ root)
-    return StateSpace(
-        nodes, Steps.still(len(nodes.times)), sensors, np.array(projections), space.flow, None, offset, space.notices
-    )
+                moved.append(space.projections[0] @ root)
+        moved.append(space.projections[0] @ root)
+    return replace(space, steps=still, sensors=sensors, projections=np.array(moved), offset=offset)
 
 
 def _prior_logdet(study: Study, space: StateSpace, root: Array) -> float:

@@ -13,9 +13,8 @@ from oedengine.errors import ProblemError
 from oedengine.methods.base import Axis, Belief, EstimateOptions
 from oedengine.methods.gaussian import draws, fitting
 from oedengine.methods.gaussian.base import Criterion, GaussianMethod
-from oedengine.methods.gaussian.diagnosis import diagnose
+from oedengine.methods.gaussian.diagnosis import diagnose, refuse_unbounded
 from oedengine.methods.gaussian.kalman import nonlinearity
-from oedengine.methods.gaussian.refusals import refuse_unbounded
 from oedengine.methods.gaussian.static import Static
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
@@ -38,10 +37,7 @@ class _Shared(draws.Linearisation):
 class Linearised(GaussianMethod):
     name = "linearised"
     shared: _Shared
-
-    @classmethod
-    def share(cls, study: Study) -> _Shared:
-        return _Shared(study)
+    shared_class = _Shared
 
     @classmethod
     def obstacle(cls, study: Study) -> str | None:
@@ -93,12 +89,10 @@ class Linearised(GaussianMethod):
         return []
 
     def diagnose(self, counts: Array) -> list[Notice]:
-        study = self.study
-        unbounded = bool(study.system.prior.flat.any()) and math.isinf(
-            self.estimate(counts, EstimateOptions(gain=False)).value
-        )
+        study, guessed = self.study, bool(self.system.prior.flat.any())
+        unbounded = guessed and math.isinf(self.estimate(counts, EstimateOptions(gain=False)).value)
         # Other methods also learn from the noise itself, which a path without noise does not show.
-        if study.system.noisy and not study.system.prior.flat.any() and study.problem.solver.method != self.name:
+        if self.system.noisy and not guessed and study.problem.solver.method != self.name:
             return []
         return diagnose(study, self.times, counts, unbounded)
 

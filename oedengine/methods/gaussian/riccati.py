@@ -11,9 +11,9 @@ from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError
 from oedengine.methods.gaussian.algebra import on_range, ranks, roots
 from oedengine.methods.gaussian.covariance_sweeps import Arrays
+from oedengine.methods.gaussian.diagnosis import known_combination, range_notices
 from oedengine.methods.gaussian.flow import NO_MATRICES, Flow, Steps, by_length, integrate
 from oedengine.methods.gaussian.nodes import Nodes
-from oedengine.methods.gaussian.refusals import known_combination, range_notices
 from oedengine.methods.gaussian.sweeper import Sweeper
 from oedengine.results import Notice
 from oedengine.study import Study
@@ -77,7 +77,7 @@ class Riccati:
         else:
             motion = (steps.transitions, steps.noises, integrals, steps.index)
         start = self.root if use_roots else self.root @ self.root.T
-        return Sweeper(self._study.runtime, use_roots, start, motion, self._sensing, utility)
+        return Sweeper(self._study.runtime, use_roots, start, (motion, self._sensing, utility))
 
     def _own(self, use_roots: bool) -> Sweeper:
         if use_roots not in self._sweepers:
@@ -90,9 +90,8 @@ class Riccati:
         if sound:
             self._constant = -value
         else:
-            projections, spreads = map(
-                np.concatenate, zip(*starmap(on_range, self._roots(self.no_counts)), strict=True)
-            )
+            ranges = list(starmap(on_range, self._roots(self.no_counts)))
+            projections, spreads = map(np.concatenate, zip(*ranges, strict=True))
             self.notices += range_notices(spreads)
             self._utility, self._sweepers = self._utility_of(projections, self._utility[3], True, ranks(spreads)), {}
 

@@ -94,17 +94,9 @@ def _score(factor_rows: Array, logs: bool, weight: float, variances: Array, lowe
 
 @kernel(FORWARD, **OPTIONS)
 def forward(
-    root: Array,
-    span: Span,
-    motion: Arrays,
-    sensing: Arrays,
-    utility: Arrays,
-    counts: Array,
-    tape: Arrays,
-    variances: Array,
-    sums: Array,
+    root: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, variances: Array, sums: Array
 ) -> tuple[float, float]:
-    first, last, origin = span
+    (first, last, origin), (motion, sensing, utility) = span, model
     transitions, noises, integrals, steps = motion
     sensors, slots, channels = sensing
     projections, projection_of, ranks, weights, logs = utility
@@ -162,17 +154,9 @@ def _undo_reading(adjoint: Array, update: Array, along: Array) -> None:
 
 @kernel(BACKWARD, **OPTIONS)
 def backward(
-    adjoint: Array,
-    span: Span,
-    motion: Arrays,
-    sensing: Arrays,
-    utility: Arrays,
-    counts: Array,
-    tape: Arrays,
-    gain: Array,
-    peaks: Array,
+    adjoint: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, gain: Array, peaks: Array
 ) -> tuple[float, float]:
-    first, last, origin = span
+    (first, last, origin), (motion, sensing, utility) = span, model
     _, _, integrals, steps = motion
     _, slots, channels = sensing
     projections, projection_of, ranks, weights, _ = utility

@@ -31,9 +31,8 @@ def _carried(sensitivities: Array, paths: Paths) -> Array:
 
 def sensor_sensitivities(system: System, paths: Paths) -> Array:
     """Of the whitened readings, as `[row, coordinate, time, draw]`."""
-    return paths.per_row(
-        system, lambda side: _carried(system.sensors.whitened_jacobian(side.times[:, None], side.x), side)
-    )
+    jacobian = system.sensors.whitened_jacobian
+    return paths.per_row(system, lambda side: _carried(jacobian(side.times[:, None], side.x), side))
 
 
 def quantity_sensitivities(study: Study, paths: Paths) -> Array:
@@ -81,6 +80,5 @@ class Entries:
 
     def sensitivities(self, study: Study, paths: Paths) -> Array:
         """`[draw, entry, coordinate]`, in sds too."""
-        return (
-            sensor_sensitivities(study.system, paths)[self.row, :, self.place].transpose(2, 0, 1) * self.weight[:, None]
-        )
+        rows = sensor_sensitivities(study.system, paths)[self.row, :, self.place]
+        return rows.transpose(2, 0, 1) * self.weight[:, None]

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from oedengine.arrays import NOTHING, Array
-from oedengine.methods.gaussian.algebra import norms, on_range, positive, ranks, transposed, triangular
-from oedengine.methods.gaussian.refusals import known_combination, least_sensitivity, range_notices, sees_everything
+from oedengine.methods.gaussian.algebra import MARGIN, norms, on_range, positive, ranks, transposed, triangular
+from oedengine.methods.gaussian.diagnosis import known_combination, least_sensitivity, range_notices, sees_everything
 from oedengine.results import Notice
 from oedengine.study import Study
 
@@ -31,9 +31,8 @@ class Static:
         self._study, self._projections, self._known = study, projections, known
         self.notices = list(notices)
         self._shape = sensitivities.shape[2:]
-        self._sensitivities = np.ascontiguousarray(
-            np.where(np.abs(sensitivities) < _VANISHED, 0, sensitivities)
-        ).reshape(*sensitivities.shape[:2], -1)
+        kept = np.where(np.abs(sensitivities) < _VANISHED, 0, sensitivities)
+        self._sensitivities = np.ascontiguousarray(kept).reshape(*kept.shape[:2], -1)
         self._precision = transposed(known) @ known
         self._wanted, self._offset = projections, 0.0
         self._varying: Array | bool = True
@@ -59,9 +58,7 @@ class Static:
 
     def _root(self, counts: Array) -> tuple[Array, Array, Array | None]:
         """Y with C = Y Yᵀ, log det C, and if the information is singular `[draw, quantity]`: which are unbounded."""
-        weights = (
-            counts.ravel() if len(counts) == self._shape[0] else counts[self._study.system.sensors.row_channel].ravel()
-        )
+        weights = (counts if len(counts) == self._shape[0] else counts[self._study.system.sensors.row_channel]).ravel()
         sensitivities = self._sensitivities
         if 2 * np.count_nonzero(weights) < len(weights):
             (used,) = weights.nonzero()
@@ -91,11 +88,11 @@ class Static:
         scale = positive(np.maximum(norms(stacked, axis=1), floor))
         _, strengths, directions = np.linalg.svd(stacked / scale[:, None])
         root = transposed(directions) / scale[:, :, None]
-        lost = (strengths < least_sensitivity(self._study.system)) & (norms(directions * flat) > 1e-3)
+        lost = (strengths < least_sensitivity(self._study.system)) & (norms(directions * flat) > 1 / MARGIN)
         unbounded = None
         if lost.any():
             reach = self._projections @ root
-            unbounded = norms(reach * lost[:, None]) > 1e3 * least_sensitivity(self._study.system) * norms(reach)
+            unbounded = norms(reach * lost[:, None]) > MARGIN * least_sensitivity(self._study.system) * norms(reach)
         ridge = np.where(lost, 1e-5, np.maximum(strengths, 1e-16))
         root /= ridge[:, None]
         if unbounded is not None:

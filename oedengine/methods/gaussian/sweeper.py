@@ -22,21 +22,19 @@ _MOST_LOSS = 1e7
 class Sweeper:
     """Sweeps covariances, or with `use_roots` their square roots. Index arrays hold −1 for "none".
 
+    The model is three tuples:
     motion:  F[step], Q[step], M[step] of a running variance's exact integral (or empty), each node's step
     sensing: H[time] (or one for all), each node's time, each row's channel
     utility: G[view], each node's view, each view's number of rows, each node's weight, whether it is log det
     """
 
-    def __init__(
-        self, runtime: Runtime, use_roots: bool, start: Array, motion: Arrays, sensing: Arrays, utility: Arrays
-    ) -> None:
+    def __init__(self, runtime: Runtime, use_roots: bool, start: Array, model: Arrays) -> None:
+        motion, sensing, utility = model
         self._kernels = import_module(f"oedengine.methods.gaussian.{'root' if use_roots else 'covariance'}_sweeps")
-        self._check, self.start, self._given = runtime.check, start, (motion, sensing, utility)
+        self._check, self.start, self._model = runtime.check, start, model
         size, rows, self._quantities, length = len(start), len(sensing[2]), utility[0].shape[1], len(motion[3])
-        factors, rotations = (
-            self._quantities * (use_roots or utility[4]),
-            use_roots * size * (1 + bool(len(motion[2]))),
-        )
+        factors = self._quantities * (use_roots or utility[4])
+        rotations = use_roots * size * (1 + bool(len(motion[2])))
         each = 8 * size * (2 * rows + factors + rotations)
         stretch = min(max(TAPE_BYTES // each, math.isqrt(length)), length)
         part = 1 + int(_FLOPS_BETWEEN_CHECKS / ((40 if use_roots else 8) * (size + 4) ** 2 * (size + rows)))
@@ -55,7 +53,7 @@ class Sweeper:
         value, sound = 0.0, True
         for span in spans:
             self._check()
-            part, loss = self._kernels.forward(state, span, *self._given, counts, tape, self.variances, sums)
+            part, loss = self._kernels.forward(state, span, self._model, counts, tape, self.variances, sums)
             value, sound = value + part, sound and loss < _MOST_LOSS
         return value, sound and math.isfinite(value)
 
@@ -81,6 +79,6 @@ class Sweeper:
                 self.forward(checkpoint, spans, counts, tape)
             for span in reversed(spans):
                 self._check()
-                terms, most = self._kernels.backward(adjoint, span, *self._given, counts, tape, gain, peaks)
+                terms, most = self._kernels.backward(adjoint, span, self._model, counts, tape, gain, peaks)
                 cancelled, largest = max(cancelled, terms), max(largest, most)
         return value, cancelled <= 10 * _MOST_LOSS * largest < math.inf

@@ -1,4 +1,4 @@
-"""One large filter on readings that have been taken."""
+"""Particle filters that advance together, and one large filter on readings that have been taken."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,12 +8,12 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.methods.base import Belief
-from oedengine.methods.beliefs import marginal, moments, unexplained_data
-from oedengine.methods.innovations import by_node, innovation_chi_square
-from oedengine.methods.particle.filters import Filters, paired_normals
+from oedengine.methods.beliefs import by_node, innovation_chi_square, marginals, moments, unexplained_data
 from oedengine.methods.sampled import generator_for
 from oedengine.methods.steps import steps_through
+from oedengine.model.diffusions import advance
 from oedengine.model.sensors import Observation
+from oedengine.model.stepper import Stepper
 from oedengine.results import Notice
 from oedengine.study import Study
 
@@ -21,6 +21,57 @@ _STREAM = 7907
 _MOST_NUMBERS = 2**21
 FEW = 200
 """A posterior on fewer distinct particles than this is in doubt."""
+
+
+def paired_normals(generator: np.random.Generator, rows: int, size: int) -> Array:
+    """Neighbours get opposite values, so that the copies that resampling makes part evenly."""
+    normals = np.empty((rows, size // 2, 2))
+    normals[:, :, 0] = generator.standard_normal((rows, size // 2), dtype=np.float32)
+    np.negative(normals[:, :, 0], out=normals[:, :, 1])
+    return normals.reshape(rows, size)
+
+
+def systematic(weights: Array, offsets: Array) -> Array:
+    """How many copies each particle of `weights[filter, particle]` leaves, for uniform `offsets[filter]`."""
+    reached = weights.cumsum(axis=1)
+    reached *= weights.shape[1] / reached[:, -1:]
+    marks = np.minimum(reached + offsets[:, None], weights.shape[1]).astype(np.intp)
+    marks[:, -1] = weights.shape[1]
+    return np.diff(marks, axis=1, prepend=0)
+
+
+class Filters:
+    def __init__(self, stepper: Stepper, x: Array, count: int, generator: np.random.Generator) -> None:
+        """`count` filters, whose particles `x[variable, filter · particle]` start with equal weights."""
+        self.stepper, self.x, self.generator = stepper, x, generator
+        self.weights = np.full((count, x.shape[1] // count), count / x.shape[1])
+
+    @property
+    def effective(self) -> Array:
+        """`[filter]`: how many equally weighted particles each is worth."""
+        return 1 / np.vecdot(self.weights, self.weights)
+
+    def weigh(self, log_likelihood: Array) -> None:
+        logs = log_likelihood.reshape(self.weights.shape)
+        weights = self.weights * np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -300))
+        self.weights = weights / weights.sum(axis=1, keepdims=True) + 1e-30
+
+    def resample(self) -> Array | None:
+        """Renew the filters whose effective size is below half. Returns each particle's parent, if any was."""
+        depleted = self.effective < self.weights.shape[1] / 2
+        offsets = self.generator.random(len(depleted))
+        if not depleted.any():
+            return None
+        copies = np.ones_like(self.weights, dtype=np.intp)
+        copies[depleted] = systematic(self.weights[depleted], offsets[depleted])
+        parents = np.repeat(np.arange(copies.size), copies.ravel())
+        self.x = np.take(self.x, parents, axis=1)
+        self.weights = np.where(depleted[:, None], 1 / self.weights.shape[1], self.weights)
+        return parents
+
+    def move(self, first: float, last: float, turn: int) -> None:
+        normals = paired_normals(self.generator, self.stepper.sources, self.x.shape[1])
+        self.x = advance(self.stepper, self.x, first, last, normals, turn)
 
 
 @dataclass(frozen=True)
@@ -102,10 +153,6 @@ class Present:
 
 def belief(study: Study, observations: Sequence[Observation], times: Array) -> Belief:
     prior, posterior = follow(study, [], times[-1:]), follow(study, observations, times)
-    before, after = (study.sde.stepper.jump(law.x, float(times[-1])) for law in (prior, posterior))
-    densities = {
-        name: density
-        for row, name in enumerate(study.system.variables)
-        if (density := marginal(before[row], prior.weights, after[row], posterior.weights))
-    }
+    laws = ([(x, law.weights) for x in study.sde.stepper.jump(law.x, float(times[-1]))] for law in (prior, posterior))
+    densities = marginals(study.system.variables, *laws)
     return Belief(posterior.mean, posterior.sd, densities, [*study.sde.notices, *posterior.notices])

@@ -9,8 +9,7 @@ from oedengine.arrays import Array
 from oedengine.methods.base import Axis, Belief, EstimateOptions, Inaccuracy
 from oedengine.methods.particle.adjoints import Backward
 from oedengine.methods.particle.filtering import FEW, Present, belief
-from oedengine.methods.particle.sampler import FilterPairs, ParticleSampler
-from oedengine.methods.particle.stepping import Stepping
+from oedengine.methods.particle.sampler import FilterPairs, ParticleSampler, Stepping
 from oedengine.methods.sampled import WIDEST_ERROR, SampledMethod, Sampler
 from oedengine.model.sensors import Observation
 from oedengine.model.system import System
@@ -20,6 +19,7 @@ from oedengine.study import Study
 # How many steps of one variable of one particle an iteration may take.
 _ITERATION_WORK = 1.5e7
 _MOST_DOUBLINGS = 4
+_STILL_MATTERS = 0.2  # Of the largest gain.
 # The errors to leave in the particles, and in the integral over time.
 _TOLERANCE, _QUADRATURE_TOLERANCE = 1e-2, 3e-3
 # The effective particles, and the distinct ancestors, below which a filter is in doubt.
@@ -28,15 +28,12 @@ _ADVICE = 'Raise solver.atoms, or compare with solver.method "linearised"'
 
 
 class Particle(SampledMethod):
-    name = "particle"
+    name, form = "particle", "particles"
     convex = False
     block_size = check_samples = 32
     needs_warm_start = True
     shared: Present
-
-    @classmethod
-    def share(cls, study: Study) -> Present:
-        return Present(study)
+    shared_class = Present
 
     @property
     def particles(self) -> int:
@@ -49,15 +46,11 @@ class Particle(SampledMethod):
 
     @classmethod
     def obstacle(cls, study: Study) -> str | None:
-        if study.system.runs:
-            return "the model is given by simulations, not equations"
-        if study.system.prior.flat.any():
-            return "a parameter is a guess, and has no prior"
         if not study.system.noisy:
             return "there is no process noise"
         if study.problem.solver.gradient == "published":
             return "it does not offer the published gradient"
-        return study.objective.obstacle("particles")
+        return super().obstacle(study)
 
     @classmethod
     def memory(cls, study: Study) -> float:
@@ -138,7 +131,7 @@ def _forgets_too_soon(system: System, pairs: FilterPairs) -> bool:
     # An unknown that never moves is never forgotten, and its lost values do not come back.
     if not lost or lost == len(gain) or _has_constant_unknowns(system):
         return bool(lost)
-    return bool(gain[lost : lost + 3].mean() > 0.2 * gain.max())
+    return bool(gain[lost : lost + 3].mean() > _STILL_MATTERS * gain.max())
 
 
 def _has_constant_unknowns(system: System) -> bool:

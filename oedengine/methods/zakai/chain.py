@@ -9,8 +9,7 @@ from scipy import sparse
 
 from oedengine.arrays import Array
 from oedengine.methods.base import TooLarge
-from oedengine.methods.steps import fine_timeline
-from oedengine.methods.timeline import Timeline
+from oedengine.methods.steps import Timeline, fine_timeline
 from oedengine.methods.zakai.filtering import Posterior
 from oedengine.methods.zakai.grids import Grid
 from oedengine.methods.zakai.propagator import Propagator
@@ -34,11 +33,8 @@ class Matrix:
         """The blocks one below another, each with its columns moved along by its offset."""
         sizes = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
         targets = [block.indices + offset for block, offset in zip(blocks, offsets, strict=True)]
-        return cls(
-            sizes.cumsum(dtype=np.int64),
-            np.concatenate(targets, dtype=np.int32),
-            np.concatenate([block.data for block in blocks], dtype=np.float32),
-        )
+        shares = np.concatenate([block.data for block in blocks], dtype=np.float32)
+        return cls(sizes.cumsum(dtype=np.int64), np.concatenate(targets, dtype=np.int32), shares)
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
@@ -62,9 +58,8 @@ class Chain:
         ends = sparse.csr_array((len(self.grids[-1].mass), 1))
         self.transitions = Matrix.stack([*transitions, ends], self.starts[1:])
         self.initial = self.grids[0].mass.astype(np.float32)
-        self.late = [
-            self.propagator.stepper.jump(grid.x, float(t)) for grid, t in zip(self.grids, self.nodes, strict=True)
-        ]
+        jump = self.propagator.stepper.jump
+        self.late = [jump(grid.x, float(time)) for grid, time in zip(self.grids, self.nodes, strict=True)]
         """Each node's atoms after its inputs."""
         self.jumps = np.array([late is not grid.x for late, grid in zip(self.late, self.grids, strict=True)])
         self.weights = np.array([fine.before[kept], fine.after[kept]])

@@ -7,8 +7,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.methods.base import Belief
-from oedengine.methods.beliefs import marginal, moments, unexplained_data
-from oedengine.methods.innovations import by_node, innovation_chi_square
+from oedengine.methods.beliefs import by_node, innovation_chi_square, marginals, moments, unexplained_data
 from oedengine.methods.steps import steps_through
 from oedengine.methods.zakai.grids import Grid
 from oedengine.methods.zakai.propagator import Propagator
@@ -18,7 +17,8 @@ from oedengine.study import Study
 
 # How often the lattice of the parameters may close in on their posterior.
 _MOST_PASSES = 6
-_EDGE_MASS = 2e-3
+_WORTH_A_PASS = 0.7  # The share of its width to which it must shrink for that.
+_EDGE_MASS = 2e-3  # With more in its outermost cells, a posterior is cut off.
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,8 @@ def _one_pass(propagator: Propagator, observations: Sequence[Observation], times
             numbers += len(observation.whitened)
             prior, grid = grid, propagator.condition(grid, observation)
             edge = max(edge, _beyond(prior, grid))
-        mean[:, times == time], sd[:, times == time] = np.array(
-            moments(propagator.stepper.jump(grid.x, time), grid.mass)
-        )[:, :, None]
+        found = moments(propagator.stepper.jump(grid.x, time), grid.mass)
+        mean[:, times == time], sd[:, times == time] = np.array(found)[:, :, None]
     propagator.keep_slices = False
     notices = unexplained_data(misfit, numbers)
     if edge > _EDGE_MASS:
@@ -88,7 +87,7 @@ def _better_box(posterior: Posterior) -> Array | None:
         held, step, width = axis[own > posterior.propagator.tail], axis[1] - axis[0], axis[-1] - axis[0]
         low = held[0] - (width / 3 if own[0] > _EDGE_MASS else step)
         high = held[-1] + (width / 3 if own[-1] > _EDGE_MASS else step)
-        if high - low < 0.7 * width or max(own[0], own[-1]) > _EDGE_MASS:
+        if high - low < _WORTH_A_PASS * width or max(own[0], own[-1]) > _EDGE_MASS:
             box[coordinate] = np.clip([low, high], -8, 8)
     return None if np.array_equal(box, posterior.propagator.box) else box
 
@@ -96,11 +95,7 @@ def _better_box(posterior: Posterior) -> Array | None:
 def belief(study: Study, cells: int, observations: Sequence[Observation], times: Array) -> Belief:
     prior, posterior = follow(study, cells, [], times[-1:], 0), follow(study, cells, observations, times, 0)
     laws = [_marginal_laws(law, float(times[-1])) for law in (prior, posterior)]
-    densities = {
-        name: density
-        for name, before, after in zip(study.system.variables, *laws, strict=True)
-        if (density := marginal(*before, *after))
-    }
+    densities = marginals(study.system.variables, *laws)
     return Belief(posterior.mean, posterior.sd, densities, [*study.sde.notices, *posterior.notices])
 
 

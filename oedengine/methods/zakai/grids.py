@@ -75,9 +75,8 @@ class Frame:
         padded, shape = np.zeros((3, *weights.shape)), np.ones(3, dtype=np.int64)
         padded[3 - len(live) :] = positions[live].reshape(len(live), *weights.shape)
         shape[3 - len(live) :] = [self.shape[axis] for axis in live]
-        pointers, cells, values = deposit(
-            padded, np.ascontiguousarray(weights), shape, 2 if len(live) == 3 else 3, least
-        )
+        order = 2 if len(live) == 3 else 3
+        pointers, cells, values = deposit(padded, np.ascontiguousarray(weights), shape, order, least)
         cells += np.repeat(slices * self.size, np.diff(pointers))
         return sparse.csr_array((values, cells, pointers), shape=(len(weights), self.rest.shape[1] * self.size))
 

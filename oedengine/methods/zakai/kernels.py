@@ -4,25 +4,17 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from oedengine.arrays import Array
 from oedengine.lanes import WIDTH, below, exp, load, log, maximum, minimum, splat, sqrt, store
-from oedengine.objectives.kernels import (
-    INDEX,
-    LIST,
-    MATRIX,
-    TABLE,
-    TINY,
-    clear,
-    collect,
-    lane_helper,
-    lane_kernel,
-    normalise,
-    spread,
-)
+from oedengine.objectives import kernels
+from oedengine.objectives.kernels import INDEX, LIST, MATRIX, TABLE, TINY, compiled, inline
+
+_PAIR = types.UniTuple(TABLE, 2)  # Before and after the readings.
 
 
-@lane_helper
+@inline
 def _draw_truth(law: Array, order: Array, h: Array, count: float, normals: Array, work: Array) -> None:
     """Put the rank of an atom drawn from the law in `work[0]`, and the leading reading's noise in `work[1]`.
 
@@ -45,30 +37,16 @@ def _draw_truth(law: Array, order: Array, h: Array, count: float, normals: Array
     store(work, 0, minimum(rank, len(order) - 1))
 
 
-@lane_helper
+@inline
 def _at_truth(values: Array, order: Array, work: Array) -> Any:
     for lane in range(WIDTH):
         work[2, lane] = values[order[int(work[0, lane])]]
     return load(work, 2)
 
 
-@lane_kernel(INDEX, *MATRIX, LIST, INDEX, INDEX, LIST, INDEX, TABLE, TABLE, TABLE, TABLE, TABLE, TABLE)
+@compiled(INDEX, MATRIX, LIST, types.Tuple((INDEX, INDEX, LIST, INDEX, TABLE, TABLE)), TABLE, TABLE, _PAIR)
 def forward(
-    starts: Array,
-    pointers: Array,
-    targets: Array,
-    shares: Array,
-    initial: Array,
-    firsts: Array,
-    rows: Array,
-    counts: Array,
-    order: Array,
-    signals: Array,
-    sds: Array,
-    normals: Array,
-    scatter: Array,
-    predicted: Array,
-    filtered: Array,
+    starts: Array, matrix: Any, initial: Array, readings: Any, normals: Array, scatter: Array, laws: Any
 ) -> None:
     """Filter readings that are drawn as it goes, each from the law that the earlier ones leave.
 
@@ -76,21 +54,22 @@ def forward(
     `order` sorts its atoms by the first of those signals. `normals` has two rows for each reading. If there are
     `sds[row, atom]`, the readings are whole ones with that noise, and `scatter` is their χ² about their own mean.
     """
+    (firsts, rows, counts, order, signals, sds), (predicted, filtered) = readings, laws
     work = np.empty((3, WIDTH), dtype=np.float32)
     for node in range(len(starts) - 1):
         first, last = starts[node], starts[node + 1]
         for atom in range(first, last):
             store(predicted, atom, splat(0.0 if node else initial[atom]))
         if node:
-            spread(filtered, starts[node - 1], first, pointers, targets, shares, predicted)
-        normalise(predicted, first, last)
+            kernels.spread(filtered, starts[node - 1], first, matrix, predicted)
+        kernels.normalise(predicted, first, last)
         leading, ranked = firsts[node], order[first:last]
         if leading == firsts[node + 1]:
             for atom in range(first, last):
                 store(filtered, atom, load(predicted, atom))
             continue
         _draw_truth(predicted, ranked, signals[rows[leading]], counts[leading], normals[2 * leading :], work)
-        clear(filtered, first, last)
+        kernels.clear(filtered, first, last)
         for reading in range(leading, firsts[node + 1]):
             signal, count = signals[rows[reading]], counts[reading]
             truth, root = _at_truth(signal, ranked, work), math.sqrt(count)
@@ -110,34 +89,23 @@ def forward(
         for atom in range(first, last):
             likelihood = exp(minimum(maximum(load(filtered, atom), -40.0), 60.0))
             store(filtered, atom, load(predicted, atom) * likelihood)
-        normalise(filtered, first, last)
+        kernels.normalise(filtered, first, last)
 
 
-@lane_kernel(INDEX, *MATRIX, TABLE, TABLE, TABLE, TABLE, INDEX, TABLE, TABLE, TABLE)
+@compiled(INDEX, MATRIX, _PAIR, _PAIR, INDEX, TABLE, TABLE, TABLE)
 def backward(
-    starts: Array,
-    pointers: Array,
-    targets: Array,
-    shares: Array,
-    predicted: Array,
-    filtered: Array,
-    before: Array,
-    after: Array,
-    index: Array,
-    signals: Array,
-    adjoint: Array,
-    out: Array,
+    starts: Array, matrix: Any, laws: Any, sources: Any, index: Array, signals: Array, adjoint: Array, out: Array
 ) -> None:
     """Carry the sources from `before` and `after` each node's readings back in time.
 
     `out[row · time]` is their covariance with `signals[row, atom]` at the nodes in `index`, which ascend.
     """
     weighted = np.empty((np.diff(starts).max(), WIDTH), dtype=np.float32)
-    time = len(index) - 1
+    (predicted, filtered), (before, after), time = laws, sources, len(index) - 1
     for node in range(len(starts) - 2, -1, -1):
         first, last = starts[node], starts[node + 1]
         for atom in range(first, last):
-            value = load(after, atom) + collect(adjoint, atom, pointers, targets, shares)
+            value = load(after, atom) + kernels.collect(adjoint, atom, matrix)
             prior, product = load(predicted, atom), load(filtered, atom) * value
             store(weighted, atom - first, product)
             value = minimum(maximum(product / maximum(prior, TINY) + load(before, atom), -1e18), 1e18)

@@ -10,7 +10,7 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.methods.base import COARSEST, Axis, Belief, EstimateOptions, Inaccuracy, Resolution
 from oedengine.methods.sampled import WIDEST_ERROR, SampledMethod, Sampler
-from oedengine.methods.zakai.shape import GridShape
+from oedengine.methods.zakai.shape import grid_shape
 from oedengine.model.sensors import Observation
 from oedengine.results import Notice
 from oedengine.study import Study
@@ -41,15 +41,16 @@ _ADVICE = 'Raise solver.atoms, or compare with solver.method "linearised"'
 
 class _Shared:
     def __init__(self, study: Study) -> None:
-        self.shape = GridShape.of(study)
+        self.shape = grid_shape(study)
         self.present: dict[Resolution, Posterior] = {}
         self.recent: OrderedDict[tuple[bytes, Resolution], ChainUtility] = OrderedDict()
 
 
 class Zakai(SampledMethod):
-    name = "zakai"
+    name, form = "zakai", "grid"
     convex = keeps_resolutions = False
     shared: _Shared
+    shared_class = _Shared
 
     def __init__(self, study: Study, times: Array, resolution: Resolution = COARSEST, shared: Any = None) -> None:
         super().__init__(study, times, resolution, shared)
@@ -58,31 +59,22 @@ class Zakai(SampledMethod):
         self.check_samples = _CHECK_SAMPLES[self._dimension]
 
     @classmethod
-    def share(cls, study: Study) -> _Shared:
-        return _Shared(study)
-
-    @classmethod
     def obstacle(cls, study: Study) -> str | None:
         system = study.system
-        if system.runs:
-            return "the model is given by simulations, not equations"
-        if system.prior.flat.any():
-            return "a parameter is a guess, and has no prior"
-        if not system.states:
-            return "the model has no states"
-        if GridShape.of(study).dimension > 3:
+        if system.runs or not system.states:
+            return "the model has no equations for its states"
+        if grid_shape(study).dimension > 3:
             return "more than three states and parameters are uncertain"
         if not study.problem.linear and system.diffusion.function.shape[1] > 6:
             return "there are more than six sources of noise"
         if not all(law.normal for _, law in system.sensors.laws):
             return "its kernels serve only normal noise"
-        if cls.memory(study) > _MOST_BYTES:
-            return "its grid would not fit in memory over so many times"
-        return study.objective.obstacle("grid")
+        too_large = cls.memory(study) > _MOST_BYTES
+        return "its grid would not fit in memory over so many times" if too_large else super().obstacle(study)
 
     @classmethod
     def memory(cls, study: Study) -> float:
-        shape = GridShape.of(study)
+        shape = grid_shape(study)
         atoms = shape.cells(0) ** shape.dimension * max(len(study.system.grid), 32)
         entries = (20, 60, 120)[shape.dimension - 1]
         return 0.8 * atoms * (1400 + 8 * len(study.system.sensors.row_channel) + 16 * entries)
@@ -133,14 +125,8 @@ class Zakai(SampledMethod):
         chain, (of_cells, of_steps), level = self.utility.chain, _TOLERANCES[self._dimension], self.resolution
         room = chain.work < _MOST_WORK[self._dimension] and chain.bytes < _MOST_REFINED_BYTES
         warning = ("grid_unsettled", f"{chain.propagator.cells} cells along each axis of the grid", _ADVICE)
-        cells = Axis(
-            "atoms",
-            of_cells,
-            max(WIDEST_ERROR, of_cells),
-            room and level.atoms < self.shared.shape.last_level,
-            warning,
-            coarser_first=True,
-        )
+        finer = room and level.atoms < self.shared.shape.last_level
+        cells = Axis("atoms", of_cells, max(WIDEST_ERROR, of_cells), finer, warning, coarser_first=True)
         if self._dimension == 3 and not self.study.objective.running:
             return [cells]
         # The first halving is tried whatever it costs in time, since nothing else checks the steps.

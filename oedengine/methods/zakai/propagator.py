@@ -13,7 +13,7 @@ from scipy import sparse, special
 
 from oedengine.arrays import Array
 from oedengine.methods.zakai.grids import Cloud, Frame, Grid, Moments
-from oedengine.methods.zakai.shape import GridShape
+from oedengine.methods.zakai.shape import grid_shape
 from oedengine.model.sensors import Observation
 from oedengine.problem.distributions import Samples
 from oedengine.study import Study
@@ -22,6 +22,7 @@ _MOST_POINTS = 1_000_000
 _FIRST_POINTS = 200_000
 # An sd is about this share of a grid's width.
 _SD = 1 / 9
+_STRAY_MASS = 1e-4  # So little mass may go where the model fails, as far cells do though no real path would.
 
 
 @lru_cache(maxsize=256)
@@ -59,18 +60,15 @@ class Slices:
 class Propagator:
     def __init__(self, study: Study, cells: int, box: Array | None = None) -> None:
         """`box[coordinate, 2]` bounds the parameters, in sds of the prior."""
-        self.study, self.cells, self.shape, self.sde = study, cells, GridShape.of(study), study.sde
+        self.study, self.cells, self.shape, self.sde = study, cells, grid_shape(study), study.sde
         self.stepper, self.tail = self.sde.stepper, self.shape.tail
         width = -special.ndtri(self.tail)
         self.box = np.tile([-width, width], (self.shape.parameters, 1)) if box is None else box
         pairs = [self._axis(coordinate, cells, *ends) for coordinate, ends in enumerate(self.box)]
         self.slices = Slices([axis for axis, _ in pairs], [listed for _, listed in pairs])
         self._count = math.prod(self.slices.shape)
-        self._skewed = {
-            axis: bool(self.sde.lognormal[state])
-            for axis, state in enumerate(self.shape.states)
-            if self.sde.skewed[state]
-        }
+        axes = enumerate(self.shape.states)
+        self._skewed = {axis: bool(self.sde.lognormal[state]) for axis, state in axes if self.sde.skewed[state]}
         self.keep_slices = False
         """Whether unlikely slices keep their cells, as they must while data may still favour them."""
         self.lost = 0.0
@@ -89,10 +87,8 @@ class Propagator:
         """The prior, at the start."""
         extra = range(len(self.slices.axes), self.study.system.prior.dimension)
         points = int(min(64 * self.cells, (_FIRST_POINTS / self._count) ** (1 / max(len(extra), 1))))
-        axes = [
-            *zip(self.slices.axes, self.slices.listed, strict=True),
-            *(self._axis(coordinate, max(points, 2 * self.cells), -5.5, 5.5) for coordinate in extra),
-        ]
+        axes = list(zip(self.slices.axes, self.slices.listed, strict=True))
+        axes += [self._axis(coordinate, max(points, 2 * self.cells), -5.5, 5.5) for coordinate in extra]
         z, mass = np.empty((0, 1)), np.ones(1)
         for axis, listed in axes:
             z = np.vstack([np.repeat(z, len(axis), axis=1), np.tile(axis, len(mass))])
@@ -117,12 +113,10 @@ class Propagator:
         cells = np.flatnonzero(score.ravel() >= ascending[np.searchsorted(ascending.cumsum(), self.tail / 2)])
         grid = Grid.on(frame, cells, np.maximum(mass[cells], 0))
         # The far tail may reach where a sensor or the objective is undefined, though no real path does.
-        study, x = self.study, self.stepper.jump(grid.x, time)
-        rows = study.system.sensors.open(time)[study.system.sensors.row_channel]
-        defined = np.isfinite(
-            study.system.sensors.signal(time, x)[rows].sum(axis=0) + study.objective.quantities(time, x).sum(axis=0)
-        )
-        if defined.all() or grid.mass[~defined].sum() > 1e-4:
+        sensors, objective, x = self.study.system.sensors, self.study.objective, self.stepper.jump(grid.x, time)
+        rows = sensors.open(time)[sensors.row_channel]
+        defined = np.isfinite(np.vstack([sensors.signal(time, x)[rows], objective.quantities(time, x)])).all(axis=0)
+        if defined.all() or grid.mass[~defined].sum() > _STRAY_MASS:
             return grid
         return Grid.on(frame, cells[defined], grid.mass[defined])
 
@@ -132,7 +126,7 @@ class Propagator:
         mass, failed = np.outer(grid.mass, weights).ravel(), ~(np.abs(moved) < 1e150).all(axis=0)
         if failed.any():
             atom, point = divmod(int((mass * failed).argmax()), len(weights))
-            if mass[failed].sum() > 1e-4:
+            if mass[failed].sum() > _STRAY_MASS:
                 self.stepper.refuse(x[:, [atom]], *span, normals[:, [point]])
             moved[:, failed] = np.repeat(x, len(weights), axis=1)[:, failed]
         return self._moments(Cloud(moved, mass, np.repeat(grid.slices, len(weights))))

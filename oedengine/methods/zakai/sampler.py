@@ -16,7 +16,8 @@ from oedengine.methods.zakai.terms import NO_SIGNS, Variances, objective_terms
 from oedengine.runtime import Tally
 
 _NO_TABLE: Array = np.empty((0, WIDTH), dtype=np.float32)
-_NO_READINGS = 1e-25
+_NO_READINGS = 1e-25  # A smaller count would be subnormal in the kernels.
+_NARROWED = 0.8  # An axis counts if the readings cut its overlap to this share.
 
 
 class ChainUtility:
@@ -28,9 +29,8 @@ class ChainUtility:
 
     @cached_property
     def precision(self) -> list[Variances]:
-        return [
-            Variances(self.chain, *side) for side in enumerate(precision_weights(self.chain.study, self.chain.weights))
-        ]
+        weights = precision_weights(self.chain.study, self.chain.weights)
+        return [Variances(self.chain, side, weights[side]) for side in (0, 1)]
 
     @cached_property
     def baseline(self) -> Array:
@@ -68,9 +68,8 @@ class GridSampler:
         nodes, self.rows = nodes[order], rows[order].astype(np.int64)
         self.counts = by_node[nodes, self.rows].astype(np.float32)
         self.firsts = np.searchsorted(nodes, np.arange(len(chain.nodes) + 1)).astype(np.int64)
-        self.signals, self.sds = (
-            chain.exact_signals if options.whole and sensors.departure else (chain.signals, _NO_TABLE)
-        )
+        whole = options.whole and sensors.departure
+        self.signals, self.sds = chain.exact_signals if whole else (chain.signals, _NO_TABLE)
         self.order = np.arange(chain.size, dtype=np.int64)
         for node in np.unique(nodes):
             signal = self.signals[self.rows[self.firsts[node]], chain.atoms(node)]
@@ -85,9 +84,8 @@ class GridSampler:
     def filter(self, space: Workspace, normals: Array, scatter: Array = _NO_TABLE) -> None:
         chain = self.chain
         readings = self.firsts, self.rows, self.counts, self.order, self.signals, self.sds
-        kernels.forward(
-            chain.starts, *chain.transitions.arrays, chain.initial, *readings, normals, scatter, *space.laws
-        )
+        laws = tuple(space.laws)
+        kernels.forward(chain.starts, chain.transitions.arrays, chain.initial, readings, normals, scatter, laws)
 
     def evaluate(self, space: Workspace, signs: list[Array]) -> Array:
         """`[2, sample]`, as `GridUtility.evaluate` gives it. Leaves the sources in the workspace."""
@@ -98,8 +96,8 @@ class GridSampler:
         """`[row, time, sample]`: of the sources with the signals."""
         chain = self.chain
         out = np.empty((len(signals) * len(chain.index), WIDTH), dtype=np.float32)
-        tables = *space.laws, *sources, chain.index, signals, space.adjoint
-        kernels.backward(chain.starts, *chain.transitions.arrays, *tables, out)
+        tables = tuple(space.laws), tuple(sources), chain.index, signals, space.adjoint
+        kernels.backward(chain.starts, chain.transitions.arrays, *tables, out)
         return out.reshape(len(signals), -1, WIDTH)
 
     def published(self, space: Workspace) -> Array:
@@ -146,7 +144,7 @@ class GridSampler:
             prior = _overlaps(chain, node, chain.grids[node].mass[:, None])
             posterior = _overlaps(chain, node, law[chain.atoms(node)])
             # A prior of samples is spiky by its nature, and finer cells would not change that.
-            least = posterior[posterior < 0.8 * prior].min(initial=least)
+            least = posterior[posterior < _NARROWED * prior].min(initial=least)
         # For a normal law the overlap of neighbours is exp(−1 / 4 sd²).
         return float(np.sqrt(-0.25 / np.log(max(least, 1e-30))))
 
@@ -176,9 +174,7 @@ class GridSampler:
         means = {}
         for name in batches[0]:
             samples = np.concatenate([batch[name] for batch in batches], axis=-1)[..., : replicates * group]
-            mean = np.moveaxis(
-                samples.reshape(*samples.shape[:-1], replicates, group).mean(axis=-1, dtype=float), -1, 0
-            )
+            mean = np.moveaxis(samples.reshape(*samples.shape[:-1], -1, group).mean(axis=-1, dtype=float), -1, 0)
             means[name] = mean if name == "variances" else mean * utility.unit
         return {name: sensors.by_channel(mean, 1) if mean.ndim == 3 else mean for name, mean in means.items()}
 

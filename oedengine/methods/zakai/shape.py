@@ -26,10 +26,6 @@ class GridShape:
     atoms: int | None
     times: int
 
-    @classmethod
-    def of(cls, study: Study) -> "GridShape":
-        return _shape(study)
-
     @property
     def dimension(self) -> int:
         return len(self.states) + self.parameters
@@ -58,7 +54,7 @@ class GridShape:
         return max(2, round(start * growth**level))
 
 
-def _shape(study: Study) -> GridShape:
+def grid_shape(study: Study) -> GridShape:
     system = study.system
     prior, states = system.prior, system.states
     random = {name for name, noisy in zip(states, system.diffusion.noisy, strict=True) if noisy or name in prior.laws}

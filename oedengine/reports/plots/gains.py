@@ -85,11 +85,7 @@ def _of_devices(result: Scored) -> Panel:
         "marker": {"color": [BLUE if share > 0.01 * max(shares) else PALE for share in shares]},
         "showlegend": False,
     }
-    return Panel(
-        "Why these sites" if isinstance(result, Optimisation) else "Where another device would help",
-        f"The gain is what a little more budget would buy at each device; those in use are blue. {_RULE}",
-        [bars, _level(schedule, [-0.5, len(shares) - 0.5])],
-        axis("Channel, from 0"),
-        axis("Gain per unit of share"),
-        height=280,
-    )
+    title = "Why these sites" if isinstance(result, Optimisation) else "Where another device would help"
+    caption = f"The gain is what a little more budget would buy at each device; those in use are blue. {_RULE}"
+    traces = [bars, _level(schedule, [-0.5, len(shares) - 0.5])]
+    return Panel(title, caption, traces, axis("Channel, from 0"), axis("Gain per unit of share"), height=280)

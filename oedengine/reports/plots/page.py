@@ -82,11 +82,8 @@ def table(content: Table | None) -> str:
 
     def row(cells: list[str], tag: str) -> str:
         kinds = ("" if place in content.text_columns else ' class="number"' for place in range(len(cells)))
-        return (
-            "<tr>"
-            + "".join(f"<{tag}{kind}>{text(cell)}</{tag}>" for cell, kind in zip(cells, kinds, strict=True))
-            + "</tr>"
-        )
+        row = "".join(f"<{tag}{kind}>{text(cell)}</{tag}>" for cell, kind in zip(cells, kinds, strict=True))
+        return f"<tr>{row}</tr>"
 
     body = "\n".join(row(cells, "td") for cells in content.rows)
     long = " long" if len(content.rows) > _MOST_ROWS_IN_VIEW else ""

@@ -52,17 +52,10 @@ def estimate(result: Tracked, name: str) -> Panel:
 
 def _observations(result: Simulation) -> Panel:
     paths = sorted(result.observations.items(), key=lambda item: -max(map(abs, item[1])))
-    return Panel(
-        "Observations",
-        "The running sum of each channel's readings, Z(t). It is flat where nothing is read.",
-        [
-            line(result.times, path, name, colour, 1.5, showlegend=True)
-            for (name, path), colour in zip(paths, COLOURS, strict=False)
-        ],
-        time_axis(result.time_unit),
-        axis("Z(t)"),
-        wide=False,
-    )
+    caption = "The running sum of each channel's readings, Z(t). It is flat where nothing is read."
+    coloured = zip(paths, COLOURS, strict=False)
+    traces = [line(result.times, path, name, colour, 1.5, showlegend=True) for (name, path), colour in coloured]
+    return Panel("Observations", caption, traces, time_axis(result.time_unit), axis("Z(t)"), wide=False)
 
 
 def _density(result: Tracked, name: str) -> Panel:

@@ -52,15 +52,10 @@ def _sites(result: Scored, sensor: str, channels: list[str]) -> Panel:
     traces = [marks(channels, "Candidates", lambda _: 0, {"color": GREY, "size": 5, "symbol": "circle-open"}), spent]
     if chosen := [site for site in channels if counts[site]]:
         traces.append(marks(chosen, "Plan", lambda _: 0, {"color": ORANGE, "size": 11, "symbol": "diamond"}))
-    return Panel(
-        f"Where to read {sensor}",
-        f"The {'stems' if flat else 'discs'} show each site's share of the budget."
-        + (" Diamonds are the sites that the plan uses." if chosen else ""),
-        traces,
-        axis(axes[0]),
-        axis("Share of budget", tickformat=".2~%", rangemode="tozero") if flat else axis(axes[1]),
-        height=260 if flat else 420,
-    )
+    caption = f"The {'stems' if flat else 'discs'} show each site's share of the budget."
+    caption += " Diamonds are the sites that the plan uses." if chosen else ""
+    upward = axis("Share of budget", tickformat=".2~%", rangemode="tozero") if flat else axis(axes[1])
+    return Panel(f"Where to read {sensor}", caption, traces, axis(axes[0]), upward, height=260 if flat else 420)
 
 
 def _rows(result: Scored) -> tuple[list[float], dict[str, Any]]:
@@ -112,11 +107,6 @@ def timetable(result: Scored) -> Panel:
                 },
             }
         )
-    return Panel(
-        "Where and when" if result.sites else "Which sensor, and when",
-        "The darker a cell, the more of the budget the schedule spends there.",
-        traces,
-        spanning(schedule.times, result.time_unit),
-        upward,
-        height=380,
-    )
+    title = "Where and when" if result.sites else "Which sensor, and when"
+    caption = "The darker a cell, the more of the budget the schedule spends there."
+    return Panel(title, caption, traces, spanning(schedule.times, result.time_unit), upward, height=380)

@@ -145,12 +145,6 @@ def _place(panel: Panel, layout: dict[str, Any], number: int, up: list[float]) -
     place = {"x": 0, "y": up[1], "xref": "paper", "yref": "paper", "xanchor": "left", "yanchor": "bottom"}
     heading = {"text": f"<b>{label(panel.title)}</b>", "showarrow": False, "yshift": 28, "font": {"size": 13}}
     layout["annotations"].append(place | heading)
-    return [
-        {
-            **trace,
-            "xaxis": f"x{first}",
-            "yaxis": f"y{second if trace.get('yaxis') == 'y2' else first}",
-            "legend": f"legend{first}",
-        }
-        for trace in panel.traces
-    ]
+    upward = (f"y{second if trace.get('yaxis') == 'y2' else first}" for trace in panel.traces)
+    shared = {"xaxis": f"x{first}", "legend": f"legend{first}"}
+    return [trace | shared | {"yaxis": name} for trace, name in zip(panel.traces, upward, strict=True)]
