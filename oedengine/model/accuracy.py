@@ -18,7 +18,7 @@ SIGNAL_ERROR, FISHER_ERROR = 0.01, 1e-4
 """What two solutions may differ by: a reading, in sds of its noise; a Fisher matrix, relative to its diagonal."""
 # A quantity may differ by this share of its spread over the draws, or of its size.
 _QUANTITY_ERROR = (1e-3, 1e-6)
-_ROUGH, _FIRST, _TIGHTEST = 1e-4, 1e-6, 1e-13
+_ROUGH, _FIRST, _TIGHTEST = 1e-4, 1e-5, 1e-13
 # The first floor, as a share of a state's size, and what each tightening multiplies it by.
 _FLOOR = 1e-6
 # The pilot's draws reach a little further into the tails than the prior's own.
