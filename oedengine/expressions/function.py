@@ -104,6 +104,15 @@ class Function:
         paths = [f"{path} (its derivative)" for path in self.paths]
         return Function(entries, (*self.shape, len(column)), self.variables, paths)
 
+    @cached_property
+    def narrow_jacobian(self) -> tuple[Array, "Function"]:
+        """The variables that it depends on, and the Jacobian in those alone."""
+        whole, count = self.jacobian, len(self.variables)
+        used = sorted({index % count for index in whole.entries})
+        column = {variable: place for place, variable in enumerate(used)}
+        entries = {index // count * len(used) + column[index % count]: node for index, node in whole.entries.items()}
+        return np.array(used, dtype=int), Function(entries, (*self.shape, len(used)), self.variables, whole.paths)
+
     def row_symbols(self, row: int) -> frozenset[str]:
         width = len(self._constant) // self.shape[0]
         found = (self.entries.get(row * width + column, ZERO).symbols for column in range(width))

@@ -1,7 +1,7 @@
 """What every method offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Self
 
@@ -196,6 +196,13 @@ class Method(ABC):
     @abstractmethod
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
         """Filter from the model's start on these observations alone. `times` hold theirs, and end at the end."""
+
+    def out_of_reach(self, counts: Array, improve: Callable[[Array, Array], Array] | None = None) -> str | None:
+        """Why no refinement could resolve these readings, if a quick estimate shows it.
+
+        With `improve`, which turns counts and their gain into better counts, it speaks of the best readings.
+        """
+        return None
 
     def diagnose(self, counts: Array) -> list[Notice]:
         """What these readings cannot tell, in the user's names. Raises ProblemError if the value is unbounded."""

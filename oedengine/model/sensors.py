@@ -141,12 +141,12 @@ class Sensors:
     def whitened(self, t: float | Array, x: Array) -> Array:
         return self.whiten(t, self.read(t, x))
 
-    def whitened_jacobian(self, t: float | Array, x: Array) -> Array:
-        """∂h/∂x as `[row, variable, *batch]`."""
-        t = _aligned(t, x)
-        slopes = self.signal.jacobian(t, x)
+    def whitened_jacobian(self, t: float | Array, x: Array, narrow: bool = False) -> Array:
+        """∂h/∂x as `[row, variable, *batch]`; with `narrow`, in the variables of `signal.narrow_jacobian`."""
+        t, jacobian = _aligned(t, x), self.signal.narrow_jacobian[1] if narrow else self.signal.jacobian
+        slopes = jacobian(t, x)
         bad, sd = ~np.isfinite(slopes), self.sd(t, self.read(t, x))
-        self.signal.jacobian.refuse(bad & self.open(t)[self.row_channel][:, None], t, x)
+        jacobian.refuse(bad & self.open(t)[self.row_channel][:, None], t, x)
         return self.decorrelate(t, np.where(bad, 0, slopes) / sd[:, None])
 
     def sd(self, t: float | Array, g: Array) -> Array:

@@ -1,6 +1,6 @@
 """Draws that have been solved once, and can be read at any times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from oedengine.results import Notice
 
 # A jump is found by solving again across it, from this share of the time span before it to as long after.
 _ACROSS = 1e-6
+_NUMBERS_IN_A_PART = 2**21
 
 
 def unpack(times: Array, values: Array, notices: tuple[Notice, ...]) -> Paths:
@@ -62,6 +63,12 @@ class Track:
     def paths(self, times: Array) -> Paths:
         """At ascending times."""
         return unpack(times, self._values(times, self.begin.doses.meet(times, self.begin.slack)), self.notices)
+
+    def in_parts(self, times: Array) -> Iterator[tuple[slice, Paths]]:
+        """The paths at a few of the times after another, so that what is made of them stays in the cache."""
+        size = max(_NUMBERS_IN_A_PART // self.begin.x.size, 8) if self.solution else max(len(times), 1)
+        for first in range(0, len(times), size):
+            yield slice(first, first + size), self.paths(times[first : first + size])
 
     def step_ends(self, draw: int = 0) -> Array:
         """The times at which the solver's steps ended. They are close together where the path changes fast."""

@@ -1,6 +1,7 @@
 """The values that are reported: at the resolution that each design needs, on samples that chose nothing."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from enum import IntEnum
 
@@ -67,7 +68,13 @@ class Scorer:
     def at_resolution(self, resolution: Resolution) -> Method:
         return self._on_candidates.setdefault(resolution, self.base.at_resolution(resolution))
 
+    def give_up_early(self, design: Design, improve: Callable[[Array, Array], Array] | None = None) -> None:
+        """Raise Unusable now if refining would end so; see `Method.out_of_reach`."""
+        if self._may_give_up and (failure := self.base.at(design.times).out_of_reach(design.counts, improve)):
+            raise Unusable(failure)
+
     def refine(self, design: Design, start: Resolution = COARSEST, precisions: bool = False) -> Refinement:
+        self.give_up_early(design)
         on_candidates = np.array_equal(design.times, self.base.times)
         method = self.base if on_candidates else self.base.at(design.times)
         try:

@@ -88,7 +88,14 @@ def search_space(method: Method, feasible: FeasibleSet) -> SearchSpace:
 
 def survey(context: Context, feasible: FeasibleSet) -> Survey:
     design = Design.of_weights(feasible, feasible.uniform)
-    method = context.scorer_on(feasible.candidates).refine(design).method
+    scorer = context.scorer_on(feasible.candidates)
+
+    def improve(counts: Array, gain: Array) -> Array:
+        earned = counts * gain
+        return feasible.readings * feasible.rescale(earned / earned.sum()) if earned.any() else counts
+
+    scorer.give_up_early(design, improve)
+    method = scorer.refine(design).method
     found = method.estimate(design.counts, EstimateOptions(samples=64, stream=(Stream.PILOT,)))
     blind, all_blind = blind_sensors(feasible.candidates, found.gain, found.value)
     if all_blind:

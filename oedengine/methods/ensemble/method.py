@@ -1,6 +1,6 @@
 """The `ensemble` method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property
@@ -14,6 +14,7 @@ from oedengine.methods.base import COARSEST, Axis, Belief, EstimateOptions, Inac
 from oedengine.methods.ensemble.atoms import MOST_ATOMS, AtomPlacer
 from oedengine.methods.ensemble.filtering import data_notices, follow
 from oedengine.methods.ensemble.focus import find_focus
+from oedengine.methods.ensemble.reach import Reach
 from oedengine.methods.ensemble.replicas import inaccuracy
 from oedengine.methods.ensemble.sampler import EnsembleSampler, Tables
 from oedengine.methods.ensemble.signals import Signals
@@ -34,6 +35,7 @@ class _Shared:
         self.focus = find_focus(study)
         self.placer = AtomPlacer(study, self.focus, study.data)
         self.atoms = cache(self.placer.atoms)
+        self.reach = Reach(study)
         self.targets: dict[int, Targets] = {}
         """By level, for quantities that are the same at all times."""
 
@@ -103,6 +105,9 @@ class Ensemble(SampledMethod):
     def notices(self) -> list[Notice]:
         study, tables = self.study, self.tables
         return [*tables.signals.notices, *data_notices(study, study.data, tables.atoms, tables.discrete)]
+
+    def out_of_reach(self, counts: Array, improve: Callable[[Array, Array], Array] | None = None) -> str | None:
+        return self.shared.reach.exceeded(self.times, counts, improve)
 
     def diagnose(self, counts: Array) -> list[Notice]:
         """By the linearised model, since atoms have no notion of direction."""

@@ -97,9 +97,11 @@ class Draws:
 
     def sensors(self, times: Array) -> Array:
         """`[draw, coordinate, row, time]`"""
-        if not len(times):
-            return np.empty((*self.known.shape[:2], len(self.study.system.sensors.row_channel), 0))
-        return sensor_sensitivities(self.study.system, self.track.paths(times)).transpose(3, 1, 0, 2)
+        system = self.study.system
+        found = np.empty((*self.known.shape[:2], len(system.sensors.row_channel), len(times)))
+        for part, paths in self.track.in_parts(times):
+            found[..., part] = sensor_sensitivities(system, paths).transpose(3, 1, 0, 2)
+        return found
 
     def projections(self, times: Array) -> Array:
         """`[draw, time, quantity, coordinate]`"""

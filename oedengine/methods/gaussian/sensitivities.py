@@ -14,32 +14,37 @@ from oedengine.study import Study
 _FEW_VARIABLES = 12
 
 
-def _carried(sensitivities: Array, paths: Paths) -> Array:
-    """`[row, variable, time, draw]` times the paths' tangents, if they have any."""
-    if paths.tangents is None:
-        return sensitivities
-    # A reading depends on few of the variables, and a track holds only those.
-    carried = np.zeros((len(sensitivities), *paths.tangents.shape[1:]))
-    for row, used in enumerate(np.asarray(sensitivities.any(axis=(2, 3)))):
+def _carried(slopes: Array, variables: Array, tangents: Array) -> Array:
+    """`slopes[row, variable, time, draw]`, in these variables, times the tangents."""
+    carried = np.zeros((len(slopes), *tangents.shape[1:]))
+    for row, used in enumerate(np.asarray(slopes.any(axis=(2, 3)))):
         if used.sum() > _FEW_VARIABLES:
-            np.einsum("vtm,vctm->ctm", sensitivities[row], paths.tangents, out=carried[row])
+            np.einsum("vtm,vctm->ctm", slopes[row], tangents[variables], out=carried[row])
             continue
-        for variable in np.flatnonzero(used):
-            carried[row] += sensitivities[row, variable] * paths.tangents[variable]
+        for place in np.flatnonzero(used):
+            carried[row] += slopes[row, place] * tangents[variables[place]]
     return carried
 
 
 def sensor_sensitivities(system: System, paths: Paths) -> Array:
-    """Of the whitened readings, as `[row, coordinate, time, draw]`."""
-    jacobian = system.sensors.whitened_jacobian
-    return paths.per_row(system, lambda side: _carried(jacobian(side.times[:, None], side.x), side))
+    """Of the whitened readings, as `[row, coordinate, time, draw]`; without tangents, in the variables."""
+    sensors = system.sensors
+
+    def read(side: Paths) -> Array:
+        slopes = sensors.whitened_jacobian(side.times[:, None], side.x, narrow=side.tangents is not None)
+        return slopes if side.tangents is None else _carried(slopes, sensors.signal.narrow_jacobian[0], side.tangents)
+
+    return paths.per_row(system, read)
 
 
 def quantity_sensitivities(study: Study, paths: Paths) -> Array:
     """`[draw, time, quantity, coordinate]`"""
-    quantities = study.objective.quantities
-    quantities.finite(paths.times[:, None], paths.x)
-    return _carried(quantities.jacobian.finite(paths.times[:, None], paths.x), paths).transpose(3, 2, 0, 1)
+    quantities, times = study.objective.quantities, paths.times[:, None]
+    quantities.finite(times, paths.x)
+    if paths.tangents is None:
+        return quantities.jacobian.finite(times, paths.x).transpose(3, 2, 0, 1)
+    variables, jacobian = quantities.narrow_jacobian
+    return _carried(jacobian.finite(times, paths.x), variables, paths.tangents).transpose(3, 2, 0, 1)
 
 
 def whitened(system: System, paths: Paths) -> Array:
