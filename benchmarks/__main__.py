@@ -1,5 +1,6 @@
 """`python -m benchmarks [NAME…]` runs the benchmarks, each in a process of its own, and prints Markdown tables."""
 
+import os
 import platform
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from oedengine.runtime import available_cores
 # Each with the peer that it needs.
 BENCHMARKS = {
     "examples": None,
+    "solver": "roadrunner",
+    "release": None,
     "ensemble": "pyro",
     "kalman": "jax",
     "zakai": "jax",
@@ -23,6 +26,7 @@ BENCHMARKS = {
     "space": None,
     "service": None,
 }
+NEED_MODELS = ("solver", "release")
 
 
 def main(names: list[str]) -> int:
@@ -34,6 +38,8 @@ def main(names: list[str]) -> int:
     for name in names or BENCHMARKS:
         if (peer := BENCHMARKS[name]) and not find_spec(peer):
             print(f'\n{name} is skipped: it needs {peer}, from the extra "peers".', flush=True)
+        elif name in NEED_MODELS and "MODELS" not in os.environ:
+            print(f"\n{name} is skipped: set MODELS to a folder of published models' case files.", flush=True)
         elif subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
             failed.append(name)
     if failed:

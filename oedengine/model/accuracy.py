@@ -10,6 +10,7 @@ from oedengine.arrays import Array
 from oedengine.expressions.function import Function
 from oedengine.model.starts import Starts
 from oedengine.model.system import System
+from oedengine.ode.kernel.frame import Action
 from oedengine.ode.solver import Settings, Solution, Solver, Start
 from oedengine.results import Notice
 from oedengine.runtime import Runtime
@@ -21,6 +22,8 @@ _QUANTITY_ERROR = (1e-3, 1e-6)
 _ROUGH, _FIRST, _TIGHTEST = 1e-4, 1e-5, 1e-13
 # The first floor, as a share of a state's size, and what each tightening multiplies it by.
 _FLOOR = 1e-6
+# A state that falls by this factor in the pilot, and rises again, may fall below its floor for other draws.
+_DIP = 100
 # The pilot's draws reach a little further into the tails than the prior's own.
 _DRAWS, _DRAWS_WITH_SENSITIVITIES, _WIDENING = 16, 4, 1.3
 _MOST_STATES_FOR_MANY_DRAWS = 100
@@ -98,8 +101,19 @@ class Pilot:
         sizes = np.abs(np.concatenate([values, x[:, None, ~solution.failed]], axis=1)[: self._size]).max(axis=1)
         sizes = np.median(sizes, axis=1)
         sizes = np.where(sizes > _FLOOR**2 * floor, sizes, floor)
-        floors = np.where(self._read_near_zero(values, sizes), 0, _FLOOR)
+        floors = np.where(self._read_near_zero(values, sizes) | self._recovering(values, sizes, start), 0, _FLOOR)
         return replace(settings, sizes=sizes, floors=floors, steps=float(solution.steps[~solution.failed].max()))
+
+    def _recovering(self, x: Array, sizes: Array, start: Start) -> Array:
+        """`[state]`: whether it sinks and grows back, as an epidemic does between waves, and so magnifies its lows.
+
+        A state that is dosed comes back whatever its lows were.
+        """
+        heights = np.abs(x[: self._size])
+        earlier, later = (np.maximum.accumulate(heights[:, ::way], axis=1)[:, ::way] for way in (1, -1))
+        recovers = (np.minimum(earlier, later) > _DIP * heights) & (later > sizes[:, None, None] / _DIP)
+        dosed = start.doses.row[start.doses.action == Action.ADD]
+        return np.asarray(recovers.any(axis=(1, 2))) & ~np.isin(np.arange(self._size), dosed)
 
     def _read_near_zero(self, x: Array, sizes: Array) -> Array:
         """`[state]`: whether a reading or a quantity tells apart values below the usual floor, as a logarithm does."""

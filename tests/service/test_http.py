@@ -38,6 +38,23 @@ def test_every_task_runs(client, task):
     assert job.task == job.result().task == task
 
 
+def test_a_stiff_model_with_a_switch_is_planned_by_a_worker_as_it_is_in_process(client):
+    """A cascade of kinases, each binding ten thousand times as fast as it acts, behind a pulse of unknown length."""
+    states, parameters = {}, {"pulse": {"distribution": "lognormal", "median": 5, "log_sd": 0.2}}
+    for level, source in enumerate(["where(t < pulse, 1, 0)", "active0", "active1"]):
+        parameters[f"k{level}"] = {"distribution": "lognormal", "median": 0.8, "log_sd": 0.3}
+        binding = f"1e4 * ({source} * free{level} - bound{level})"
+        states[f"free{level}"] = {"initial": 1, "drift": f"0.2 * active{level} - {binding}"}
+        states[f"bound{level}"] = {"initial": 0, "drift": f"{binding} - k{level} * bound{level}"}
+        states[f"active{level}"] = {"initial": 0, "drift": f"k{level} * bound{level} - 0.2 * active{level}"}
+    sensors = {name: {"observes": name, "noise": {"sd": 0.1}} for name in ("active0", "active2")}
+    problem = {"time": {"end": 30, "points": 31}, "parameters": parameters, "states": states, "sensors": sensors}
+    problem |= {"budget": 5, "solver": {"method": "linearised"}}
+    job = client.submit(problem)
+    assert_undisturbed(job, problem)
+    assert job.result().plan.value > job.result().uniform > 0
+
+
 def test_a_submission_answers_with_the_job_and_its_place(service):
     response = service.http.post("/v1/jobs", json=tiny())
     assert response.status_code == 202
