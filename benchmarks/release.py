@@ -33,7 +33,9 @@ print(json.dumps(found and [*found, f"{memory} MiB"]))
 def _python(folder: Path, *arguments: str, **options: object) -> str:
     environment = os.environ | {"PYTHONPATH": str(folder)}
     command = [sys.executable, *arguments]
-    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=True, **options).stdout
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, check=True, **options
+    ).stdout
 
 
 def _plan(folder: Path, problem: dict, limit: float | None = None) -> tuple[float, list | None]:

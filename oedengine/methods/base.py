@@ -212,7 +212,7 @@ class Method(ABC):
         """True paths from the prior, with process noise if there is any. The model's data play no part."""
         if self.system.noisy:
             return self.study.sde.sample_paths(times, draws, generator)
-        return self.study.ode.prior_paths(generator.standard_normal((self.system.prior.dimension, draws)), times)
+        return self.study.ode.sample(generator, draws, times)
 
     def at(self, times: Array) -> Self:
         """The same method on other times."""

@@ -10,6 +10,7 @@ from oedengine.arrays import Array
 from oedengine.expressions.function import Function
 from oedengine.model.starts import Starts
 from oedengine.model.system import System
+from oedengine.ode.equations import RESIDUE
 from oedengine.ode.kernel.frame import Action
 from oedengine.ode.solver import Settings, Solution, Solver, Start
 from oedengine.results import Notice
@@ -112,6 +113,8 @@ class Pilot:
         heights = np.abs(x[: self._size])
         earlier, later = (np.maximum.accumulate(heights[:, ::way], axis=1)[:, ::way] for way in (1, -1))
         recovers = (np.minimum(earlier, later) > _DIP * heights) & (later > sizes[:, None, None] / _DIP)
+        # One that changes sign passes zero as any other value, and may come to rest there within rounding.
+        recovers &= x[: self._size].min(axis=1, keepdims=True) >= -RESIDUE * sizes[:, None, None]
         dosed = start.doses.row[start.doses.action == Action.ADD]
         return np.asarray(recovers.any(axis=(1, 2))) & ~np.isin(np.arange(self._size), dosed)
 
@@ -192,6 +195,10 @@ class Pilot:
     def _settle(self, start: Start, settings: Settings, compare: Callable[[Array, Array], float]) -> Accuracy:
         while True:
             solution, stepping = self._solve(start, settings), settings
+            if solution.failed.any() and not settings.floors.all():
+                # Rounding errors cannot be followed without a floor.
+                settings = replace(settings, floors=np.where(settings.floors > 0, settings.floors, _FLOOR**2))
+                continue
             if settings.scheme == "exponential":
                 stepping = tightened(self._stepping, _FIRST / 100)
             finer = replace(tightened(stepping, stepping.relative / 100), floors=stepping.floors * _FLOOR)

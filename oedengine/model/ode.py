@@ -88,6 +88,15 @@ class OdeSolver:
             return Paths(times, runs.at(times, pick(z[0], len(runs))))
         return self.solve(self.system.begin(z), times, tolerance=tolerance)
 
+    def sample(self, generator: np.random.Generator, draws: int, times: Array) -> Paths:
+        """Random paths from the prior. Spare draws take the place of any that fail."""
+        z = generator.standard_normal((self.system.prior.dimension, draws))
+        if self.system.runs:
+            return self.prior_paths(z, times)
+        z = np.hstack([z, generator.spawn(1)[0].standard_normal((len(z), 16 + draws // 8))])
+        usable, track = self.screen(self.starts(z), whole=True)
+        return track.of(usable & (np.cumsum(usable) <= draws)).paths(times)
+
     def solve(
         self,
         x: Array,
@@ -150,13 +159,18 @@ class OdeSolver:
         return self._solver.solve(start, NOTHING, settings, self.runtime, keep=True)
 
     def screen(
-        self, x: Array, tangents: Array | None = None, weights: Array | None = None, tolerance: float = AS_NEEDED
+        self,
+        x: Array,
+        tangents: Array | None = None,
+        weights: Array | None = None,
+        tolerance: float = AS_NEEDED,
+        whole: bool = False,
     ) -> tuple[Array, Track]:
         """Which draws the model works for over the whole horizon, and their track, with a warning about the rest.
 
-        The track holds only the variables that the sensors and the quantities use. Raises if too many draws fail.
+        Unless `whole`, it holds only the variables that the sensors and the quantities use. Raises if too many fail.
         """
-        usable, track = self._usable(x, tangents, tolerance)
+        usable, track = self._usable(x, tangents, tolerance, whole)
         if usable.all():
             return usable, track
         weights = np.ones(len(usable)) if weights is None else weights
@@ -175,9 +189,11 @@ class OdeSolver:
         z = np.random.default_rng(0).standard_normal((self.system.prior.dimension, _ENOUGH_TO_COUNT))
         return 1 - float(self._usable(self.starts(z), None, AS_NEEDED)[0].mean())
 
-    def _usable(self, x: Array, tangents: Array | None, tolerance: float) -> tuple[Array, Track]:
+    def _usable(self, x: Array, tangents: Array | None, tolerance: float, whole: bool = False) -> tuple[Array, Track]:
         system = self.system
         usable = np.isfinite(x).all(axis=0) & ~system.inputs.impossible(x)
+        if tangents is not None:
+            usable &= np.isfinite(tangents).all(axis=(0, 1))
         if not usable.any():
             raise self._fault(x[:, :1])
         if not usable.all():
@@ -185,7 +201,7 @@ class OdeSolver:
             stand_in = np.where(usable, np.arange(len(usable)), usable.argmax())
             x, tangents = x[:, stand_in], None if tangents is None else tangents[..., stand_in]
         start = self._starts.of(x, tangents, None, system.end, tolerance, strict=False)
-        track = self._track(start, tolerance, self._read_variables, strict=False)
+        track = self._track(start, tolerance, None if whole else self._read_variables, strict=False)
         if track.solution is not None:
             return usable & ~track.solution.failed & self._defined(track.paths(self._checked_times)), track
         block = max(1, _BLOCK // (len(self._checked_times) * len(x)))

@@ -143,9 +143,9 @@ class System:
         """`x[variable, draw]` at the start, for the prior's coordinates `z[dimension, draw]`."""
         return self.initial.finite(self.start, self.prior.draw(z))
 
-    def begin_tangents(self, z: Array) -> Array:
+    def begin_tangents(self, z: Array, strict: bool = True) -> Array:
         """`[variable, coordinate, draw]` at the start, in the coordinates of `Prior.tangents`."""
-        slopes = self.initial.jacobian.finite(self.start, self.prior.draw(z))
+        slopes = (self.initial.jacobian.finite if strict else self.initial.jacobian)(self.start, self.prior.draw(z))
         return np.moveaxis(np.moveaxis(slopes, -1, 0) @ np.moveaxis(self.prior.tangents(z), -1, 0), 0, -1)
 
     @cached_property

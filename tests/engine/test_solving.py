@@ -87,7 +87,9 @@ def test_the_time_to_a_peak_is_not_known_exactly():
 
     def peak(rate):
         """dS/dt = −R S I / 1000, with I = 1000 − S + 1000 log(S / 990) / R."""
-        return integrate.quad(lambda s: 1000 / (rate * s * (1000 - s + 1000 * np.log(s / 990) / rate)), 1000 / rate, 990)[0]
+        return integrate.quad(
+            lambda s: 1000 / (rate * s * (1000 - s + 1000 * np.log(s / 990) / rate)), 1000 / rate, 990
+        )[0]
 
     assert precision["T"].after / precision["R"].after == pytest.approx((peak(1.9999) - peak(2.0001)) / 2e-4, rel=1e-5)
 
@@ -105,9 +107,13 @@ def failing(share):
     return {
         "states.x.drift": one_state("-k * x^2", end=1e4, parameters=law),
         "states.x.initial": one_state("-x", start="sqrt(k)", parameters=law),
-        r"inputs\[0\].duration": one_state("-x", parameters=law, inputs=[{"state": "x", "amount": 1, "time": 0, "duration": "k"}]),
+        r"inputs\[0\].duration": one_state(
+            "-x", parameters=law, inputs=[{"state": "x", "amount": 1, "time": 0, "duration": "k"}]
+        ),
         "sensors.y.observes": one_state("-x", "x * log(k)", parameters=law),
-        r"objective.of\[0\]": one_state("-x", "x * k", parameters=law, objective={"kind": "variance", "of": ["log(k)"]}),
+        r"objective.of\[0\]": one_state(
+            "-x", "x * k", parameters=law, objective={"kind": "variance", "of": ["log(k)"]}
+        ),
     }
 
 
@@ -173,7 +179,15 @@ def test_hundreds_of_stiff_states_with_dozens_of_unknowns():
     for t in times:
         gaps = rates[:, None] - rates
         close = np.abs(gaps) < 1e-7
-        kernel = np.where(close, t * np.exp(rates * t), (np.exp(rates * t)[:, None] - np.exp(rates * t)) / (gaps + close))
+        kernel = np.where(
+            close, t * np.exp(rates * t), (np.exp(rates * t)[:, None] - np.exp(rates * t)) / (gaps + close)
+        )
         rows += [[(shapes[c] * shapes[cell]) @ kernel @ (shapes[cell] * start) * 200 for cell in lossy] for c in read]
     information = np.linalg.slogdet(np.eye(len(rows)) + np.array(rows) @ np.transpose(rows))[1] / 2
     assert found.value == pytest.approx(information, rel=1e-3)
+
+
+def test_a_damped_swing_may_come_to_rest_within_rounding():
+    spring = one_state("v", "x + v", 0.01, end=300)
+    spring["states"]["v"] = {"initial": 0, "drift": "-k * (x - 0.3) - v - (x - 0.3)^3"}
+    assert not study_of(spring).ode.prior_paths(Z, np.array([300.0])).notices

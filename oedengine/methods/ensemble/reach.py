@@ -37,7 +37,7 @@ class Reach:
         if study.data or system.prior.dimension < _FEWEST_UNKNOWNS or discrete_sizes(system).any():
             return None
         z = generator_for(0, 105).standard_normal((system.prior.dimension, _DRAWS))
-        return study.ode.screen(system.begin(z), system.begin_tangents(z))[1]
+        return study.ode.screen(study.ode.starts(z), system.begin_tangents(z, strict=False))[1]
 
     def exceeded(self, times: Array, counts: Array, improve: Callable[[Array, Array], Array] | None) -> str | None:
         system = self._study.system

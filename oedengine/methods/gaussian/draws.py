@@ -78,10 +78,10 @@ def axes(study: Study, growth: int) -> list[Axis]:
     return [Axis("atoms", tolerance, _LIMIT, room, warning, fixed=_chosen(study) is not None)]
 
 
-def prior_draws(study: Study, count: int) -> tuple[Array, Array]:
-    """The variables at the start, and their tangents."""
+def prior_draws(study: Study, count: int, strict: bool = True) -> tuple[Array, Array]:
+    """The variables at the start, and their tangents. Without `strict`, NaN where there are none."""
     z = normal_points(study, study.system.prior.dimension, count)
-    return study.system.begin(z), study.system.begin_tangents(z)
+    return study.system.begin(z) if strict else study.ode.starts(z), study.system.begin_tangents(z, strict)
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,9 @@ class Linearisation:
     def _draws(self, count: int) -> Draws:
         study = self.study
         entries = Entries.of(study, study.data)
-        x, tangents = self.fit.unknowns.begin(self.fit.draws(count)) if len(entries) else prior_draws(study, count)
+        x, tangents = (
+            self.fit.unknowns.begin(self.fit.draws(count)) if len(entries) else prior_draws(study, count, strict=False)
+        )
         # Whether guesses can be told apart is a question of rank, which needs more digits than a prior's average.
         usable, track = study.ode.screen(x, tangents, tolerance=TIGHT if study.system.prior.flat.any() else AS_NEEDED)
         known, notices = np.tile(np.diag(1.0 - study.system.prior.flat), (usable.sum(), 1, 1)), list(track.notices)
