@@ -238,8 +238,8 @@ def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays
     for node in range(last - 1, first - 1, -1):
         step, slot, place = steps[node], slots[node], node - origin
         if weights[node] > 0:
-            rows = factors[place] if logs else projections[projection_of[node]]
-            _add_square(size, adjoint, rows[: ranks[projection_of[node]]], weights[node], work)
+            factor = factors[place] if logs else projections[projection_of[node]]
+            _add_square(size, adjoint, factor[: ranks[projection_of[node]]], weights[node], work)
         if slot >= 0:
             for i in range(size):
                 peaks[i] = max(peaks[i], adjoint[i, i])
