@@ -4,14 +4,16 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
+Item = TypeVar("Item")
+Found = TypeVar("Found")
 Tally = dict[str, Any]
 """What one block returns: name → NumPy array of floats."""
 
@@ -94,6 +96,32 @@ class Runtime:
         if self._interrupted:
             return "interrupted"
         return "time_limit" if self.deadline is not None and time.monotonic() >= self.deadline else None
+
+    @cached_property
+    def _helpers(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(max(self.threads - 1, 1))
+
+    def map(self, work: Callable[[Item], Found], items: Sequence[Item], threads: int | None = None) -> list[Found]:
+        """`work` of each item, on this machine's threads. The caller works too, so calls may be nested."""
+        found, waiting = dict[int, Found](), iter(range(len(items)))
+
+        def serve() -> None:
+            try:
+                for index in waiting:
+                    self.check()
+                    found[index] = work(items[index])
+            finally:
+                # After an error, the other threads find nothing left to do.
+                deque(waiting, maxlen=0)
+
+        helpers = [self._helpers.submit(serve) for _ in range(min(threads or self.threads, len(items)) - 1)]
+        try:
+            serve()
+        finally:
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+        return [found[index] for index in range(len(items))]
 
     def map_blocks(self, batch: Batch) -> Iterator[Tally]:
         """The tallies in block order. The caller may close the iterator early; few are held at once."""

@@ -1,6 +1,6 @@
 """Draws that have been solved once, and can be read at any times."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,11 +64,10 @@ class Track:
         """At ascending times."""
         return unpack(times, self._values(times, self.begin.doses.meet(times, self.begin.slack)), self.notices)
 
-    def in_parts(self, times: Array) -> Iterator[tuple[slice, Paths]]:
-        """The paths at a few of the times after another, so that what is made of them stays in the cache."""
-        size = max(_NUMBERS_IN_A_PART // self.begin.x.size, 8) if self.solution else max(len(times), 1)
-        for first in range(0, len(times), size):
-            yield slice(first, first + size), self.paths(times[first : first + size])
+    def parts(self, times: int) -> list[slice]:
+        """So many times in stretches that are best read one by one, as what is made of each stays in the cache."""
+        size = max(_NUMBERS_IN_A_PART // self.begin.x.size, 8) if self.solution else max(times, 1)
+        return [slice(first, first + size) for first in range(0, times, size)]
 
     def step_ends(self, draw: int = 0) -> Array:
         """The times at which the solver's steps ended. They are close together where the path changes fast."""

@@ -1,8 +1,7 @@
 """Some draws solved by one scheme: handed to the kernel a group of lanes at a time, on every core."""
 
-from collections import deque
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -149,29 +148,17 @@ class Batch:
         return int(min(self._runtime.threads, self._groups, 1 + self._groups * cost / _WORTH_A_THREAD))
 
     def _run(self, work: Callable[[Workspace, _Chunk], None], request: dict[str, Array | float], threads: int) -> None:
-        settings, functions, waiting = self._settings | request, self._functions, iter(self._chunks)
+        settings, functions, spaces = self._settings | request, self._functions, dict[int, Workspace]()
 
-        def serve() -> None:
-            space = Workspace(self._layout, self._target, functions, self._runtime.check)
-            space.view("size", len(self._job.sizes))[:] = self._job.sizes[:, None]
-            space.view("opening", 1)[:] = self._job.opening
-            space.table.update(settings)
-            try:
-                for chunk in waiting:
-                    self._runtime.check()
-                    work(space, chunk)
-            finally:
-                # After an error, the other threads find nothing left to do.
-                deque(waiting, maxlen=0)
+        def serve(chunk: _Chunk) -> None:
+            if (thread := threading.get_ident()) not in spaces:
+                spaces[thread] = space = Workspace(self._layout, self._target, functions, self._runtime.check)
+                space.view("size", len(self._job.sizes))[:] = self._job.sizes[:, None]
+                space.view("opening", 1)[:] = self._job.opening
+                space.table.update(settings)
+            work(spaces[thread], chunk)
 
-        if threads == 1:
-            return serve()
-        with ThreadPoolExecutor(threads - 1) as pool:
-            helpers = [pool.submit(serve) for _ in range(threads - 1)]
-            serve()
-        for helper in helpers:
-            helper.result()
-        return None
+        self._runtime.map(serve, self._chunks, threads)
 
     def _call(self, space: Workspace, function: str, chunk: _Chunk, first: int) -> int:
         space.table.update({"first_group": first, "last_group": chunk.last, "blocks": chunk.blocks})

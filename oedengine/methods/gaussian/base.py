@@ -1,6 +1,7 @@
 """What `kalman` and `linearised` share: a criterion on their times."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
 
@@ -10,6 +11,7 @@ from oedengine.arrays import NOTHING, Array
 from oedengine.methods.base import Axis, Estimate, EstimateOptions, Method
 from oedengine.methods.gaussian.nodes import FINEST
 from oedengine.results import Notice, distinct
+from oedengine.runtime import Runtime
 
 # The errors of an integral over time at which to refine it, and to warn.
 _QUADRATURE_ERRORS = 2e-4, 1e-3
@@ -21,6 +23,21 @@ class Criterion(Protocol):
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]: ...
 
     def variances(self, counts: Array) -> Array: ...
+
+
+class Averaged:
+    """The mean of criteria on separate draws. Each is small enough for the cache, and threads share them out."""
+
+    def __init__(self, runtime: Runtime, parts: Sequence[Criterion], draws: Sequence[int]) -> None:
+        self._runtime, self._parts, self._shares = runtime, parts, np.array(draws) / sum(draws)
+        self.notices = [notice for part in parts for notice in part.notices]
+
+    def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]:
+        values, gains = zip(*self._runtime.map(lambda part: part.score(counts, with_gain), self._parts), strict=True)
+        return float(self._shares @ values), np.tensordot(self._shares, gains, 1)
+
+    def variances(self, counts: Array) -> Array:
+        return self._shares @ np.array(self._runtime.map(lambda part: part.variances(counts), self._parts))
 
 
 class GaussianMethod(Method):

@@ -99,8 +99,11 @@ class Draws:
         """`[draw, coordinate, row, time]`"""
         system = self.study.system
         found = np.empty((*self.known.shape[:2], len(system.sensors.row_channel), len(times)))
-        for part, paths in self.track.in_parts(times):
-            found[..., part] = sensor_sensitivities(system, paths).transpose(3, 1, 0, 2)
+
+        def fill(part: slice) -> None:
+            found[..., part] = sensor_sensitivities(system, self.track.paths(times[part])).transpose(3, 1, 0, 2)
+
+        self.study.runtime.map(fill, self.track.parts(len(times)))
         return found
 
     def projections(self, times: Array) -> Array:

@@ -12,7 +12,7 @@ from oedengine.arrays import Array
 from oedengine.errors import ProblemError
 from oedengine.methods.base import Axis, Belief, EstimateOptions
 from oedengine.methods.gaussian import draws, fitting
-from oedengine.methods.gaussian.base import Criterion, GaussianMethod
+from oedengine.methods.gaussian.base import Averaged, Criterion, GaussianMethod
 from oedengine.methods.gaussian.diagnosis import diagnose, refuse_unbounded
 from oedengine.methods.gaussian.kalman import nonlinearity
 from oedengine.methods.gaussian.static import Static
@@ -23,6 +23,9 @@ from oedengine.study import Study
 
 if TYPE_CHECKING:
     from oedengine.methods.gaussian.averages import Averages
+
+# Draws are scored in parts whose Fisher matrices have this many entries, which outweighs handing one to a thread.
+_ENTRIES_IN_A_PART = 2**14
 
 
 class _Shared(draws.Linearisation):
@@ -67,7 +70,14 @@ class Linearised(GaussianMethod):
         if study.objective.running:
             return self.shared.averages.without_noise(count, self.times, self.quadrature)
         found = self.shared.draws(count)
-        return Static(study, found.sensors(self.times), found.final_projections, found.known, found.notices)
+        slopes = found.sensors(self.times)
+        size = max(_ENTRIES_IN_A_PART // slopes.shape[1] ** 2, 1)
+        parts = [slice(first, first + size) for first in range(0, len(slopes), size)]
+
+        def static(part: slice) -> Static:
+            return Static(study, slopes[part], found.final_projections[part], found.known[part], found.notices)
+
+        return Averaged(study.runtime, study.runtime.map(static, parts), [len(slopes[part]) for part in parts])
 
     def axes(self) -> list[Axis]:
         return super().axes() + draws.axes(self.study, self.resolution.atoms)
