@@ -6,7 +6,7 @@ from oedengine.cache import cache_folder
 
 # Importing a module of kernels compiles them, or loads them from the cache.
 KERNELS = (
-    "expressions.machine",
+    "expressions.interpreter",
     "methods.ensemble.kernels",
     "methods.gaussian.covariance_sweeps",
     "methods.gaussian.root_sweeps",

@@ -140,20 +140,21 @@ class OdeSolver:
 
     def _track(self, start: Start, tolerance: float, wanted: Array | None, strict: bool) -> Track:
         if not self.system.moves:
-            return Track(start, None, lambda times, before: _still(start, times, before), self._solve_across, ())
+            return Track(start, None, lambda times, before: _still(start, times, before), ())
         settings, notices = self._settings(start, tolerance)
 
         def solve(times: Array, before: bool, keep: bool = False) -> Solution:
             return self._solver.solve(start, times, settings, self.runtime, wanted=wanted, before=before, keep=keep)
 
         if start.x.shape[2] > 1 and self._solver.kept_bytes(start, settings, wanted) > _MOST_KEPT_BYTES:
-            return Track(start, None, lambda times, before: solve(times, before).values, self._solve_across, notices)
+            return Track(start, None, lambda times, before: solve(times, before).values, notices)
         solution = solve(NOTHING, before=False, keep=True)
         if strict:
             self._refuse_failures(start, solution, settings)
-        return Track(start, solution, solution.at, self._solve_across, notices)
+        return Track(start, solution, solution.at, notices)
 
-    def _solve_across(self, x: Array, resume: float | None, last: float) -> Solution:
+    def solve_across(self, x: Array, resume: float | None, last: float) -> Solution:
+        """A short stretch, tightly enough to meet its switches, with the sensitivities to the one draw x."""
         start = self._starts.of(x, np.eye(len(x))[:, :, None], resume, last, TIGHT, strict=True)
         settings = tightened(self._pilot.of_paths.settings, 1e-12)
         return self._solver.solve(start, NOTHING, settings, self.runtime, keep=True)

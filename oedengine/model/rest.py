@@ -12,7 +12,6 @@ from oedengine.expressions.graph import ZERO, Node, substitute
 from oedengine.model import failures
 from oedengine.model.dynamics import compile_drift, compile_events
 from oedengine.model.system import System
-from oedengine.ode.equations import Event
 from oedengine.ode.kernel.driver import SchemeName
 from oedengine.ode.kernel.frame import Status
 from oedengine.ode.solver import Settings, Solution, Solver, Start
@@ -40,14 +39,7 @@ class Rest:
         drift = compile_drift(system.problem, scope, system.states, system.variables).entries
         slopes = self._frozen([drift.get(row, ZERO) for row in range(size)])
         events = [*(system.inputs.events if period else ()), *compile_events(system.problem, scope, system.states)]
-        events = [
-            Event(
-                dict(zip(event.values, self._frozen(list(event.values.values())), strict=True)),
-                event.test and self._frozen([event.test])[0],
-                event.at_start,
-            )
-            for event in events
-        ]
+        events = [event.rewritten(self._frozen) for event in events]
         nodes = [*slopes, *(node for event in events for node in (*event.values.values(), event.test or ZERO))]
         self._uses_time = any("t" in node.symbols for node in nodes)
         self._solver = Solver(slopes, system.states, system.variables[size:], system.inputs.infused, events)

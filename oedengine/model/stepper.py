@@ -15,7 +15,7 @@ from oedengine.ode.doses import Doses
 from oedengine.ode.kernel.frame import Action
 
 if TYPE_CHECKING:
-    from oedengine.expressions.machine import Machine
+    from oedengine.expressions.interpreter import Interpreter
 
 # A draw for which a step of the drift is too long takes four shorter ones, down to this depth.
 _DEEPEST = 3
@@ -30,7 +30,7 @@ class Stepper:
         """`scale[state]` is how much each state varies, and `positive` marks those that cannot pass 0."""
         self.system, self.scale, self.positive, self._strict = system, scale, positive, strict
         self._size, self._light = len(system.states), False
-        self._machine: Machine | None = None
+        self._interpreter: Interpreter | None = None
         self.sources = system.diffusion.factor(system.start, system.begin(_median(system))).shape[1]
         self._additive = system.diffusion.symbols.isdisjoint(system.states)
         self._groups = [np.arange(self.sources)] if self._additive else _commuting_sources(system)
@@ -39,10 +39,10 @@ class Stepper:
 
     def lighter(self) -> "Stepper":
         """One that follows the drift by the midpoint rule where that is safe, at half the cost."""
-        from oedengine.expressions.machine import Machine
+        from oedengine.expressions.interpreter import Interpreter
 
         light = copy(self)
-        light._light, light._machine = True, Machine.of(self.system.drift)
+        light._light, light._interpreter = True, Interpreter.of(self.system.drift)
         return light
 
     def step(self, x: Array, first: float, last: float, normals: Array, turn: int = 0) -> Array:
@@ -126,8 +126,8 @@ class Stepper:
     ) -> Array:
         # The ends are taken from just inside, since the drift may jump there.
         half, inset = length / 2, 1e-6 * length
-        if self._machine and rate is None and not depth:
-            moved, bends = self._machine.midpoint(x, float(t + inset), float(t + half), float(length))
+        if self._interpreter and rate is None and not depth:
+            moved, bends = self._interpreter.midpoint(x, float(t + inset), float(t + half), float(length))
             if (bends * length < _GENTLE * self.scale).all():
                 return self._kept_positive(moved)
         one = self._slope(t + inset, x, rate, depth)

@@ -10,8 +10,6 @@ from oedengine.model.paths import Paths
 from oedengine.ode.solver import Solution, Start
 from oedengine.results import Notice
 
-# A jump is found by solving again across it, from this share of the time span before it to as long after.
-_ACROSS = 1e-6
 _NUMBERS_IN_A_PART = 2**21
 
 
@@ -28,8 +26,6 @@ class Track:
     """None if nothing moves, or if the steps would take too much memory. Then each reading solves again."""
     read: Callable[[Array, bool], Array]
     """The solver's values at some times, and whether before the inputs too."""
-    solve_across: Callable[[Array, float | None, float], Solution]
-    """Solves from a point and a time to a later time, tightly and with the sensitivities to that point."""
     notices: tuple[Notice, ...]
     chosen: Array | None = None
 
@@ -80,26 +76,3 @@ class Track:
         ends, restarts = self.solution.step_ends(draw)
         slack = self.begin.slack
         return np.unique(ends[restarts & (ends > self.start + slack) & (ends < self.stop - slack)])
-
-    def moving_breaks(self, fixed: Array, moving: Array) -> list[float]:
-        """Of a single draw: the `moving` times of inputs that lie in the span, and its switches."""
-        slack, breaks = self.begin.slack, self.breaks()
-        inputs = np.append(np.append(fixed, moving), np.inf)
-        switches = breaks[np.abs(breaks[:, None] - inputs).min(axis=1) > slack]
-        switches = switches[np.diff(switches, prepend=-np.inf) > 2 * _ACROSS * slack / 1e-9]
-        first = self.start + slack if self.begin.resumes else self.start
-        return np.union1d(switches, moving[(moving >= first) & (moving <= self.stop + slack)]).tolist()
-
-    def jump(self, time: float) -> Array:
-        """`[variable, variable]`: what the break at this time adds to the identity, for a single draw's deviations."""
-        reach = _ACROSS * self.begin.slack / 1e-9
-        first = max(time - reach, self.start)
-        opening = first == self.start and not self.begin.resumes
-        x = self.initial if opening else self.at(np.array([first]))[:, 0, 0]
-        solution = self.solve_across(x, None if opening else first, time + reach)
-        ends, restarts = solution.step_ends(0)
-        breaks = ends[restarts & (ends < time + reach)][0 if opening else 1 :]
-        if not len(breaks):
-            return np.zeros((len(x), len(x)))
-        after, before = solution.at(breaks[[0, -1]], before=True)[:, :, 1:, :, 0]
-        return np.linalg.solve(before[:, :, 0].T, after[:, :, 1].T).T - np.eye(len(x))

@@ -14,6 +14,7 @@ from oedengine.ode.equations import RESIDUE, Equations
 from oedengine.ode.kernel import dense, programs
 from oedengine.ode.kernel.driver import SchemeName
 from oedengine.ode.kernel.exponential import Exponential
+from oedengine.ode.kernel.frame import STAGES
 from oedengine.ode.kernel.schemes import Stepping
 from oedengine.ode.workspace import Layout, Workspace, aligned, kernel, runners, target_with
 from oedengine.runtime import Runtime
@@ -74,7 +75,8 @@ class Batch:
         self._recorded = np.arange(size) if scheme == "exponential" else job.wanted[job.wanted < size]
         terms = (Exponential if scheme == "exponential" else Stepping).terms
         self._block = dense.HEADER + terms * len(self._recorded) * (1 + columns)
-        self._step_cost = 8 * (1 + columns) * (equations.length + 8 * size) / (1 + 3 * bool(columns))
+        # A column of sensitivities costs a stage about a quarter of all the programs.
+        self._step_cost = STAGES * (equations.length + STAGES * size) * (1 + columns / 4)
         self._report = aligned(self._groups, size + 3, self._lanes)
         self._chunks: list[_Chunk] = []
 
@@ -108,15 +110,12 @@ class Batch:
     def _functions(self) -> dict[str, tuple[int, Array | None]]:
         """Few draws are interpreted, since that is over before compiling would be. The digits are the same."""
         equations, general = self._equations, runners(self._target)
+        hot = {name: program for name, program in equations.programs.items() if name in _HOT_PROGRAMS}
+        worth_it = self._groups * self._job.steps * STAGES > _WORTH_COMPILING and equations.length <= _MOST_COMPILED
+        if worth_it and self._target not in equations.compiled:
+            equations.compiled[self._target] = compiler.load(programs.straight_line(hot, self._target), self._target)
         functions: dict[str, tuple[int, Array | None]] = {}
-        if self._groups * self._job.steps * 8 > _WORTH_COMPILING and equations.length <= _MOST_COMPILED:
-            equations.compiled.setdefault(self._target, None)
-        if self._target in equations.compiled:
-            hot = {name: program for name, program in equations.programs.items() if name in _HOT_PROGRAMS}
-            library = equations.compiled[self._target] or compiler.load(
-                programs.straight_line(hot, self._target), self._target
-            )
-            equations.compiled[self._target] = library
+        if library := equations.compiled.get(self._target):
             functions = {name: (library.address(name), None) for name in hot}
         for name in equations.programs.keys() - functions.keys():
             functions[name] = general.address("interpret"), equations.programs[name].table

@@ -1,7 +1,7 @@
 """A model's programs for one scheme, and the slots that they work on."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +44,10 @@ class Event:
     """It fires each time this turns true. Without one, only an input fires it."""
     at_start: bool = False
 
+    def rewritten(self, change: Callable[[list[Node]], list[Node]]) -> "Event":
+        *values, test = change([*self.values.values(), self.test or ZERO])
+        return replace(self, values=dict(zip(self.values, values, strict=True)), test=self.test and test)
+
 
 class Drift:
     """What all schemes share: the drift with its switches held, and its derivatives."""
@@ -73,7 +77,7 @@ class Equations:
         self.drift, self.size = drift, len(drift.states)
         self.slots = slots = Slots(frozenset(drift.parameters))
         self.programs: dict[str, Program] = {}
-        self.compiled: dict[Target, Library | None] = {}
+        self.compiled: dict[Target, Library] = {}
         self.products: dict[str, Array] = {}
         """`[entry, (row, variable, slot)]` of the matrices that multiply the sensitivities."""
         self.elimination: tuple[Array, Array] | None = None

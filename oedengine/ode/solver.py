@@ -145,14 +145,7 @@ class Solver:
         self._slopes[: self._size] = with_states(drift)
         for state in infused:
             self._slopes[state] = self._slopes[state] + symbol(f"rate {state}")
-        self._events = [
-            Event(
-                dict(zip(event.values, with_states(event.values.values()), strict=True)),
-                event.test and with_states([event.test])[0],
-                event.at_start,
-            )
-            for event in events
-        ]
+        self._events = [event.rewritten(with_states) for event in events]
         self._equations: dict[tuple[SchemeName, bool], Equations] = {}
 
     def _curve_as_state(self, node: Node) -> Node:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from oedengine import ProblemError
-from oedengine.expressions.machine import Machine
+from oedengine.expressions.interpreter import Interpreter
 from tests.engine.helpers import normal, study_of
 from tests.engine.noisy import noisy, state
 
@@ -85,14 +85,14 @@ def test_the_interpreters_midpoint_step_is_numpys(drift):
     x = np.random.default_rng(0).normal(size=(4, 300))
     early = study.system.drift(0.2, x)
     late = study.system.drift(0.25, x + 0.05 * np.vstack([early, 0 * x[3:]]))
-    moved, bends = Machine.of(study.system.drift).midpoint(x, 0.2, 0.25, 0.1)
+    moved, bends = Interpreter.of(study.system.drift).midpoint(x, 0.2, 0.25, 0.1)
     np.testing.assert_allclose(moved, x + 0.1 * np.vstack([late, 0 * x[3:]]), rtol=1e-12)
     np.testing.assert_allclose(bends, np.abs(late - early).max(axis=1), rtol=1e-10)
 
 
 def test_the_interpreter_leaves_failures_and_other_operations_to_numpy():
-    def machine(drift):
-        return Machine.of(study_of(noisy({"x": state(1, drift, 1)})).system.drift)
+    def interpreter(drift):
+        return Interpreter.of(study_of(noisy({"x": state(1, drift, 1)})).system.drift)
 
-    assert machine("max(x, 0)") is None
-    assert machine("log(x)").midpoint(np.array([[-1.0, *np.ones(300)]]), 0, 0.1, 0.2)[1] == np.inf
+    assert interpreter("max(x, 0)") is None
+    assert interpreter("log(x)").midpoint(np.array([[-1.0, *np.ones(300)]]), 0, 0.1, 0.2)[1] == np.inf

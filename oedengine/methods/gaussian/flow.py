@@ -10,6 +10,7 @@ from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError, quote
 from oedengine.methods.gaussian.algebra import positive, roots
 from oedengine.methods.gaussian.kernels import append_steps, exact_steps
+from oedengine.model.jumps import jumps_along
 from oedengine.model.track import Track
 from oedengine.ode.kernel.frame import Action
 from oedengine.results import Notice
@@ -101,8 +102,8 @@ class Flow:
         given = np.unique(when[reached & doses.jump[:, columns, 0].any(axis=1)])
         jumps = {time: square(doses.given(np.nextafter(time, -np.inf), time)) for time in given.tolist()}
         if track:
-            fixed = np.setdiff1d(when, when[doses.time[:, 1:, 0].any(axis=1) | (doses.action != Action.ADD)])
-            jumps |= {time: track.jump(time) for time in track.moving_breaks(fixed, np.setdiff1d(when, fixed))}
+            plain = np.setdiff1d(when, when[doses.time[:, 1:, 0].any(axis=1) | (doses.action != Action.ADD)])
+            jumps |= jumps_along(self._study.ode, track, plain, np.setdiff1d(when, plain))
         self.jump_times = np.array(sorted(jumps))
         self.jumps = np.array([jumps[time] for time in sorted(jumps)]).reshape(-1, self.size, self.size)
         self._rate_times = np.unique(when[reached & doses.rate[:, columns, 0].any(axis=1)])

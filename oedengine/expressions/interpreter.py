@@ -116,14 +116,14 @@ def _midpoint(
 
 
 @dataclass(frozen=True)
-class Machine:
+class Interpreter:
     program: Array
     """`[step, (operation, target, left, right)]`"""
     numbers: Array
     outputs: Array
 
     @classmethod
-    def of(cls, drift: Function) -> "Machine | None":
+    def of(cls, drift: Function) -> "Interpreter | None":
         """None if the drift is huge, or needs an operation that the interpreter lacks."""
         slopes = [drift.entries.get(row, ZERO) for row in range(drift.shape[0])]
         nodes, names = walk(slopes), {name: slot for slot, name in enumerate([*drift.variables, "t"])}
