@@ -33,9 +33,7 @@ def unsolved(system: System, status: float, time: float, x: Array, sizes: Array)
         fault = f"blows up {when}; check the drift's signs, narrow the prior, or end the horizon earlier"
     elif status == Status.EXHAUSTED:
         state = int(pace.argmax())
-        fault = (
-            f"swings or switches too often to follow beyond the time {when.removeprefix('near ')}; shorten the horizon"
-        )
+        fault = f"swings or switches too often to follow past {when.removeprefix('near ')}; shorten the horizon"
     else:
         # The solver stops at the edge of the drift's domain, so the cause lies just ahead.
         for lapse in (0.0, 1e-12 * span, 1e-9 * span, 1e-6 * span):

@@ -27,6 +27,8 @@ _MOST_COMPILED = 30_000
 # Counted in vector operations, of about a nanosecond each: what repays a thread, and what may pass unchecked.
 _WORTH_A_THREAD, _BETWEEN_CHECKS = 1e6, 5e7
 _CHUNKS_PER_THREAD = 16
+# Draws whose steps together would take more are solved one at a time.
+_MOST_BYTES_FOR_A_GROUP = 2**28
 
 
 @dataclass(frozen=True)
@@ -65,16 +67,17 @@ class Batch:
     def __init__(self, equations: Equations, scheme: SchemeName, job: Job, runtime: Runtime) -> None:
         self._equations, self._scheme, self._job, self._runtime = equations, scheme, job, runtime
         self.draws, columns = job.x.shape[2], job.x.shape[1] - 1
-        wide = compiler.host().lanes
-        self._lanes = 1 if 2 * self.draws <= wide or equations.sparse_pattern else wide
-        self._target, self._layout = target_with(self._lanes), Layout(equations, scheme, columns)
-        self._groups = -(-self.draws // self._lanes)
-        self.width = self._groups * self._lanes
-        """The draws, filled up to whole groups."""
         size = equations.size
         self._recorded = np.arange(size) if scheme == "exponential" else job.wanted[job.wanted < size]
         terms = (Exponential if scheme == "exponential" else Stepping).terms
         self._block = dense.HEADER + terms * len(self._recorded) * (1 + columns)
+        wide = compiler.host().lanes
+        bulky = 8 * wide * self._block * job.steps > _MOST_BYTES_FOR_A_GROUP
+        self._lanes = 1 if 2 * self.draws <= wide or bulky or equations.sparse_pattern else wide
+        self._target, self._layout = target_with(self._lanes), Layout(equations, scheme, columns)
+        self._groups = -(-self.draws // self._lanes)
+        self.width = self._groups * self._lanes
+        """The draws, filled up to whole groups."""
         # A column of sensitivities costs a stage about a quarter of all the programs.
         self._step_cost = STAGES * (equations.length + STAGES * size) * (1 + columns / 4)
         self._report = aligned(self._groups, size + 3, self._lanes)
@@ -96,6 +99,8 @@ class Batch:
             "guards": equations.guards,
             "events": len(equations.drift.events),
             "watches": equations.watches,
+            "saturating": equations.saturating,
+            "saturating_count": len(equations.saturating),
             "has_roots": "domain" in equations.programs,
             "poll_mask": (1 << int(_BETWEEN_CHECKS / self._step_cost).bit_length()) - 1,
             "initial": self._grouped(np.vstack([job.x[:, 0], job.floors, job.x[:, 1:].reshape(-1, self.draws)])),

@@ -97,6 +97,8 @@ class Equations:
             slots.array(name, count)
         resets = self._add_switches(sensitivities) | self._add_events(sensitivities)
         self._add_watches()
+        saturating = pulses.saturating(drift.switched.plain)
+        self.saturating = np.flatnonzero([name in saturating for name in drift.states])
         self._add("drift", slope=drift.slopes)
         if stiff:
             self._add_linear_system()

@@ -1,4 +1,4 @@
-"""The parts of a drift that can hide a smooth, narrow pulse.
+"""The parts of a drift that can hide a smooth, narrow pulse or dip.
 
 Far from a pulse the drift is flat, so the error estimate would let a step leap over it. The argument of its `exp` or
 `tanh` is not flat, and limiting how far that moves makes the steps close in on the pulse.
@@ -32,3 +32,17 @@ def watched(roots: Sequence[Node], moving: Collection[str]) -> dict[Node, Node]:
             if "t" in divisor.symbols:
                 found[apply("log", apply("abs", divisor))] = number(_LOG_OF_A_DIVISOR)
     return found
+
+
+def saturating(roots: Sequence[Node]) -> frozenset[str]:
+    """The symbols in a divisor that is a sum, as x is in x / (K + x).
+
+    With a tiny K such a rate is constant until x all but reaches zero, so a step could carry x straight through.
+    """
+    divisors = [
+        node.arguments[node.operation == "/"]
+        for node in walk(roots)
+        if node.operation == "/"
+        or (node.operation == "^" and node.arguments[1].is_number and node.arguments[1].value < 0)
+    ]
+    return frozenset().union(*(node.symbols for node in walk(divisors) if node.operation in ("+", "hypot")))

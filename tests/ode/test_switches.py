@@ -132,3 +132,18 @@ def test_a_path_that_dips_through_a_switch_and_returns_within_one_step(scheme):
     """Above 0 it falls, and below it follows t − a: so it leaves at t = 1 and is back for good at 2 a − 1."""
     found = Equations({"x": "where(x > 0, -1, t - a)", "y": "x"}, "a").path([1, 0, 1.5], [9], scheme, tangents=True)
     np.testing.assert_allclose(found[:, [0, 3], 0], [[0, 0], [0.5 - 1 / 12, -0.5]], atol=1e-8)
+
+
+@pytest.mark.parametrize("rate", ["x / (1e-8 + x)", "x^2 / (1e-14 + x^2)", "x * (1e-8 + x)^-1"])
+def test_a_saturated_rate_stops_at_zero(scheme, rate):
+    """The fall is straight until the very end, so no error estimate sees the bend."""
+    solution = Equations({"x": f"-a * {rate}"}, "a").solve([10, 2], [3, 8], scheme, 1e-6, tangents=True)
+    # At zero the state is stiff, so the explicit scheme may give up there, and would hand over.
+    assert solution.end(0)[0] > (7.99 if scheme == "stiff" else 4.99)
+    np.testing.assert_allclose(solution.values[0, 0, [0, 2], 0, 0], [4, -3], rtol=1e-6)
+    assert abs(solution.end(0)[1][0]) < 1e-6
+
+
+def test_a_state_in_a_divisor_may_still_change_sign(scheme):
+    found = Equations({"x": "-a * (1 + x^2) / (1 + x^2)"}, "a").path([1, 2], [3], scheme)
+    assert found[0, 0, 0] == pytest.approx(-5)

@@ -28,6 +28,7 @@ _HARMLESS = 1e-4
 _FINEST_LOOK = 1e-10
 # The drift is read this many shortest steps after a start or a switch, where it may be 1 / √t.
 _INSET = 8.0
+_SHORT_OF_ZERO = 0.999
 # Beyond this, squares overflow in whatever uses the path.
 _LARGEST = 1e150
 
@@ -118,6 +119,7 @@ class _Group:
             self.status.set(Status.STALLED, where=last_chance & ~harmless)
         end, crossed = Variable(code, code.select(arrives, stop, time + step)), Variable(code, 0, TRUTH)
         if isinstance(self.scheme, Stepping):
+            self._stop_at_zero(wanted > shortest * _INSET, accepted, factor)
             with code.when(frame.guards + frame.watches > 0):
                 self._look_inside(self.scheme, step, accepted, factor, end, crossed)
         self._accept(accepted.value, step, end.value, arrives | crossed.value)
@@ -139,6 +141,17 @@ class _Group:
         with self.code.loop(frame.states * frame.columns) as entry:
             harmless.set(harmless.value & (abs(frame.column_new[entry]) < math.inf))
         return harmless.value
+
+    def _stop_at_zero(self, can_shorten: Value, accepted: Variable, factor: Variable) -> None:
+        """Refuse a step that takes a saturating state below zero, and aim the next just short of that."""
+        frame, code = self.frame, self.code
+        with code.loop(frame.saturating_count) as index:
+            row = frame.saturating[index]
+            old, new = frame.x[row], frame.new[row]
+            passes = can_shorten & (new < 0) & (old > frame.floor[row] * frame.relative)
+            with code.when(passes):
+                accepted.set(accepted.value & ~passes)
+                factor.set(code.smaller(factor.value, old / (old - new) * _SHORT_OF_ZERO), where=passes)
 
     def _look_inside(
         self, scheme: Stepping, step: Value, accepted: Variable, factor: Variable, end: Variable, crossed: Variable

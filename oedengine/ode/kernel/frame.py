@@ -75,6 +75,8 @@ class Frame:
 
     states, parameters, columns, guards, watches = _count(), _count(), _count(), _count(), _count()
     events, has_roots, poll_mask = _count(), _count(), _count()
+    saturating, saturating_count = _array(INTEGER, wide=False), _count()
+    """The states that may pass zero only after stopping there."""
     start, end, slack, relative, most_steps = _real(), _real(), _real(), _real(), _real()
     column_floor = _real()
     """A sensitivity's error may be this share of what its state's may be, however small the sensitivity."""
