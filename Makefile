@@ -38,6 +38,7 @@ test: lint
 	$(BIN)/pytest -n 2 $(ARGS)
 
 audit: install
+	@$(BIN)/python -m oedengine.warm
 	$(BIN)/python -m audit $(ARGS)
 
 fuzz: install

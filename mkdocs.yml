@@ -42,6 +42,7 @@ nav:
       - Solving the equations: methods/solver.md
       - Optimisers: methods/optimisers.md
       - Plans: methods/plans.md
+      - The audit: methods/audit.md
       - Corrections to the paper: methods/corrections.md
   - Internals:
       - Architecture: architecture.md

@@ -84,6 +84,7 @@ def run(name: str, limit: float = 60) -> Finding:
                 raise
             place = traceback.extract_tb(fault.__traceback__)[-1]
             trial.faults.append(f"{type(fault).__name__} in {place.name}: {fault}")
-            verdict = Verdict.REFUSED
+            # A compiler that is stopped raises an error of its own.
+            verdict = Verdict.UNFINISHED if time.process_time() - started >= limit else Verdict.REFUSED
         return Finding(name, trial, verdict, time.process_time() - started, draw)
     raise RuntimeError(f"{name}: none of {MOST_DRAWS} problems suited the oracle")

@@ -19,6 +19,8 @@ _MOST_PEAKS, _MOST_WEIGHTS = 500, 400_000
 _MOST_DIVIDED = 24
 # A schedule that is spread over many times gains a little between all of them. Below this gap it is left as it is.
 _SPREAD_GAP = 0.01
+# Below this `plan_effort` a method is costly, and unless a tolerance is set, gets more times only beyond this gap.
+_COSTLY, _COSTLY_GAP = 2000, 0.01
 # Distances before the end that are tried, in steps of the grid. A noisy state is best read shortly before it.
 _BEFORE_END = 4.0 ** -np.arange(2, 10)
 
@@ -27,7 +29,7 @@ class Probe(State):
     times: Stored
     """Worth adding to the candidates."""
     relative_gap: float | None = None
-    """Over all times, if it is within the tolerance. Of a sampled one, only what the new times add."""
+    """Over all times, if none is worth adding. Of a sampled one, only what the new times add."""
 
 
 def probe(method: Method, feasible: FeasibleSet, point: Point, tolerance: float) -> Probe:
@@ -44,15 +46,18 @@ def probe(method: Method, feasible: FeasibleSet, point: Point, tolerance: float)
         tops = tops[np.argsort(-excess[tops], kind="stable")[:_MOST_DIVIDED]]
         closer = _beside(on, tops, _PARTS)
         wider, excess, gap = _scan(method, feasible, point, np.append(times, closer))
+    settled = Probe(times=NOTHING, relative_gap=gap if complete and candidates.adaptable.all() else None)
+    if not method.study.problem.solver.tolerance and method.plan_effort < _COSTLY:
+        tolerance = _COSTLY_GAP
     if gap <= tolerance:
-        return Probe(times=NOTHING, relative_gap=gap if complete and candidates.adaptable.all() else None)
+        return settled
     on = wider.candidates.times
     interval = candidates.times.searchsorted(on)
     order = np.lexsort((-excess, interval))
     best = order[np.diff(interval[order], prepend=-1) > 0]
     best = best[excess[best] > max(min(tolerance, excess.max()) / 2, 0)]
     if len(best) > _MOST_DIVIDED and gap < _SPREAD_GAP:
-        return Probe(times=NOTHING)
+        return settled
     best = best[np.argsort(-excess[best], kind="stable")[:_MOST_DIVIDED]]
     inside = times[np.isin(candidates.times.searchsorted(times), interval[best])]
     return Probe(times=np.union1d(on[best], inside))

@@ -55,3 +55,9 @@ def test_the_audit_counts_a_refusal(monkeypatch):
 
     monkeypatch.setattr(oedengine, "evaluate", refuse)
     assert running.run("linear-value:0:1").verdict is Verdict.REFUSED
+
+
+@pytest.mark.parametrize("name", list(running.names(seed=0, count=50)))
+def test_a_slice_of_the_audit(name):
+    finding = running.run(name, limit=300)
+    assert finding.verdict is Verdict.RIGHT, str(finding)
