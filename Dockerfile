@@ -8,7 +8,7 @@ ENV PATH=/home/oed/venv/bin:$PATH PYTHONUNBUFFERED=1
 COPY --chown=oed . source
 # The user owns the installation, so that the kernels can be compiled again for another processor.
 RUN python -m venv venv \
-    && pip install --no-cache-dir ./source \
+    && pip install --no-cache-dir "./source[petab]" \
     && rm -r source \
     && python -m oedengine.warm
 

@@ -26,6 +26,7 @@ nav:
   - Reference:
       - Problem format: reference/format.md
       - Files: reference/files.md
+      - SBML and PEtab: reference/import.md
       - Results: reference/results.md
       - Python: reference/python.md
       - Command line: reference/command-line.md

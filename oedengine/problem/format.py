@@ -1,7 +1,7 @@
 """A problem: the model, the sensors, the budget and the objective."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
@@ -31,6 +31,8 @@ from oedengine.problem.parts import (
 )
 from oedengine.problem.shapes import Expression, Number, Positive, Shape, choose, faults_of, path_of
 from oedengine.problem.subjects import AnyConstraint, AnyControl, Earlier, Group, RandomEffect, Resource
+
+Names = str | Sequence[str] | None
 
 
 class Problem(Shape):
@@ -141,6 +143,22 @@ class Problem(Shape):
         from oedengine.model.simulator import with_simulations
 
         return cls.model_validate(with_simulations(function, {**(problem or {}), **keys}, runs))
+
+    @classmethod
+    def from_sbml(
+        cls, path: str | PathLike[str], /, *, unknown: Names = None, observe: Names = None, **keys: Any
+    ) -> Self:
+        """Import an SBML model. `unknown` names the parameters to learn, and `observe` what can be read.
+
+        Other keywords are keys of the problem, and replace the imported ones: `parameters` name by name.
+        """
+        return cls._imported(path, "SBML", unknown, observe, keys)
+
+    @classmethod
+    def _imported(cls, path: str | PathLike[str], form: Literal["SBML", "PEtab"], *choices: Any) -> Self:
+        from oedengine.files.importing.sources import draft_of, on_disk
+
+        return cls.model_validate(draft_of(on_disk(path), form, *choices).finished())
 
     def document(self) -> dict[str, Any]:
         """The problem as plain JSON values, without the keys that were left out."""

@@ -156,6 +156,25 @@ def check(
     solving.check(*solving.gather(file, task, schedule, data, start), json)
 
 
+@app.command("import")
+def import_model(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="An SBML model, or a PEtab index, folder or zip.")],
+    unknown: Annotated[list[str] | None, typer.Option(metavar="NAMES", help="The parameters to learn.")] = None,
+    observe: Annotated[list[str] | None, typer.Option(metavar="NAMES", help="What can be read.")] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print JSON instead of YAML with comments.")] = False,
+) -> None:
+    """Print a problem from an SBML model or a PEtab problem.
+
+    \b
+    Examples:
+      oed import model.xml --unknown k1,k2 --observe "S1,S2 + S3" > study.yaml
+      oed import petab-folder > study.yaml
+    """
+    from service.cli import solving
+
+    solving.print_imported(file, unknown, observe, json)
+
+
 @app.command()
 def examples(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", autocompletion=_example_names)] = None,

@@ -1,5 +1,6 @@
 """`oed run` and `oed check`."""
 
+import json
 import os
 import signal
 import sys
@@ -68,6 +69,17 @@ def tell_assumptions(notices: list[Notice]) -> None:
     for notice in notices:
         if notice.code != "passed_over":
             print(f"note: {printable(notice.message)}", file=sys.stderr)
+
+
+def print_imported(file: Path, unknown: list[str] | None, observe: list[str] | None, as_json: bool) -> None:
+    from oedengine.files.importing.sources import draft_of, on_disk
+    from oedengine.problem.format import Problem
+
+    draft = draft_of(on_disk(file), None, unknown, observe)
+    Problem.model_validate(document := draft.finished())
+    tell_assumptions(draft.notices)
+    text = json.dumps(document, indent=2) + "\n" if as_json else draft.text()
+    sys.stdout.buffer.write(text.encode())
 
 
 def wanted(times: str | None, of: list[str] | None) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""From SBML models and PEtab problems to ordinary problems."""
