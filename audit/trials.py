@@ -22,6 +22,8 @@ EFFICIENT = 0.98
 ROBUSTNESS_ERROR, FRAGILE = 0.1, 0.5
 # Information is judged relative to this many nats, when there is less.
 LEAST_NATS = 0.3
+# A correlation of estimates beyond this must be named.
+STRONG = 0.95
 
 
 class Verdict(Enum):
@@ -68,6 +70,10 @@ class Trial:
         self.calls.append({"task": task, "problem": problem} | ({} if design is None else {"design": design}))
         result = getattr(oedengine, task)(problem, *([] if design is None else [design]))
         self.warnings += result.warnings
+        pairs = getattr(result, "correlation", {})
+        # That warning only points to figures, which the families of whole studies check.
+        if any(abs(value) > STRONG for name, row in pairs.items() for other, value in row.items() if other != name):
+            self.deserved.add("correlated")
         return result
 
     def require(self, holds: Any, claim: str) -> None:

@@ -66,6 +66,10 @@ class Certificate(Record):
     """The gap if the times between the candidates count too; null if they were not all scanned."""
     excluded: list[tuple[float, float]] = []
     """Spans round kinks whose place is a guess. The search kept out of them, and the gap does not cover them."""
+    starts: int | None = None
+    """How many independent starts a whole study was searched from."""
+    agreed: int | None = None
+    """How many of them found a design as good as this one."""
 
 
 class Precision(Record):
@@ -73,6 +77,12 @@ class Precision(Record):
 
     before: float | None
     after: float | None
+    estimate: float | None = None
+    """Its value at the guesses and the priors' medians."""
+    relative: float | None = None
+    """`after` over the estimate's size; for a logarithm, `after` itself."""
+    power: float | None = None
+    """Of a two-sided Wald test, at 5%, that it is 0."""
 
 
 class PlannedReading(Record):
@@ -83,6 +93,18 @@ class PlannedReading(Record):
     window: tuple[float, float]
     """Where this reading alone can move, losing less than a 1% cut of the budget would."""
     site: dict[str, float] | None = None
+    protocol: int | None = None
+    """In `Plan.readings`, if there are several protocols: the index of its own."""
+
+
+class PlannedProtocol(Record):
+    """What each of `size` subjects undergoes."""
+
+    group: str
+    size: int
+    controls: dict[str, float | list[float]]
+    """Without the covariates that each subject draws."""
+    readings: list[PlannedReading]
 
 
 class EvenPlan(Record):
@@ -97,7 +119,9 @@ class EvenPlan(Record):
 
 class Plan(Record):
     readings: list[PlannedReading]
+    """Of all protocols."""
     cost: float
+    """Of the dearest subject's readings."""
     value: float
     standard_error: float
     discretisation_error: float = 0.0
@@ -106,6 +130,10 @@ class Plan(Record):
     """The share of the plan's cost with which the schedule would do as well; null if it was not measured."""
     even: EvenPlan | None = None
     """Null if it was not measured."""
+    protocols: list[PlannedProtocol] = []
+    """In the order of the groups, and then largest first."""
+    total_cost: float | None = None
+    """Of all subjects and their readings."""
 
 
 class Step(Record):
@@ -135,6 +163,25 @@ class Band(Record):
     high: list[float]
 
 
+class ScoredReading(Record):
+    time: float
+    sensor: str
+    count: float
+
+
+class ScoredProtocol(Record):
+    """One protocol of a whole study, as it was scored."""
+
+    group: str
+    size: int
+    controls: dict[str, float | list[float]]
+    readings: list[ScoredReading]
+    cost: float
+    """Of one subject's readings."""
+    predicted: dict[str, Band] = {}
+    """channel → its band over this protocol's subjects. Only the first few protocols have them."""
+
+
 class Comparison(Record):
     """Two schedules scored on common random numbers."""
 
@@ -145,6 +192,8 @@ class Comparison(Record):
     standard_error: float
     """Of the advantage."""
     warnings: list[Notice] = []
+    efficiency: float | None = None
+    """How many times the subjects, or for one subject the budget, the baseline needs to do as well."""
 
 
 class Marginal(Record):
@@ -171,6 +220,9 @@ class Description(Record):
     method_reason: str
     memory_mib: int
     warnings: list[Notice]
+    controls: list[str] = []
+    random_effects: list[str] = []
+    groups: list[str] = []
 
 
 class Outcome(Record):
@@ -226,6 +278,16 @@ class Scored(Outcome):
     """channel → its band; `channel.i` for the i-th entry of a list. Large problems keep the busiest."""
     sites: dict[str, dict[str, float]] = {}
     """channel → its coordinates."""
+    correlation: dict[str, dict[str, float]] = {}
+    """quantity → quantity → that of their estimates, where the method has their covariance."""
+    shrinkage: dict[str, float] = {}
+    """random effect → the share of its variance that a subject's readings leave, averaged over subjects."""
+    protocols: list[ScoredProtocol] = []
+    """The design, if this is a whole study. `schedule` then pools all its subjects' readings."""
+    total_cost: float | None = None
+    """Of all subjects and their readings, if this is a whole study."""
+    control_changes: dict[str, list[float]] = {}
+    """control with steps → the times at which it may change."""
 
 
 class Evaluation(Scored):
@@ -234,7 +296,7 @@ class Evaluation(Scored):
 
 class Optimisation(Scored):
     task: Literal["optimise"] = "optimise"
-    optimiser: OptimiserName
+    optimiser: Literal[OptimiserName, "exchange"]
     uniform: float | None
     """The uniform schedule's value; null if it is unbounded."""
     budget_multiple: float | None

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,10 @@ from oedengine.journal import Journal, Progress, Stage
 from oedengine.methods.base import EstimateOptions, Resolution
 from oedengine.methods.sampled import SampledMethod
 from oedengine.plans.rules import Rules
-from oedengine.problem.limits import Limits
+from oedengine.problem.limits import NO_LIMITS, Limits
 from oedengine.problem.request import Request
-from oedengine.protocols.routing import job_for
+from oedengine.problem.schedules import ScheduleInput
+from oedengine.protocols.routing import job_for, under_fixed_conditions
 from oedengine.results import Description, Result
 from oedengine.runtime import Batch, Runtime, Tally
 from oedengine.solving import optimising, tracking
@@ -64,11 +65,11 @@ class Run:
         runtime: Runtime | None = None,
         checkpoint: dict[str, Any] | None = None,
         time_limit: float | None = None,
-        task: Callable[[Context], Stage[Any]] | None = None,
+        baseline: ScheduleInput | None = None,
     ) -> None:
-        """`task` does other work than the request's own."""
+        """With a `baseline`, the result is a comparison of the request's schedule with it."""
         self.request, self.runtime = request, runtime or Runtime()
-        self._task = task
+        self._baseline = baseline
         self._journal = Journal(checkpoint and checkpoint["journal"])
         self._began = time.monotonic() - (checkpoint["seconds"] if checkpoint else 0)
         self._limit = min(time_limit or math.inf, request.problem.solver.time_limit or math.inf)
@@ -87,13 +88,21 @@ class Run:
                 self.runtime.check()
 
     def _solve(self) -> Iterator[Progress]:
-        if job := job_for(self.request, self.runtime, Limits(max_memory_mib=_machine_mib())):
+        limits = _machine_limits()
+        if job := job_for(self.request, self.runtime, limits, self._baseline):
             yield Progress("setup")
-            self.result = yield from job.run(self._seconds)
+            self.result = yield from job.run(self._journal, self._seconds)
             return
-        study, task = Study(self.request.problem, self.runtime), self._task or _TASKS[self.request.task]
-        context = Context(self.request, study, self._journal, choose_method(study), self._seconds)
-        _check(context, Limits(max_memory_mib=_machine_mib()))
+        request = under_fixed_conditions(self.request, limits)
+        yield from self._for_one_subject(request, limits)
+        if request is not self.request and self.result.problem:
+            self.result.problem = self.request.problem.document()
+
+    def _for_one_subject(self, request: Request, limits: Limits) -> Iterator[Progress]:
+        study = Study(request.problem, self.runtime)
+        task = _TASKS[request.task] if self._baseline is None else _comparing(self._baseline)
+        context = Context(request, study, self._journal, choose_method(study), self._seconds)
+        _check(context, limits)
         yield Progress("setup")
         try:
             if "fallback" not in self._journal:
@@ -105,10 +114,15 @@ class Run:
         self.result = yield from task(replace(context, choice=fall_back(study, context.choice, failure)))
 
 
-def _machine_mib() -> int:
+def _comparing(baseline: ScheduleInput) -> Callable[[Context], Stage[Any]]:
+    return partial(optimising.compare, baseline=baseline)
+
+
+def _machine_limits() -> Limits:
+    """A request has passed its limits already, but for the memory that this machine has."""
     import psutil
 
-    return int(psutil.virtual_memory().total) >> 20
+    return replace(NO_LIMITS, max_memory_mib=int(psutil.virtual_memory().total) >> 20)
 
 
 def _check(context: Context, limits: Limits) -> int:
@@ -140,6 +154,7 @@ def describe(request: Request, limits: Limits | None = None) -> Description:
     """What the engine makes of a request, without solving it. Raises ProblemError if it would refuse it."""
     if job := job_for(request, Runtime(), limits or Limits()):
         return job.describe()
+    request = under_fixed_conditions(request, limits or Limits())
     study = Study(request.problem)
     system = study.system
     context = Context(request, study, Journal(), choose_method(study), float)
@@ -157,6 +172,7 @@ def describe(request: Request, limits: Limits | None = None) -> Description:
         method_reason=context.choice.reason,
         memory_mib=memory,
         warnings=[*system.notices, *context.choice.notices],
+        controls=list(study.problem.controls),
     )
 
 
@@ -172,6 +188,10 @@ class BlockServer:
     def _study(self) -> Study:
         return Study(self._request.problem, self._runtime)
 
+    @cached_property
+    def _job(self) -> Any:
+        return job_for(self._request, self._runtime or Runtime(), NO_LIMITS)
+
     def _method_for(self, description: dict[str, Any]) -> SampledMethod:
         kind, times = method_class(description["method"]), np.array(description["times"])
         method = self._method if isinstance(self._method, kind) else kind(self._study, times)
@@ -182,6 +202,8 @@ class BlockServer:
 
     def compute(self, description: dict[str, Any], index: int) -> Tally:
         with _one_blas_thread():
+            if "method" not in description:
+                return self._job.compute(description, index)
             if self._batch is None or self._batch[0] != description:
                 given, counts = description["options"], np.array(description["counts"])
                 options = EstimateOptions(**given | {"stream": tuple(given["stream"])})

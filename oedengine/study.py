@@ -20,15 +20,18 @@ from oedengine.runtime import Runtime
 class Study:
     """A system, what has been read of it, and what is wanted of it. Each solver keeps its own state."""
 
-    def __init__(self, problem: Problem, runtime: Runtime | None = None, free: bool = False) -> None:
-        """`free` is as for `System`."""
+    def __init__(
+        self, problem: Problem, runtime: Runtime | None = None, free: bool = False, now: float | None = None
+    ) -> None:
+        """`free` is as for `System`. `now` may come before some data, if those are of other runs."""
         if not problem.sensors:
             raise ProblemError.at("sensors", "is required")
         self.problem, self.runtime = problem, runtime or Runtime()
         self.system = system = System(problem, free)
         self.data = sorted(_observations(system), key=lambda observation: observation.time)
         last = self.data[-1].time if self.data else system.start
-        self.now = min(max(last if problem.now is None else problem.now, system.start), system.end)
+        stated = problem.now if now is None else now
+        self.now = min(max(last if stated is None else stated, system.start), system.end)
         self.objective = _objective(system, self.now)
         self.ode = OdeSolver(
             system, self.runtime, self.objective.quantities, self.now if self.objective.running else system.end
@@ -58,7 +61,7 @@ def _objective(system: System, now: float) -> Objective:
         message = "nothing is unknown, so no reading can help; give a parameter or an initial state a distribution"
         raise ProblemError.at("parameters", message)
     random_states = system.noisy or any(name in system.prior.laws for name in system.states)
-    if written.of is None and system.parameters and random_states:
+    if written.of is None and system.parameters and random_states and not system.problem.is_population:
         example = ", ".join(map(quote, (system.parameters[0], system.states[0])))
         message = "is required, since both parameters and states are uncertain; list what you want to know"
         raise ProblemError.at("objective.of", f"{message}, such as [{example}]")

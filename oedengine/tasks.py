@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from oedengine.files.documents import as_schedule
-from oedengine.journal import Stage
 from oedengine.problem.format import Problem, ProblemLike, as_problem
 from oedengine.problem.request import Request, parse_wanted
 from oedengine.problem.schedules import ScheduleInput, ScheduleLike
@@ -19,7 +18,6 @@ from oedengine.results import (
     Simulation,
 )
 from oedengine.run import Run, describe
-from oedengine.solving.context import Context
 
 
 def _problem(problem: ProblemLike, seed: int | None) -> Problem:
@@ -95,15 +93,7 @@ def compare(
     """Score two schedules on common random numbers, which makes their difference far more precise than either."""
     checked = _problem(problem, seed)
     first, second = _schedule(checked, schedule), _schedule(checked, baseline, "baseline")
-
-    def both(context: Context) -> Stage[Comparison]:
-        designs = context.design(first), context.design(second, "baseline")
-        found = yield from context.stage(
-            "comparing", "comparison", Comparison, lambda: context.scorer.compare(*designs)
-        )
-        return found.model_copy(update={"warnings": context.outcome(found.warnings)["warnings"]})
-
-    return _finish(Run(Request(checked, "evaluate", first), task=both))
+    return _finish(Run(Request(checked, "evaluate", first), baseline=second or "uniform"))
 
 
 def check(problem: ProblemLike) -> Description:

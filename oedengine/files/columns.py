@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +39,8 @@ _NAMES = {
 }
 _TIMES = ("time", "elapsed", "clock", "unit of time", "date", "day")
 """The roles that can give the times, the first choice first."""
+CONTROL_PREFIX = "control."
+_TAKEN = ("protocol", "group", "size", "time", "time_unit", "sensor", "count", "value", "window_from", "window_to")
 
 
 @dataclass(frozen=True)
@@ -97,3 +99,14 @@ def columns_of(cells: list[Any], sensors: Collection[str] = ()) -> list[Column]:
         return replace(column, role=None) if column.role in ("elapsed", "unit of time") else column
 
     return list(map(settled, columns))
+
+
+def control_cells(controls: Mapping[str, float | list[float]]) -> dict[str, float]:
+    """header → setting. Each step has a column, and a control that is named like another column gets a prefix."""
+    cells: dict[str, float] = {}
+    for name, value in controls.items():
+        header = f"{CONTROL_PREFIX}{name}" if name.casefold() in _TAKEN else name
+        cells |= (
+            {f"{header}[{step}]": own for step, own in enumerate(value)} if isinstance(value, list) else {header: value}
+        )
+    return cells

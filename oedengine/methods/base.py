@@ -204,6 +204,10 @@ class Method(ABC):
         """
         return None
 
+    def covariance(self, counts: Array) -> Array | None:
+        """The expected covariance of the quantities at the end; None if the method does not keep one."""
+        return None
+
     def diagnose(self, counts: Array) -> list[Notice]:
         """What these readings cannot tell, in the user's names. Raises ProblemError if the value is unbounded."""
         return []

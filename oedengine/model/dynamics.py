@@ -144,17 +144,17 @@ class Inputs:
                 listed.append((row, action, repeats, own[2] is not ZERO))
                 nodes += own
                 paths += [f"inputs[{index}].{name}" for name in ("time", key, "duration", "every")]
-        self._function = Function.of(nodes, variables, paths)
+        self.function = Function.of(nodes, variables, paths)
         self._new_values = [Function(event.values, (len(states),), variables, states) for event in self.events]
         self._listed = np.array(listed, dtype=int).reshape(-1, 4)
         self._known_times = np.array([not node.symbols for node in nodes[::4]], dtype=bool)
         self.infused: list[int] = sorted({row for row, _, _, spread in listed if spread})
         """The states that an infusion may go into."""
-        self.symbols = self._function.symbols
+        self.symbols = self.function.symbols
         self.resets = any(dose.set is not None for dose in problem.inputs)
         """Whether an input sets a state, and so makes it forget where it was."""
         self.timed_by_unknowns = any(node.symbols for row, node in enumerate(nodes) if row % 4 != 1)
-        self.affine = not self.timed_by_unknowns and self._function.affine
+        self.affine = not self.timed_by_unknowns and self.function.affine
         """Whether the times are known, and the amounts linear in the unknowns."""
 
     def __bool__(self) -> bool:
@@ -176,7 +176,7 @@ class Inputs:
         yield time & (values < self._start) & self._known_times[:, None, None], early
 
     def _values(self, x: Array) -> Array:
-        return self._function(self._start, x).reshape(len(self._listed), 4, x.shape[1])
+        return self.function(self._start, x).reshape(len(self._listed), 4, x.shape[1])
 
     def impossible(self, x: Array) -> Array:
         """`[draw]`: whether `doses` would refuse it."""
@@ -188,8 +188,8 @@ class Inputs:
         values = np.zeros((len(self._listed), 4, columns, x.shape[1]))
         values[:, :, 0] = self._values(x)
         for bad, reason in self._faults(values[:, :, 0]):
-            self._function.refuse(bad.reshape(-1, x.shape[1]), self._start, x, reason)
+            self.function.refuse(bad.reshape(-1, x.shape[1]), self._start, x, reason)
         if tangents is not None and self.symbols:
-            slopes = self._function.jacobian.finite(self._start, x)
+            slopes = self.function.jacobian.finite(self._start, x)
             values[:, :, 1:] = np.einsum("ivm,vcm->icm", slopes, tangents).reshape(values[:, :, 1:].shape)
         return Doses.of_inputs(self._size, self._listed, values, self._start)

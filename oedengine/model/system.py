@@ -8,7 +8,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import substitute, symbol
+from oedengine.expressions.graph import Node, substitute, symbol
 from oedengine.model.controls import Controls
 from oedengine.model.dynamics import Diffusion, Inputs, compile_drift, compile_events, curve_nodes
 from oedengine.model.effects import Effects
@@ -80,6 +80,15 @@ class System:
     def moves(self) -> bool:
         """Whether a state can change without noise."""
         return bool(self.drift.entries or self.inputs or self.events)
+
+    @property
+    def path_nodes(self) -> list[Node]:
+        """Every expression that the states' path without noise depends on."""
+        nodes = [node for row, node in self.initial_under.entries.items() if row < len(self.states)]
+        nodes += [*self.drift.entries.values(), *self.inputs.function.entries.values()]
+        for event in (*self.inputs.events, *self.events):
+            nodes += [*event.values.values(), *filter(None, [event.test])]
+        return nodes + list(map(self.scope.compile, getattr(self.problem.steady_state, "controls", {}).values()))
 
     def size_hints(self, x: Array) -> Array:
         """Sizes above zero that the states may reach from these starts, before anything has been solved."""

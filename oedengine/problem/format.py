@@ -181,6 +181,11 @@ class Problem(Shape):
         return [group.size for group in self.groups.values()] in ([], [1])
 
     @property
+    def is_population(self) -> bool:
+        """Whether what subjects share must be told from what is each one's own."""
+        return bool(self.earlier or self.random_effects) or not self.has_one_subject
+
+    @property
     def reaches(self) -> dict[str, Reach]:
         """The budgets and sizes that are sought, by their paths."""
         asked: dict[str, Any] = {"budget": self.budget}

@@ -36,3 +36,6 @@ class Limits:
             over = f"over the limit max_memory_mib of {self.max_memory_mib:,}"
             raise ProblemError.at("", f"this problem needs about {needed:,} MiB, {over}; {advice}")
         return needed
+
+
+NO_LIMITS = Limits(**dict.fromkeys(vars(Limits()), 10**12))

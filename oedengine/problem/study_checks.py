@@ -168,7 +168,6 @@ def _effects(problem: "Problem") -> Iterator[Fault]:
     effects = problem.random_effects
     for name, effect in effects.items():
         yield from _inside(problem, path_of(("random_effects", name, "occasions")), effect.occasions or [])
-    several = bool(problem.earlier or effects) or not problem.has_one_subject
     for index, correlation in enumerate(problem.correlations):
         path, (first, second) = f"correlations[{index}]", correlation.between
         if first in effects and second in effects:
@@ -178,7 +177,7 @@ def _effects(problem: "Problem") -> Iterator[Fault]:
             yield Fault(f"{path}.between", "a random effect can be correlated only with another random effect")
         elif correlation.covariance is not None:
             yield Fault(f"{path}.covariance", 'is only for random effects; give the correlation as "value"')
-        elif several and (first in problem.parameters) != (second in problem.parameters):
+        elif problem.is_population and (first in problem.parameters) != (second in problem.parameters):
             message = "a parameter is shared by all subjects, and an initial state is drawn for each"
             yield Fault(f"{path}.between", f"{message}, so they cannot be correlated")
 

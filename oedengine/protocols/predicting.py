@@ -9,7 +9,7 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
 from oedengine.expressions.function import Function
-from oedengine.journal import Progress, Stage
+from oedengine.journal import Journal, Progress, Stage
 from oedengine.model.ode import OdeSolver
 from oedengine.model.paths import Paths
 from oedengine.model.system import System
@@ -67,7 +67,7 @@ class Predictor:
             warnings=[],
         )
 
-    def run(self, seconds: Callable[[], float]) -> Stage[Prediction]:
+    def run(self, journal: Journal, seconds: Callable[[], float]) -> Stage[Prediction]:
         yield Progress("predicting")
         system, (times, order) = self._system, np.unique(self._times, return_inverse=True)
         paths = _typical_paths(self._ode, self._settings, times)

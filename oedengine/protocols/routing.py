@@ -1,26 +1,36 @@
 """Which requests are whole studies, and so leave the stages that serve one subject under fixed conditions."""
 
-from oedengine.errors import ProblemError
+from typing import TYPE_CHECKING
+
 from oedengine.model.system import System
 from oedengine.problem.format import Problem
 from oedengine.problem.limits import Limits
 from oedengine.problem.request import Request
-from oedengine.problem.schedules import Protocols
-from oedengine.protocols.predicting import Predictor
+from oedengine.problem.schedules import Protocols, ScheduleInput
 from oedengine.runtime import Runtime
 
+if TYPE_CHECKING:
+    from oedengine.protocols.job import StudyJob
+    from oedengine.protocols.predicting import Predictor
 
-def study_key(request: Request) -> str | None:
-    """The first key that makes this more than one subject under fixed conditions."""
+
+def is_whole_study(request: Request, baseline: ScheduleInput | None = None) -> bool:
+    """Whether it is more than one subject under fixed conditions."""
     problem = request.problem
-    uses = {key: getattr(problem, key) for key in ("random_effects", "earlier", "groups", "resources", "constraints")}
-    uses |= {"total_budget": problem.total_budget, "time": problem.timeless}
-    uses["controls"] = any(not isinstance(control, float) for control in problem.controls.values())
-    uses["budget"] = not isinstance(getattr(problem.budget, "reach", 0.0), float)
-    uses["sensors"] = any(sensor.timing_sd for sensor in problem.sensors.values()) or _modelled_noise(problem)
-    for path, design in (("schedule", request.schedule), ("start", request.start)):
-        uses[path] = isinstance(design, Protocols) or getattr(design, "controls", None) is not None
-    return next((key for key, used in uses.items() if used), None)
+    keys = ("random_effects", "earlier", "groups", "resources", "constraints", "total_budget", "timeless")
+    return (
+        any(getattr(problem, key) for key in keys)
+        or any(not isinstance(control, float) for control in problem.controls.values())
+        or not isinstance(getattr(problem.budget, "reach", 0.0), float)
+        or any(sensor.timing_sd for sensor in problem.sensors.values())
+        or any(_sets_conditions(problem, design) for design in (request.schedule, request.start, baseline))
+        or _modelled_noise(problem)
+    )
+
+
+def _sets_conditions(problem: Problem, design: ScheduleInput | None) -> bool:
+    settings = getattr(design, "controls", None) or {}
+    return isinstance(design, Protocols) or any(problem.controls.get(name) != settings[name] for name in settings)
 
 
 def _modelled_noise(problem: Problem) -> bool:
@@ -28,9 +38,24 @@ def _modelled_noise(problem: Problem) -> bool:
     return any(isinstance(entry, str) for entry in entries) and System(problem).sensors.modelled_noise
 
 
-def job_for(request: Request, runtime: Runtime, limits: Limits) -> Predictor | None:
+def job_for(
+    request: Request, runtime: Runtime, limits: Limits, baseline: ScheduleInput | None = None
+) -> "Predictor | StudyJob | None":
+    """None if the stages for one subject serve, once `under_fixed_conditions` has been applied."""
     if request.task == "predict":
+        from oedengine.protocols.predicting import Predictor
+
         return Predictor(request, runtime, limits)
-    if key := study_key(request):
-        raise ProblemError.at(key, 'describes a whole study, which only the task "predict" serves')
-    return None
+    if request.task not in ("optimise", "evaluate") or not is_whole_study(request, baseline):
+        return None
+    from oedengine.protocols.job import StudyJob
+
+    return StudyJob(request, runtime, limits, baseline)
+
+
+def under_fixed_conditions(request: Request, limits: Limits) -> Request:
+    if request.task not in ("simulate", "filter") or not is_whole_study(request):
+        return request
+    from oedengine.protocols.tracking import for_one_subject
+
+    return for_one_subject(request, limits)

@@ -6,12 +6,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from oedengine.files.cells import guard
+from oedengine.files.columns import control_cells
 from oedengine.results import Optimisation, Outcome, Plan, Prediction, Schedule, Scored, Simulation, Tracked
 
 
 def result_csv(result: Outcome) -> str:
     """The plan if there is one, else the schedule, else the paths. The first two read back as schedules."""
-    if isinstance(result, Optimisation) and result.plan:
+    if isinstance(result, Scored) and result.protocols:
+        rows = _protocols(result)
+    elif isinstance(result, Optimisation) and result.plan:
         rows = _plan(result.plan)
     elif isinstance(result, Scored):
         rows = _schedule(result.schedule)
@@ -42,6 +45,23 @@ def _plan(plan: Plan) -> Iterator[list[Any]]:
     for reading in plan.readings:
         site = reading.site or {}
         yield [reading.time, reading.sensor, reading.count, *reading.window, *map(site.get, axes)]
+
+
+def _protocols(result: Scored) -> Iterator[list[Any]]:
+    plan = result.plan if isinstance(result, Optimisation) else None
+    settings = [control_cells(protocol.controls) for protocol in result.protocols]
+    headers = list(dict.fromkeys(header for cells in settings for header in cells))
+    yield ["protocol", "group", "size", *headers, "time", "sensor", "count", *["window_from", "window_to"] * bool(plan)]
+    for number, (protocol, cells) in enumerate(zip(result.protocols, settings, strict=True)):
+        lead = [number, protocol.group, protocol.size, *map(cells.get, headers)]
+        if not protocol.readings:
+            yield [*lead, result.schedule.times[0], result.schedule.channels[0], 0, *[None, None] * bool(plan)]
+        elif plan:
+            yield from (
+                [*lead, own.time, own.sensor, own.count, *own.window] for own in plan.protocols[number].readings
+            )
+        else:
+            yield from ([*lead, own.time, own.sensor, own.count] for own in protocol.readings)
 
 
 def _schedule(schedule: Schedule) -> Iterator[list[Any]]:

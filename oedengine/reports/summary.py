@@ -13,11 +13,11 @@ _MOST_ROWS = 30
 
 def summarise(result: Outcome) -> str:
     """The answer, what it buys, and any warnings."""
-    tables = (wording.answer_table(result), wording.precision_table(result), wording.score_table(result))
+    tables = (*wording.answer_tables(result), *wording.worth_tables(result))
     blocks = [
         _paragraph(result.name or ""),
         _paragraph(wording.headline(result)),
-        *(_table(table) for table in tables if table and table.rows),
+        *map(_table, tables),
         "\n".join(_paragraph(finding, "- ") for finding in wording.findings(result)),
         _warnings(result.warnings),
         _paragraph(wording.provenance(result)),
@@ -29,9 +29,11 @@ def summarise_description(description: Description) -> str:
     """What the engine understood of a problem."""
     times = description.times
     span = f"from {times[0]:g} to {times[-1]:g}" if len(times) > 1 else f"at {times[0]:g}"
+    study = {"Controls": description.controls, "Effects": description.random_effects, "Groups": description.groups}
     facts = {
         "Unknowns": listed(description.unknowns, 12) or "none",
         "States": listed(description.states, 12) or "none",
+        **{label: listed(names, 12) for label, names in study.items() if names},
         "Channels": listed(description.channels, 12),
         "Times": f"{counted(len(times), 'candidate')} {span} {description.time_unit or ''}",
         "Objective": f"{description.objective or 'a prediction'} of {listed(description.of, 12)}",

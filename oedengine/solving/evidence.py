@@ -44,7 +44,7 @@ def scored_fields(context: Context, design: Design, score: Score) -> tuple[dict[
         "predicted": bands,
         "sites": {channel.name: channel.site for channel in study.system.sensors.channels if channel.site},
     }
-    return fields, [*design.notices, *score.notices, *_dominant_variance(study, score.variances), *notices]
+    return fields, [*design.notices, *score.notices, *dominant_variance(study, score.variances), *notices]
 
 
 def _bands(context: Context, weights: Array) -> tuple[dict[str, Band], list[Notice]]:
@@ -68,7 +68,7 @@ def _bands(context: Context, weights: Array) -> tuple[dict[str, Band], list[Noti
     return bands, list(paths.notices)
 
 
-def _dominant_variance(study: Study, variances: Array) -> list[Notice]:
+def dominant_variance(study: Study, variances: Array) -> list[Notice]:
     total = variances.sum()
     if (
         not study.objective.sums_variances

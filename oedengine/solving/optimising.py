@@ -13,7 +13,7 @@ from oedengine.plans.even import even_plan
 from oedengine.plans.planner import Draft
 from oedengine.plans.rules import Rules
 from oedengine.problem.parts import Reach
-from oedengine.problem.schedules import Readings
+from oedengine.problem.schedules import Readings, ScheduleInput
 from oedengine.results import (
     Burst,
     Certificate,
@@ -23,13 +23,15 @@ from oedengine.results import (
     Notice,
     Optimisation,
     Plan,
+    PlannedProtocol,
     PlannedReading,
     StopReason,
 )
 from oedengine.solving.bursts import bursts
 from oedengine.solving.context import Context
-from oedengine.solving.efficiency import plan_efficiency, uniform_multiple
+from oedengine.solving.efficiency import budget_factor, plan_efficiency, uniform_multiple, value_of
 from oedengine.solving.evidence import blind_sensors, scored_fields
+from oedengine.solving.precision import correlations
 from oedengine.solving.reach import Answer, least_budget
 from oedengine.solving.robustness import fragility_notices, further_from_kinks, robustness
 from oedengine.solving.scoring import Score
@@ -46,7 +48,30 @@ def evaluate(context: Context) -> Stage[Evaluation]:
         notices += blind_sensors(context.candidates, score.gain, score.value)[0]
     if design.counts.any() and all(notice.code != "singular" for notice in notices):
         notices += context.scorer.base.at(design.times).diagnose(design.counts)
+    fields["correlation"], strong = _correlation(context, design, score)
+    notices += strong
     return Evaluation(**fields, **context.outcome(notices))
+
+
+def compare(context: Context, baseline: ScheduleInput) -> Stage[Comparison]:
+    designs = context.design(context.request.schedule), context.design(baseline, "baseline")
+    found = yield from context.stage("comparing", "comparison", Comparison, lambda: _compared(context, *designs))
+    return found.model_copy(update={"warnings": context.outcome(found.warnings)["warnings"]})
+
+
+def _correlation(context: Context, design: Design, score: Score) -> tuple[dict[str, dict[str, float]], list[Notice]]:
+    """Tracked states are often correlated by their dynamics, so only the estimates of guesses get a warning."""
+    study = context.study
+    table, notices = correlations(study.objective.names, context.scorer.covariance(design, score.resolution))
+    return table, notices if study.system.prior.flat.any() else []
+
+
+def _compared(context: Context, design: Design, baseline: Design) -> Comparison:
+    comparison, method = context.scorer.compare(design, baseline), context.scorer.base.at(baseline.times)
+    method = method.at_resolution(context.scorer.refine(baseline).method.resolution)
+    if baseline.counts.any():
+        comparison.efficiency = budget_factor(method, lambda factor: factor * baseline.counts, value_of(method, design))
+    return comparison
 
 
 def _answer(context: Context) -> Stage[Answer]:
@@ -92,6 +117,8 @@ def optimise(context: Context) -> Stage[Optimisation]:
     kept = yield from robustness(context, optimum, chosen, "robustness", point_guesses(context.study))
     comparison = yield from _comparison(context, chosen, feasible.budget)
     fields, notices = scored_fields(context, design, score)
+    fields["correlation"], strong = _correlation(context, chosen, score)
+    notices += strong
     gain = feasible.per_weight(score.gain)
     fields["schedule"].gain = gain.tolist()
     gap, relative_gap = feasible.gap(gain, weights)
@@ -151,8 +178,12 @@ def _plan(
         )
         for (channel, time, count), window in zip(draft.readings, windows, strict=True)
     ]
+    readings.sort(key=lambda reading: reading.time)
+    controls = context.study.system.controls
     plan = Plan(
-        readings=sorted(readings, key=lambda reading: reading.time),
+        readings=readings,
+        protocols=[PlannedProtocol(group="all", size=1, controls=controls.named(controls.default), readings=readings)],
+        total_cost=design.cost,
         cost=design.cost,
         value=score.value,
         standard_error=score.standard_error,
@@ -169,9 +200,7 @@ def _comparison(context: Context, design: Design, budget: float) -> Stage[Compar
         return None
     baseline = design_of(schedule, context.candidates, budget, "schedule")
     return (
-        yield from context.stage(
-            "comparing", "comparison", Comparison, lambda: context.scorer.compare(design, baseline)
-        )
+        yield from context.stage("comparing", "comparison", Comparison, lambda: _compared(context, design, baseline))
     )
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from oedengine.methods.base import COARSEST, EstimateOptions, Method, Resolution
 from oedengine.methods.refinement import Refinement, refine
 from oedengine.methods.sampled import paired_error
 from oedengine.results import Comparison, Notice, Precision, distinct
+from oedengine.solving.precision import MOST_CORRELATED, estimates, precision_of
 
 # Samples that show how many more a value needs, and the most that solver.precision may ask for.
 _PILOT, _MOST_SAMPLES = 1024, 2**28
@@ -36,6 +38,8 @@ class Stream(IntEnum):
     COMPARE = 5
     SIMULATE = 6
     BAND = 7
+    TIMING = 8
+    STARTS = 9
 
 
 class Unusable(Exception):
@@ -180,8 +184,20 @@ class Scorer:
             zeros = np.zeros((len(self.study.system.sensors.channels), len(method.times)))
             self._prior_variances[resolution] = self._variances(method, zeros)
         before = self._prior_variances[resolution]
-        rows = zip(self.study.objective.names, before, after, strict=True)
-        return {name: Precision(before=_root(first), after=_root(second)) for name, first, second in rows}
+        return precision_of(self.study.objective.names, self.study.objective.quantities, self._estimates, before, after)
+
+    @cached_property
+    def _estimates(self) -> Array:
+        return estimates(self.study, self.study.objective.quantities)
+
+    def covariance(self, design: Design, resolution: Resolution) -> Array | None:
+        """Of the quantities at the end, if the method has it."""
+        if not 1 < len(self.study.objective.names) <= MOST_CORRELATED or not self.base.deterministic:
+            return None
+        method = self.at_resolution(resolution)
+        return (method if np.array_equal(design.times, method.times) else method.at(design.times)).covariance(
+            design.counts
+        )
 
     def compare(self, design: Design, baseline: Design) -> Comparison:
         """On one set of times and one resolution, so that the true paths are the same for both."""
@@ -210,7 +226,3 @@ def _on_times(design: Design, times: Array) -> Design:
     counts, used = np.zeros((len(design.counts), len(times))), design.counts.any(axis=0)
     counts[:, np.searchsorted(times, design.times[used])] = design.counts[:, used]
     return Design(times, counts, design.prices, design.whole)
-
-
-def _root(variance: float) -> float | None:
-    return math.sqrt(max(variance, 0)) if math.isfinite(variance) else None

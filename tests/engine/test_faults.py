@@ -1,4 +1,4 @@
-"""Ordinary problems on which release 0.1.0 was wrong. Each file in faults/ says where its right values come from."""
+"""Ordinary problems on which release 0.1.0 was wrong, and whole studies. Each file names the source of its values."""
 
 import json
 import math
@@ -8,7 +8,8 @@ import pytest
 
 import oedengine
 
-CASES = {path.stem: json.loads(path.read_text()) for path in sorted((Path(__file__).parent / "faults").glob("*.json"))}
+FILES = [path for folder in ("faults", "studies") for path in sorted((Path(__file__).parent / folder).glob("*.json"))]
+CASES = {f"{path.parent.name}-{path.stem}": json.loads(path.read_text()) for path in FILES}
 CHECKS = {f"{name}-{i}": (case["problem"], c) for name, case in CASES.items() for i, c in enumerate(case["checks"])}
 
 
@@ -27,7 +28,8 @@ def figure(result, path):
 def test_case(name):
     problem, check = CHECKS[name]
     problem = problem | check.get("change", {})
-    result = getattr(oedengine, check["task"])(problem, *([check["design"]] if "design" in check else []))
+    design = [check["design"]] if "design" in check else []
+    result = getattr(oedengine, check["task"])(problem, *design, **check.get("with", {}))
     if check.get("or_warns") and result.warnings:
         return
     if then := check.get("then"):

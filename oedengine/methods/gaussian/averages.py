@@ -60,6 +60,10 @@ class Average:
         found = [[riccati.variances(counts) for riccati in riccatis] for riccatis in self._riccatis]
         return np.mean([bounded(*pair) if pair[1:] else pair[0] for pair in found], axis=0)
 
+    def covariance(self, counts: Array) -> Array | None:
+        found = [covariance for own in self._riccatis if (covariance := own[0].covariance(counts)) is not None]
+        return np.mean(found, axis=0) if len(found) == len(self._riccatis) else None
+
 
 def _narrowed(system: System, root: Array) -> Array:
     """The root with the guesses' stand-in priors narrowed to about what one reading tells."""

@@ -24,6 +24,8 @@ class Criterion(Protocol):
 
     def variances(self, counts: Array) -> Array: ...
 
+    def covariance(self, counts: Array) -> Array | None: ...
+
 
 class Averaged:
     """The mean of criteria on separate draws. Each is small enough for the cache, and threads share them out."""
@@ -38,6 +40,10 @@ class Averaged:
 
     def variances(self, counts: Array) -> Array:
         return self._shares @ np.array(self._runtime.map(lambda part: part.variances(counts), self._parts))
+
+    def covariance(self, counts: Array) -> Array | None:
+        found = [covariance for part in self._parts if (covariance := part.covariance(counts)) is not None]
+        return np.tensordot(self._shares, found, 1) if len(found) == len(self._parts) else None
 
 
 class GaussianMethod(Method):
@@ -69,6 +75,9 @@ class GaussianMethod(Method):
         value, gain = self.criterion.score(counts, options.gain)
         variances = self.criterion.variances(counts) if options.variances else NOTHING
         return Estimate(value, gain=gain, variances=variances, published=gain if options.published else None)
+
+    def covariance(self, counts: Array) -> Array | None:
+        return self.criterion.covariance(np.require(counts, float, ["C", "W"]))
 
     def axes(self) -> list[Axis]:
         if self.quadrature is None:

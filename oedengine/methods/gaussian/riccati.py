@@ -159,6 +159,22 @@ class Riccati:
         spreads = self._integrated(sums) / (study.system.end - study.now) if len(sums) else sweeper.variances
         return np.where(np.isnan(spreads), np.inf, np.maximum(spreads, 0))
 
+    def covariance(self, counts: Array) -> Array | None:
+        """At the end, from the variances of the quantities' sums in pairs."""
+        space, sd = self._space, np.sqrt(self.variances(counts))
+        if not self._study.objective.final or not (np.isfinite(sd) & (sd > 0)).all():
+            return None
+        (first, second), scaled = np.triu_indices(len(sd), 1), space.projections / sd[:, None]
+        at_end = np.arange(len(space.nodes.widths)) == len(space.nodes.widths) - 1
+        for use_roots in self._forms:
+            sums = np.ascontiguousarray(scaled[:, first] + scaled[:, second])
+            sweeper = self._sweeper(use_roots, self._utility_of(sums, at_end.astype(float), False))
+            if sweeper.value(counts, NO_MATRICES)[1]:
+                break
+        correlation = np.eye(len(sd))
+        correlation[first, second] = correlation[second, first] = sweeper.variances / 2 - 1
+        return correlation * np.outer(sd, sd) if np.isfinite(correlation).all() else None
+
     def _integrated(self, sums: Array) -> Array:
         """∫ variance dt, which is linear in the covariances that each kind of step starts from."""
         flow, steps, projection = self._space.flow, self._space.steps, self._space.projections[0]

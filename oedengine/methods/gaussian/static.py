@@ -134,3 +134,8 @@ class Static:
         root, _, unbounded = self._root(counts)
         variances = np.square(self._projections @ root).sum(axis=2)
         return (variances if unbounded is None else np.where(unbounded, np.inf, variances)).mean(axis=0)
+
+    def covariance(self, counts: Array) -> Array | None:
+        root, _, unbounded = self._root(counts)
+        reach = self._projections @ root
+        return None if unbounded is not None and unbounded.any() else (reach @ transposed(reach)).mean(axis=0)

@@ -62,11 +62,11 @@ def article(result: Outcome) -> str:
     """Everything under the report's title. `drawFigures`, of figures.js, draws its figures."""
     count = wording.counted(len(result.warnings), "warning")
     findings = "".join(f"<li>{text(finding)}</li>" for finding in wording.findings(result))
-    worth = table(wording.precision_table(result)) + table(wording.score_table(result))
+    worth = "".join(map(table, wording.worth_tables(result)))
     parts = [
         f'<p class="answer">{text(wording.headline(result))}</p>',
         f'<p class="notice">This result has {count}; see below.</p>' if result.warnings else "",
-        table(wording.answer_table(result)),
+        *map(table, wording.answer_tables(result)),
         f'<ul class="findings">{findings}</ul>' if findings else "",
         figures(panels_of(result)),
         f'<div class="pair">{worth}</div>',

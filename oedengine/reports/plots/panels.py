@@ -2,7 +2,7 @@
 
 import math
 
-from oedengine.reports.plots import gains, paths, schedules, space
+from oedengine.reports.plots import gains, paths, protocols, schedules, space
 from oedengine.reports.plots.style import BLUE, GREY, ORANGE, PALE, Panel, axis, band, label, line
 from oedengine.reports.wording import objective_name, precision_of
 from oedengine.results import Optimisation, Outcome, Prediction, Scored, Tracked
@@ -17,6 +17,8 @@ def panels_of(result: Outcome) -> list[Panel]:
     if isinstance(result, Prediction):
         return paths.predicted(result)
     assert isinstance(result, Scored)
+    if result.protocols:
+        return protocols.panels(result)
     many = bool(result.sites) or len(result.schedule.channels) > _MOST_CHANNELS
     panels = [*space.sites(result), space.timetable(result)] if many else []
     in_plan = {reading.sensor for reading in schedules.planned(result)}

@@ -79,7 +79,7 @@ def _at(prediction: Band, time: float) -> float:
     return values[right - 1] + share * (values[right] - values[right - 1])
 
 
-def _plan_marks(readings: list[PlannedReading], curve: Band | None) -> Trace:
+def plan_marks(readings: list[PlannedReading], curve: Band | None) -> Trace:
     heights = [_at(curve, reading.time) if curve else 0.0 for reading in readings]
     rising = [curve and _at(curve, r.window[1]) > _at(curve, r.window[0]) for r in readings]
     windows = {
@@ -118,7 +118,7 @@ def channel(result: Scored, row: int, explain: bool) -> Panel:
         ]
     first = next(iter(predictions.values()), None)
     if readings := [reading for reading in planned(result) if reading.sensor == name]:
-        traces.append(_plan_marks(readings, first) | ({"yaxis": "y2"} if first else {}))
+        traces.append(plan_marks(readings, first) | ({"yaxis": "y2"} if first else {}))
     caption = "Bars show how the schedule spends the budget."
     if first:
         caption += " The curve is the reading that the model predicts"

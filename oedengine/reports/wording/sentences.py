@@ -74,9 +74,9 @@ def findings(result: Outcome) -> list[str]:
         _reach(result),
         _uniform(result),
         _rounding(result),
-        _robustness(result),
+        robustness(result),
         _comparison(result),
-        _replicates(result),
+        replicates(result),
         _optimality(result),
     )
     return [sentence for sentence in sentences if sentence]
@@ -149,7 +149,7 @@ def _why_better(result: Optimisation) -> str:
     return ": it reads between the candidate times" if left else ""
 
 
-def _robustness(result: Optimisation) -> str:
+def robustness(result: Optimisation) -> str:
     if not result.robustness:
         return ""
     name = min(result.robustness, key=result.robustness.__getitem__)
@@ -170,7 +170,9 @@ def _comparison(result: Optimisation) -> str:
     return f"Your schedule beats the {ours} by {difference}; check that it keeps the same budget and limits."
 
 
-def _replicates(result: Optimisation) -> str:
+def replicates(result: Optimisation) -> str:
+    if not setting(result, "time") and result.protocols:
+        return ""
     if not result.plan or all(r.count == 1 or is_device(result, r.sensor) for r in result.plan.readings):
         return ""
     return (

@@ -40,7 +40,7 @@ class Table:
     note: str = ""
 
 
-def _channel(name: str, site: dict[str, float] | None) -> str:
+def channel_name(name: str, site: dict[str, float] | None) -> str:
     return f"{name} at {', '.join(f'{axis} = {value:.4g}' for axis, value in site.items())}" if site else name
 
 
@@ -58,7 +58,7 @@ def answer_table(result: Outcome) -> Table | None:
     rows = [
         [
             clock(burst.time),
-            _channel(burst.sensor, burst.site),
+            channel_name(burst.sensor, burst.site),
             f"{burst.share:.1%}",
             _span(clock, *_extent(result.schedule, burst)),
         ]
@@ -83,7 +83,7 @@ def _span(clock: Clock, start: float, end: float) -> str:
     return f"{clock(start)} to {clock(end)}" if clock(start) != clock(end) else f"{clock(start)} only"
 
 
-def _window(result: Optimisation, clock: Clock, reading: PlannedReading) -> str:
+def window_of(result: Optimisation, clock: Clock, reading: PlannedReading) -> str:
     early, late = reading.window
     return "not worked out" if early == late and cut_short(result) else _span(clock, *clock.inward(early, late))
 
@@ -94,9 +94,9 @@ def _plan_table(result: Optimisation, plan: Plan, clock: Clock) -> Table:
         totals[reading.sensor] += reading.count
     rows, note = [], ""
     for reading in plan.readings:
-        channel = _channel(reading.sensor, reading.site)
+        channel = channel_name(reading.sensor, reading.site)
         if not is_device(result, reading.sensor):
-            rows.append([clock(reading.time), channel, str(reading.count), _window(result, clock, reading)])
+            rows.append([clock(reading.time), channel, str(reading.count), window_of(result, clock, reading)])
             note = "Moving one reading within its window loses less than cutting the budget by 1%."
         elif reading.sensor in totals:
             rows.append(["throughout", channel, str(totals.pop(reading.sensor)), "installed"])
@@ -164,17 +164,17 @@ def score_table(result: Outcome) -> Table | None:
     if isinstance(result, Optimisation):
         rows = [
             ["Schedule", value],
-            ["Even schedule", "unbounded" if result.uniform is None else _like(result.uniform, result)],
+            ["Even schedule", "unbounded" if result.uniform is None else like(result.uniform, result)],
         ]
         if result.plan:
             rows.insert(0, ["Plan", score(result.plan)])
             note = "A schedule spends fractions of readings on a grid; a plan takes whole ones."
         if result.comparison:
-            rows.append(["Your schedule", _like(result.comparison.baseline, result)])
+            rows.append(["Your schedule", like(result.comparison.baseline, result)])
     sense = "higher" if objective_class(result.objective).sense > 0 else "lower"
     return Table(f"Score ({sense} is better)", ["Design", objective_name(result)], rows, (0, 1), note)
 
 
-def _like(value: float, result: Scored) -> str:
+def like(value: float, result: Scored) -> str:
     """To as many digits as the result's own value."""
     return estimate(value, uncertainty(result)).partition(" ±")[0]

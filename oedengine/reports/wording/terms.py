@@ -95,9 +95,13 @@ class Clock:
     def __init__(self, result: Scored) -> None:
         plan = result.plan if isinstance(result, Optimisation) else None
         planned = sorted({reading.time for reading in plan.readings}) if plan else []
-        times = [*result.schedule.times, *planned] or [0.0]
+        # A study's schedule holds only the times that are read, so its bands show the horizon.
+        horizon = [time for own in result.protocols[:1] for band in own.predicted.values() for time in band.times]
+        changes = [time for own in result.control_changes.values() for time in own]
+        times = sorted([*result.schedule.times, *planned, *horizon]) or [0.0]
         span = max(times) - min(times) or abs(times[0]) or 1
-        gaps = [later - time for time, later in pairwise(planned)]
+        each = [sorted({one.time for one in own.readings}) for own in result.protocols] or [planned]
+        gaps = [later - time for own in each for time, later in pairwise(own)]
         bursts = [burst.time for burst in result.support] if isinstance(result, Optimisation) and not plan else []
         windows = [
             (reading.time, min(reading.window[0], reading.time - near), max(reading.window[1], reading.time + near))
@@ -105,6 +109,7 @@ class Clock:
             for near in [_DIGITS * (reading.time - min(times))]
             if not is_device(result, reading.sensor)
         ]
+        windows += [(time, time - _DIGITS * span / 10, time + _DIGITS * span / 10) for time in changes]
         wide = [late - early for time, early, late in windows if late - early > 3 * _DIGITS * (time - min(times))]
         sizes = [*gaps, *(abs(time - times[0]) / 10 for time in (*planned, *bursts))]
         step = min([span / 500, *(size for size in sizes if size > span * _FINEST)])

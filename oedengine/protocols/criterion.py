@@ -1,0 +1,107 @@
+"""From the Fisher matrix of a whole study to the objective's value and the quantities' covariance."""
+
+import numpy as np
+
+from oedengine.arrays import Array
+from oedengine.errors import ProblemError, quote
+from oedengine.methods.gaussian.algebra import on_range, positive, ranks, triangular
+from oedengine.methods.gaussian.diagnosis import known_combination
+from oedengine.protocols.quantities import Quantities
+from oedengine.study import Study
+
+# A search adds this share of a typical reading's information, so that it can rank designs that identify too little.
+_RIDGE = 1e-10
+# With a unit diagonal, a Fisher matrix keeps about eleven digits, and a weaker direction than this is not seen at all.
+_UNSEEN = 1e-11
+# A quantity is unbounded if more than this share of it lies along unseen directions.
+_LEAK = 1e-5
+
+
+class Criterion:
+    """Fisher matrices are `[..., replicate, draw, unknown, unknown]`, and results are averaged over those two axes."""
+
+    def __init__(
+        self, study: Study, quantities: Quantities, projections: Array, known: Array, data: Array, usual: Array
+    ) -> None:
+        """`projections[draw, quantity, unknown]` are the quantities' slopes.
+
+        `known` is the precision from the priors and earlier runs. `data` is what the subject's own data tell, which
+        every design's matrix includes. `usual[draw, unknown]` is the diagonal of a typical reading's Fisher matrix.
+        """
+        self._objective, self._projections, self._known = study.objective, projections, known
+        count, size = len(study.objective.names), known.shape[-1]
+        for row in np.flatnonzero(~projections.any(axis=(0, 2)))[:1]:
+            message = f"{quote(quantities.names[row])} moves with no unknown that the subjects share"
+            raise ProblemError.at(quantities.function.paths[row], f"{message}, so there is nothing to learn of it")
+        self._floor = _RIDGE * positive(usual)
+        self._wanted, self._padding = projections[:, :count], np.zeros((count, count))
+        self._offset: Array | float = 0.0
+        self._whole = False
+        if self._objective.logarithmic:
+            root = self._root(known + data)[0] if self._objective.relative_to_prior else np.eye(size)
+            basis, spreads = on_range(self._wanted, root)
+            rank = ranks(spreads)
+            if self._objective.relative_to_prior:
+                # Combinations with variance 1 beforehand; those that do not vary count as 1 afterwards too.
+                kept = np.arange(basis.shape[1])
+                self._wanted, self._padding = basis, np.eye(len(kept)) * (kept >= rank[:, None])[:, None]
+            elif (rank < count).any():
+                raise known_combination(study.system.end)
+            if (rank == size).all():
+                self._whole, self._offset = True, 2 * np.linalg.slogdet(self._wanted)[1]
+        self._data = data
+
+    @property
+    def before(self) -> Array:
+        """The quantities' variances without new readings."""
+        return self.exact(self._data[None])[1].diagonal().copy()
+
+    def _value(self, logs_or_values: Array) -> Array:
+        values = -logs_or_values / 2 if self._objective.relative_to_prior else logs_or_values
+        return self._objective.final * values.mean(axis=(-2, -1))
+
+    def _on(self, covariance: Array, smooth: bool = False) -> Array:
+        if not self._objective.logarithmic:
+            return self._objective.on_covariance(covariance, smooth)[0]
+        return np.linalg.slogdet(covariance + self._padding)[1]
+
+    def searched(self, fisher: Array, variances: bool) -> tuple[Array, Array | None]:
+        """The values, which are always finite; and if asked the variances, as `[..., quantity]`."""
+        precision = fisher + self._known
+        diagonal = np.einsum("...ii->...i", precision)
+        diagonal += self._floor + _UNSEEN * np.abs(diagonal)
+        if self._whole:
+            values = self._offset - np.linalg.slogdet(precision)[1]
+        else:
+            values = self._on(self._wanted @ np.linalg.solve(precision, self._wanted.mT), smooth=True)
+        if not variances:
+            return self._value(values), None
+        spreads = np.vecdot(self._projections, np.linalg.solve(precision, self._projections.mT).mT)
+        return self._value(values), spreads.mean(axis=(-3, -2))
+
+    def _root(self, precision: Array) -> tuple[Array, Array]:
+        """Y with Y Yᵀ the covariance along the directions that are seen, and the others as columns."""
+        # A slope that is rounding error alone must not be scaled up into a real one.
+        scale = np.sqrt(np.maximum(np.einsum("...ii->...i", precision), self._floor))
+        strengths, directions = np.linalg.eigh(precision / scale[..., None] / scale[..., None, :])
+        seen, directions = (strengths > _UNSEEN)[..., None, :], directions / scale[..., None]
+        return directions * seen / np.sqrt(np.maximum(strengths, _UNSEEN))[..., None, :], directions * ~seen
+
+    def exact(self, fisher: Array) -> tuple[Array, Array]:
+        """The value of each `[replicate, draw]`, and the quantities' covariance. What is unbounded is infinite."""
+        precision = fisher + self._known
+        root, unseen = self._root(precision)
+        reach, scale = self._projections @ root, np.sqrt(np.maximum(np.einsum("...ii->...i", precision), self._floor))
+        leak = np.linalg.norm(self._projections @ unseen, axis=-1)
+        loose = (leak > _LEAK * np.linalg.norm(self._projections / scale[..., None, :], axis=-1)).any(axis=(0, 1))
+        covariance = (reach @ reach.mT).mean(axis=(0, 1))
+        covariance[loose, loose] = np.inf
+        if loose[: len(self._objective.names)].any():
+            return np.full(fisher.shape[:2], np.inf), covariance
+        wanted = self._wanted @ root
+        if self._objective.logarithmic and not self._padding.any():
+            # From the root, which keeps the digits that its square would lose.
+            values = 2 * np.log(np.abs(triangular(wanted.mT).diagonal(0, -2, -1))).sum(axis=-1)
+        else:
+            values = self._on(wanted @ wanted.mT)
+        return self._value(values[..., None, None]), covariance

@@ -1,0 +1,198 @@
+"""The Fisher matrices of protocols, at fixed draws of the shared unknowns."""
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from oedengine.arrays import Array
+from oedengine.errors import ProblemError
+from oedengine.model.controls import Controls
+from oedengine.protocols.criterion import Criterion
+from oedengine.protocols.earlier import PastRun, earlier_runs, own_data
+from oedengine.protocols.fisher import fisher, remaining
+from oedengine.protocols.posterior import Posterior
+from oedengine.protocols.protocol import Protocol
+from oedengine.protocols.quantities import Quantities
+from oedengine.protocols.responses import Responder, Response
+from oedengine.protocols.unknowns import SharedUnknowns, covariate_nodes, filled
+from oedengine.results import Notice
+from oedengine.study import Study
+
+# Protocols are scored in blocks of about this many numbers.
+_BLOCK = 2**21
+# With process noise each reading is an effect, so the work grows with the cube of their number.
+_MOST_NOISY_READINGS = 1000
+
+
+class Population:
+    """What the Fisher matrices at any draws share."""
+
+    def __init__(self, study: Study, quantities: Quantities, controls: Sequence[Controls]) -> None:
+        self.study, self.quantities, self.controls = study, quantities, controls
+        self.unknowns = unknowns = SharedUnknowns(study)
+        self.responder = Responder(study.ode, unknowns)
+        responders = {study.ode: self.responder}
+        self.earlier: list[tuple[PastRun, Responder]] = []
+        for run in earlier_runs(study.ode):
+            if run.ode not in responders:
+                responders[run.ode] = Responder(run.ode, unknowns)
+            self.earlier += [(run, responders[run.ode])] if len(run.times) else []
+        self.data = own_data(study.ode, controls[0].default)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.unknowns, [*self.earlier, (self.data, self.responder)], self.unknowns.points(64))
+
+
+class Information:
+    """Matrices are those of one subject, as `[protocol, draw, unknown, unknown]`. They include the subject's data."""
+
+    def __init__(self, population: Population, z: Array, nodes: int, tolerance: float) -> None:
+        """`z` holds points of the prior, and `nodes` says about how many values of the covariates to average over."""
+        self.population, self._study, self._tolerance = population, population.study, tolerance
+        self._responder, self._nodes = population.responder, nodes
+        self.values, self._scales = population.unknowns.at(population.posterior.moved(z))
+        self.notices: list[Notice] = list(population.posterior.notices)
+        self._covariates = [covariate_nodes(self._study, controls, nodes) for controls in population.controls]
+        self.on_lattice = lru_cache(maxsize=max(4, 256 // self.breadth))(self._on_lattice)
+
+    @property
+    def breadth(self) -> int:
+        """How many subjects are solved for each protocol."""
+        return self.values.shape[1] * max(len(weights) for _, weights in self._covariates)
+
+    def respond(self, group: int, settings: Array, times: Array) -> Response:
+        """For `settings[protocol, setting]`. The times of the data are added."""
+        self._study.runtime.check()
+        times = np.union1d(times, self.population.data.times) if len(self.population.data.times) else times
+        whole = filled(settings, self._covariates[group][0])
+        return self._responder.respond(self.values, self._scales, whole, times, self._tolerance)
+
+    def _on_lattice(self, group: int, settings: bytes, times: bytes) -> Response:
+        return self.respond(group, np.frombuffer(settings)[None], np.frombuffer(times))
+
+    def slots(self, response: Response, channels: Array, times: Array, counts: Array) -> tuple[Array, Array]:
+        """For readings `[protocol, reading]`, with the data."""
+        data, parts = self.population.data, [channels, times, counts]
+        if len(data.times):
+            given = (data.channels, data.times, data.counts)
+            parts = [np.hstack([part, np.tile(own, (len(part), 1))]) for part, own in zip(parts, given, strict=True)]
+        return self._responder.slots(response.times, *parts)
+
+    def from_moments(self, group: int, sums: Array, covariance: Array) -> Array:
+        return _averaged(fisher(sums, covariance, self._responder.roles), self._covariates[group][1])
+
+    def from_slots(self, group: int, response: Response, settings: Array, slots: Array, counts: Array) -> Array:
+        block = max(1, _BLOCK // self.numbers(response, slots.shape[1]))
+        parts = (slice(first, first + block) for first in range(0, len(slots), block))
+        return np.concatenate(
+            [self.from_moments(group, *response.moments(settings[own], slots[own], counts[own])) for own in parts]
+        )
+
+    def numbers(self, response: Response, slots: int) -> int:
+        """Roughly how many one protocol's moments take."""
+        roles, effects = self._responder.roles, response.covariance.shape[-1]
+        if response.process is not None:
+            effects += slots
+            if slots > _MOST_NOISY_READINGS:
+                message = f"with process noise a subject may have at most {_MOST_NOISY_READINGS:,} different readings"
+                raise ProblemError.at("schedule", f"{message}; list fewer, or lower time.points")
+        columns = len(roles.mean) + len(roles.noise) + effects * (1 + len(roles.noise) + len(roles.spread))
+        return self.breadth * max(columns, roles.size) * (columns + slots + 1)
+
+    def of_arrays(self, group: int, settings: Array, channels: Array, times: Array, counts: Array) -> Array:
+        """Each array has a row for each protocol."""
+        places: dict[bytes, int] = {}
+        which = np.array([places.setdefault(row.tobytes(), len(places)) for row in settings])
+        distinct = np.unique(times) if times.size else np.array([self._study.now])
+        rows = len(self._study.system.variables) * (1 + self._responder.roles.size) * self.breadth
+        if len(settings) > 1 and rows * len(places) * len(distinct) > 4 * _BLOCK:
+            arrays = (settings, channels, times, counts)
+            halves = (slice(None, len(settings) // 2), slice(len(settings) // 2, None))
+            return np.concatenate([self.of_arrays(group, *(array[half] for array in arrays)) for half in halves])
+        response = self.respond(group, settings[np.unique(which, return_index=True)[1]], distinct)
+        return self.from_slots(group, response, which, *self.slots(response, channels, times, counts))
+
+    def of(self, protocols: Sequence[Protocol]) -> Array:
+        size = self._responder.roles.size
+        found = np.empty((len(protocols), self.values.shape[1], size, size))
+        for group in {protocol.group for protocol in protocols}:
+            places = [place for place, protocol in enumerate(protocols) if protocol.group == group]
+            found[places] = self.of_arrays(group, *self._padded([protocols[place] for place in places]))
+        return found
+
+    def _padded(self, protocols: Sequence[Protocol]) -> tuple[Array, ...]:
+        longest = max(protocols, key=lambda protocol: len(protocol.readings))
+        tables = np.repeat(longest.table[None] * np.array([1, 1, 0])[:, None], len(protocols), axis=0)
+        for table, protocol in zip(tables, protocols, strict=True):
+            table[:, : len(protocol.readings)] = protocol.table
+        return np.array([own.settings for own in protocols]), tables[:, 0].astype(int), tables[:, 1], tables[:, 2]
+
+    def _checked(
+        self, responder: Responder, settings: Array, channels: Array, times: Array, counts: Array
+    ) -> tuple[Array, Array, Response]:
+        """The moments and Ω for `settings[setting, 1, node]`, or a ProblemError if a reading has no response."""
+        # The ends show whether a reading without noise is 0 throughout, as a placebo's level is.
+        system = responder.system
+        every = np.union1d(times, system.grid[[0, len(system.grid) // 2, -1]])
+        response = responder.respond(self.values, self._scales, settings, every, self._tolerance)
+        slots, counts = responder.slots(every, channels[None], times[None], counts[None])
+        silent = (response.mean[0] == 0).reshape(*response.mean.shape[1:3], -1, len(every)).all(axis=-1)
+        lacking = np.isnan(response.sd[0][:, :, slots[0]]) & ~silent[:, :, slots[0] // len(every)]
+        for draw, node, slot in np.argwhere(lacking)[:1]:
+            row, place = divmod(int(slots[0, slot]), len(every))
+            responder.refuse(self.values[:, draw], settings[:, 0, node], float(every[place]), row)
+        self.numbers(response, slots.shape[1])
+        return *response.moments(np.zeros(1, dtype=int), slots, counts), response
+
+    def exactly(self, protocol: Protocol) -> tuple[Array, Array, tuple[Notice, ...]]:
+        """One protocol's matrix, and `[effect]`: the share of each one's variance that its readings leave."""
+        (covariates, weights), data = self._covariates[protocol.group], self.population.data
+        pairs = ((protocol.channels, data.channels), (protocol.times, data.times), (protocol.counts, data.counts))
+        settings = filled(protocol.settings[None], covariates)
+        sums, covariance, response = self._checked(self._responder, settings, *map(np.concatenate, pairs))
+        count = len(self._study.system.effects.variables)
+        left, whole = (
+            matrices[0].diagonal(0, -2, -1)[..., :count]
+            for matrices in (remaining(sums, covariance, self._responder.roles), covariance)
+        )
+        shares = weights @ np.where(whole > 0, left / np.where(whole > 0, whole, 1), 1).mean(axis=0)
+        return self.from_moments(protocol.group, sums, covariance)[0], shares, response.notices
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        population, study = self.population, self._study
+        known = np.tile(population.unknowns.precision, (self.values.shape[1], 1, 1))
+        covariates, weights = covariate_nodes(study, study.system.controls, self._nodes)
+        for run, responder in population.earlier:
+            drawn = np.isnan(run.settings).any()
+            settings = filled(run.settings[None], covariates if drawn else covariates[:, :1])
+            sums, covariance, _ = self._checked(responder, settings, run.channels, run.times, run.counts)
+            known += (
+                run.size * _averaged(fisher(sums, covariance, responder.roles), weights if drawn else np.ones(1))[0]
+            )
+        projections = population.quantities.projections(self.values)[:, :, population.unknowns.shared]
+        blank = Protocol(0, 1, population.controls[0].default)
+        before = self.exactly(blank)[0] if len(population.data.times) else 0 * known
+        return Criterion(
+            study, population.quantities, projections * self._scales.T[:, None], known, before, self._usual()
+        )
+
+    def _usual(self) -> Array:
+        """`[draw, unknown]`: what one reading tells of each, on average over channels, times and a few settings."""
+        system, protocols = self._study.system, []
+        times = system.grid[np.unique(np.linspace(0, len(system.grid) - 1, 7).astype(int))]
+        channels = range(0, len(system.sensors.channels), 1 + len(system.sensors.channels) // 16)
+        readings: list[Any] = [(own, time, 1 / len(times) / len(channels)) for own in channels for time in times]
+        for group, controls in list(enumerate(self.population.controls))[:4]:
+            for share in (0.3, 0.9) if controls.chosen.any() else (0,):
+                settings = controls.low + share * (controls.high - controls.low)
+                protocols.append(Protocol(group, 1, settings).reading(readings))
+        return np.abs(self.of(protocols).diagonal(0, -2, -1)).mean(axis=0)
+
+
+def _averaged(matrices: Array, weights: Array) -> Array:
+    """Over the covariates of `[protocol, draw, covariates, :, :]`."""
+    return matrices[:, :, 0] if len(weights) == 1 else np.einsum("pdkij,k->pdij", matrices, weights)

@@ -1,0 +1,292 @@
+"""The tasks `optimise` and `evaluate`, and comparisons, for a whole study."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from oedengine.arrays import Array, merge_times
+from oedengine.errors import ProblemError
+from oedengine.journal import Journal, Progress, Stage, Stored
+from oedengine.problem.limits import Limits
+from oedengine.problem.request import Request
+from oedengine.problem.schedules import ScheduleInput
+from oedengine.protocols import evidence
+from oedengine.protocols.given import design_from
+from oedengine.protocols.protocol import Protocols, sizes_of, unpacked
+from oedengine.protocols.reaching import Reaching
+from oedengine.protocols.scorer import Appraisal, DesignScorer
+from oedengine.protocols.searching import EFFORT, Found, Search
+from oedengine.protocols.setup import Setup
+from oedengine.protocols.space import Space
+from oedengine.results import (
+    Burst,
+    Certificate,
+    Comparison,
+    Description,
+    Evaluation,
+    Notice,
+    Optimisation,
+    Plan,
+    PlannedProtocol,
+    PlannedReading,
+)
+from oedengine.runtime import Runtime, Tally
+from oedengine.solving.context import Context
+
+# Each amount that `reach` tries gets this share of the effort, and starts from the last one's design too.
+_REACH_SHARE = 0.25
+
+
+class StudyJob:
+    """Making one checks the request. With a `baseline`, it compares the request's schedule with that."""
+
+    def __init__(
+        self, request: Request, runtime: Runtime, limits: Limits, baseline: ScheduleInput | None = None
+    ) -> None:
+        self._request, self._baseline, self._limits = request, baseline, limits
+        self._setup = setup = Setup(request.problem, runtime)
+        self._study = setup.study
+        self._memory = limits.afford(setup.memory(), "use fewer times, channels, protocols or atoms")
+        if request.task == "optimise":
+            _refuse_schedule_settings(request)
+            setup.space.check()
+        elif request.start is not None:
+            raise ProblemError.at("start", 'is only for the task "optimise"; give "schedule" instead')
+        self._given = {
+            path: design_from(setup.space, given, path, limits)
+            for path, given in (("schedule", request.schedule), ("start", request.start), ("baseline", baseline))
+            if given is not None or (path, request.task) == ("schedule", "evaluate")
+        }
+
+    def describe(self) -> Description:
+        study, choice = self._study, self._setup.choice
+        system = study.system
+        return Description(
+            name=study.problem.name,
+            unknowns=[name for name in system.prior.names if name],
+            states=system.states,
+            channels=system.sensors.names.names,
+            times=self._shown_times.tolist(),
+            time_unit=study.problem.time.unit,
+            objective=study.objective.kind,
+            of=study.objective.names,
+            method=choice.method.name,
+            method_reason=choice.reason,
+            memory_mib=self._memory,
+            warnings=[*system.notices, *choice.notices, *self._setup.notices],
+            controls=list(study.problem.controls),
+            random_effects=list(study.problem.random_effects),
+            groups=list(study.problem.groups),
+        )
+
+    @property
+    def _shown_times(self) -> Array:
+        return self._setup.space.allowances[0].candidates.times
+
+    def run(self, journal: Journal, seconds: Callable[[], float]) -> Stage[Any]:
+        context = Context(self._request, self._study, journal, self._setup.choice, seconds)
+        if self._request.task == "optimise":
+            return (yield from self._optimise(context))
+        design, notices = self._given["schedule"]
+        scorer = self._scorer_for(design, *(own for own, _ in self._given.values()))
+        appraisal = yield from self._bounded(context, scorer, design, "schedule")
+        if self._baseline is not None:
+            found = yield from self._comparison(context, scorer, design, appraisal, "baseline")
+            warnings = context.outcome([*notices, *appraisal.notices, *found.warnings])["warnings"]
+            return found.model_copy(update={"warnings": warnings})
+        fields, more = evidence.scored_fields(self._setup.space, scorer, design, appraisal)
+        return Evaluation(**fields, **context.outcome([*self._setup.notices, *notices, *more]))
+
+    def _scorer_for(self, usual: Protocols, *others: Protocols) -> DesignScorer:
+        """On a lattice that holds these designs' times."""
+        taken = np.concatenate([[self._study.system.end], *(own.times for one in (usual, *others) for own in one)])
+        return self._setup.scorer(
+            self._setup.space.on(merge_times(np.empty(0), taken, self._study.system.slack)), usual
+        )
+
+    def _bounded(self, context: Context, scorer: DesignScorer, design: Protocols, path: str) -> Stage[Appraisal]:
+        appraisal = yield from context.stage("scoring", f"{path} score", Appraisal, lambda: scorer.appraise(design))
+        if not math.isfinite(appraisal.value):
+            raise evidence.unbounded(scorer, appraisal, path, searched=False)
+        return appraisal
+
+    def _comparison(
+        self, context: Context, scorer: DesignScorer, design: Protocols, ours: Appraisal, path: str
+    ) -> Stage[Comparison]:
+        (baseline, notices), space = self._given[path], self._setup.space
+        theirs = yield from self._bounded(context, scorer, baseline, path)
+        efficiency = yield from context.stage(
+            "comparing", "efficiency", float | None, lambda: evidence.efficiency(scorer, design, baseline)
+        )
+        notices = [*notices, *theirs.notices]
+        if not math.isclose(*(costs := (space.spent(design), space.spent(baseline))), rel_tol=1e-6):
+            message = f"The two do not cost the same: {costs[0]:g} against {costs[1]:g} for the baseline."
+            notices.append(Notice(code="unequal_cost", message=message))
+        return Comparison(
+            value=ours.value,
+            baseline=theirs.value,
+            advantage=self._study.objective.sense * (ours.value - theirs.value),
+            standard_error=math.hypot(ours.standard_error, theirs.standard_error),
+            efficiency=efficiency,
+            warnings=notices,
+        )
+
+    @cached_property
+    def _scorers(self) -> tuple[DesignScorer | None, DesignScorer]:
+        """The guide, and the scorer that has the last word."""
+        space = self._setup.searched_space
+        return self._setup.guide(space), self._setup.scorer(space)
+
+    def _first_search(self, amount: float | None) -> Search:
+        guide, scorer = self._scorers
+        effort = EFFORT * (1 if amount is None else _REACH_SHARE) * (0.5 if guide else 1)
+        return Search(self._setup.searched_space.at(amount), guide or scorer, effort, {"amount": amount})
+
+    def compute(self, terms: dict[str, Any], index: int) -> Tally:
+        """One start of another process's search."""
+        parent = unpacked(np.array(terms["parent"])) if terms["parent"] else None
+        return self._first_search(terms["amount"]).climb(terms["first"] + index, parent, bool(parent))
+
+    def _record(self, context: Context, scorer: DesignScorer, design: Protocols, gain: float) -> Progress:
+        value = scorer.value_of(float(scorer.assess_sizes(design, sizes_of(design)[None])[0, 0]))
+        if not math.isfinite(value):
+            return Progress("optimising")
+        weights = evidence.shares(self._setup.space, design, self._shown_times)
+        return context.record(value, None if scorer.sampled else 0.0, gain, weights)
+
+    def _best(self, context: Context, amount: float | None, given: Protocols | None) -> Stage[tuple[Found, Appraisal]]:
+        (guide, scorer), space, key = self._scorers, self._setup.searched_space.at(amount), f"{amount}"
+        record = partial(self._record, context, guide or scorer)
+        found = yield from self._first_search(amount).run(context, key, given, record)
+        if guide:
+            if scorer.sampled:
+                times = np.concatenate([own.times for own in found.design])
+                space = space.on(merge_times(np.unique(times), space.lattice, self._study.system.slack))
+                scorer = self._setup.scorer(space, found.design)
+            effort = EFFORT * (1 if amount is None else _REACH_SHARE)
+            last = yield from Search(space, scorer, effort, {}).refine(
+                context, key, found.design, partial(self._record, context, scorer)
+            )
+            found = Found(last.design, last.merit, found.starts, found.agreed)
+        design = found.design
+        return found, (yield from context.stage("scoring", f"{key} score", Appraisal, lambda: scorer.appraise(design)))
+
+    def _optimise(self, context: Context) -> Stage[Optimisation]:
+        setup, space, runtime = self._setup, self._setup.searched_space, self._study.runtime
+        given = next((self._given[path][0] for path in ("start", "schedule") if path in self._given), None)
+        reached, notices = None, list(setup.notices)
+        if self._study.problem.reaches:
+            reaching = Reaching(space, setup.quantities)
+            attempt = yield from reaching.run(lambda amount, last: self._best(context, amount, last or given))
+            found, appraisal, reached = attempt.found, attempt.appraisal, attempt.short <= 0
+            space, notices = space.at(attempt.amount), notices + reaching.notices(attempt)
+        else:
+            found, appraisal = yield from self._best(context, None, given)
+        design, scorer = found.design, self._scorers[1]
+        if not math.isfinite(appraisal.value):
+            raise evidence.unbounded(scorer, appraisal, "budget", searched=True)
+        if scorer.sampled:
+            times = np.concatenate(
+                [own.times for one in (design, *(own for own, _ in self._given.values())) for own in one]
+            )
+            space = space.on(merge_times(np.unique(times), space.lattice, self._study.system.slack))
+            scorer = setup.scorer(space, design)
+        windows, rough = yield from context.stage(
+            "planning", "windows", tuple[list[Stored], list[Notice]], lambda: evidence.windows(space, scorer, design)
+        )
+        comparison = None
+        if "schedule" in self._given:
+            comparison = yield from self._comparison(context, scorer, design, appraisal, "schedule")
+        uniform, multiple = yield from context.stage(
+            "scoring",
+            "uniform",
+            tuple[float | None, float | None],
+            lambda: self._against_uniform(space, scorer, design),
+        )
+        fields, more = evidence.scored_fields(space, scorer, design, appraisal)
+        notices += [*more, *rough, *(comparison.warnings if comparison else []), *_stop_notices(runtime)]
+        notices += [] if reached is not None else evidence.unspent(space, design)
+        stop = runtime.out_of_time or "converged"
+        schedule, barred = fields["schedule"], space.allowances[0].candidates.barred
+        return Optimisation(
+            optimiser="exchange",
+            uniform=uniform,
+            budget_multiple=multiple,
+            support=[
+                Burst(sensor=name, time=time, share=share, site=fields["sites"].get(name))
+                for place, time in enumerate(schedule.times)
+                for name, row in zip(schedule.channels, schedule.weights, strict=True)
+                if (share := row[place])
+            ],
+            certificate=Certificate.model_validate(
+                {"gap": 0, "relative_gap": 0, "global": False, "excluded": barred.tolist()}
+                | {"starts": found.starts, "agreed": found.agreed}
+            ),
+            converged=stop == "converged",
+            stop_reason=stop,
+            iterations=max(context.history.count - 1, 0),
+            history=context.history.steps,
+            plan=_plan(space, design, windows, fields),
+            reached=reached,
+            comparison=comparison,
+            **fields,
+            **context.outcome(notices),
+        )
+
+    def _against_uniform(
+        self, space: Space, scorer: DesignScorer, design: Protocols
+    ) -> tuple[float | None, float | None]:
+        """The value of the uniform schedule at the controls' values, and the plan's efficiency over it."""
+        if self._study.problem.timeless or self._study.runtime.out_of_time or space.total < math.inf:
+            return None, None
+        try:
+            even = design_from(self._setup.space.at(space.amount), "uniform", "uniform", self._limits)[0]
+            value = scorer.appraise(even).value
+            return (value, evidence.efficiency(scorer, design, even)) if math.isfinite(value) else (None, None)
+        except ProblemError:
+            # The model need not hold at the controls' own values, which the plan does not use.
+            return None, None
+
+
+def _plan(space: Space, design: Protocols, windows: list[Array], fields: dict[str, Any]) -> Plan:
+    channels, protocols = space.study.system.sensors.channels, []
+    for own, scored, spans in zip(design, fields["protocols"], windows, strict=True):
+        readings = [
+            PlannedReading(time=time, sensor=channels[c].name, count=round(count), window=span, site=channels[c].site)
+            for (c, time, count), span in zip(own.readings, spans.tolist(), strict=True)
+        ]
+        protocols.append(
+            PlannedProtocol(group=scored.group, size=scored.size, controls=scored.controls, readings=readings)
+        )
+    pooled = [
+        reading.model_copy(update={"protocol": index if len(protocols) > 1 else None})
+        for index, protocol in enumerate(protocols)
+        for reading in protocol.readings
+    ]
+    same = {key: fields[key] for key in ("value", "standard_error", "discretisation_error", "precision", "total_cost")}
+    return Plan(readings=pooled, protocols=protocols, cost=fields["budget"], **same)
+
+
+def _refuse_schedule_settings(request: Request) -> None:
+    """A study is searched in whole readings from the start."""
+    problem, solver = request.problem, request.problem.solver
+    if problem.plan_settings is None:
+        raise ProblemError.at(
+            "plan", "cannot be false in a whole study, which is searched in whole readings; leave it out"
+        )
+    given = {"optimiser": solver.optimiser, "step": solver.step, "gradient": solver.gradient == "published"}
+    for key in [key for key, value in given.items() if value][:1]:
+        message = (
+            "steers the search for one subject's schedule; a whole study is searched by exchanges, so leave it out"
+        )
+        raise ProblemError.at(f"solver.{key}", message)
+
+
+def _stop_notices(runtime: Runtime) -> list[Notice]:
+    if not (reason := runtime.out_of_time):
+        return []
+    cause = "reached its time limit" if reason == "time_limit" else "was interrupted"
+    return [Notice(code=reason, message=f"The run {cause}. This is the best design found so far.")]
