@@ -197,6 +197,7 @@ def test_a_phase_that_has_died_away_does_not_spoil_the_rest():
     assert min(oedengine.optimise(problem).robustness.values()) > 0.95
 
 
+SPENT = r"% +([\d.]+) (?:only|to ([\d.]+))"
 PEAK = "s * (exp(-e * log(a / e) / (a - e)) - exp(-a * log(a / e) / (a - e)))"
 
 
@@ -235,3 +236,9 @@ def test_a_fast_phase_is_found_under_process_noise():
     }
     problem = {"time": {"end": 1000}, "states": states, "sensors": {"y": sensor("v")}, "objective": {"of": ["u"]}}
     assert times_of(oedengine.optimise(problem).plan) == pytest.approx([math.log(2.5) / 30], rel=1e-3)
+
+
+def test_a_burst_is_spent_over_its_own_times_alone():
+    result = oedengine.optimise(guessed("A * exp(-k * t)", 120, 2, A=1, k=0.77) | {"plan": False})
+    spans = [[float(end or start) for end in (start, end)] for start, end in re.findall(SPENT, str(result))]
+    assert spans == [[0, 0], pytest.approx([1 / 0.77] * 2, rel=0.1)]

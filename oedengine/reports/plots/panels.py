@@ -46,7 +46,9 @@ def _convergence(result: Scored) -> Panel | None:
     known = [gap for gap in gaps if gap] or [1]
     decades = 1 + int(math.log10(max(known)) - math.log10(min(known))) // 7
     traces.append(line(x, gaps, "Gap", ORANGE, 1.2, yaxis="y2"))
-    caption = "The value at each iteration. The relative gap falls to zero as the schedule nears an optimum."
+    caption = (
+        "The value at each iteration. The relative gap falls to zero near an optimum, and rises if times are added."
+    )
     across = axis("Iteration", dtick=1) if x[-1] < 6 else axis("Iteration")
     second = axis("Relative gap", type="log", tickmode="linear", dtick=decades, tickformat=".0e")
     return Panel("Convergence", caption, traces, across, axis(objective_name(result)), second)

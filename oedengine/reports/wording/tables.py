@@ -28,6 +28,7 @@ from oedengine.results import (
 )
 
 _MOST_PREDICTED_NAMES, _MOST_PREDICTED_TIMES = 6, 12
+_NEARLY_ALL = 0.99
 
 
 @dataclass(frozen=True)
@@ -68,15 +69,13 @@ def answer_table(result: Outcome) -> Table | None:
 
 
 def _extent(schedule: Schedule, burst: Burst) -> tuple[float, float]:
-    """The shortest run of times about a burst's centre that holds nearly all of its share."""
-    times, weights = schedule.times, schedule.weights[schedule.channels.index(burst.sensor)]
-    first = last = min(range(len(times)), key=lambda index: abs(times[index] - burst.time))
-    held = weights[first]
-    while held < 0.99 * burst.share and last - first < len(times) - 1:
-        before, after = (weights[i] if 0 <= i < len(times) else -1 for i in (first - 1, last + 1))
-        first, last = (first - 1, last) if before > after else (first, last + 1)
-        held += max(before, after)
-    return times[first], times[last]
+    """The span of the weighted times nearest to a burst's centre that hold nearly all of its share."""
+    weights, held, times = schedule.weights[schedule.channels.index(burst.sensor)], 0.0, [burst.time]
+    for time, weight in sorted(zip(schedule.times, weights, strict=True), key=lambda pair: abs(pair[0] - burst.time)):
+        if held >= _NEARLY_ALL * burst.share:
+            break
+        held, times = held + weight, [*times, time] if weight else times
+    return min(times), max(times)
 
 
 def _span(clock: Clock, start: float, end: float) -> str:
