@@ -25,6 +25,7 @@ nav:
       - Deploy the service: how-to/deployment.md
   - Reference:
       - Problem format: reference/format.md
+      - Noise: reference/noise.md
       - Files: reference/files.md
       - SBML and PEtab: reference/import.md
       - Results: reference/results.md

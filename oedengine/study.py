@@ -6,7 +6,7 @@ import numpy as np
 
 from oedengine.errors import ProblemError, quote
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import symbol
+from oedengine.expressions.graph import TIME, Curve, apply, symbol
 from oedengine.model.diffusions import SdeSolver
 from oedengine.model.ode import OdeSolver
 from oedengine.model.sensors import Observation
@@ -14,6 +14,7 @@ from oedengine.model.system import System
 from oedengine.objectives import objective_class
 from oedengine.objectives.base import Objective
 from oedengine.problem.format import Problem
+from oedengine.problem.noise import NOISE_ENTRIES
 from oedengine.runtime import Runtime
 
 
@@ -27,7 +28,7 @@ class Study:
         if not problem.sensors:
             raise ProblemError.at("sensors", "is required")
         self.problem, self.runtime = problem, runtime or Runtime()
-        self.system = system = System(problem, free)
+        self.system = system = _with_typical_path(System(problem, free), self.runtime)
         self.data = sorted(_observations(system), key=lambda observation: observation.time)
         last = self.data[-1].time if self.data else system.start
         stated = problem.now if now is None else now
@@ -42,16 +43,32 @@ class Study:
         return SdeSolver.of(self.system, self.runtime)
 
 
+def _with_typical_path(system: System, runtime: Runtime) -> System:
+    """Where noise depends on states, fractions of a reading take its size from the path at the medians."""
+    laws = (law for _, law in system.sensors.laws if law.modelled)
+    noises = (entry for law in laws for key, entry in law.sensor.noise if key in NOISE_ENTRIES)
+    used = {name for entry in noises if isinstance(entry, str) for name in system.scope.compile(entry).symbols}
+    if used.isdisjoint(system.states):
+        return system
+    times = np.sort(system.grid if system.runs else np.union1d(system.grid, np.linspace(system.start, system.end, 401)))
+    if system.runs:
+        path = np.median(system.runs.at(times, np.arange(len(system.runs))), axis=2)
+    else:
+        start = system.initial.finite(system.start, system.prior.medians[:, None])
+        path = OdeSolver(system, runtime).solve(start, times, tolerance=1e-6).x[:, :, 0]
+    # A state that is 0 on this path need not be so on others.
+    path = np.where(path == 0, 1e-3 * np.abs(path).max(axis=1, keepdims=True) + 1e-12, path)
+    curves = (apply(Curve(times.tolist(), row.tolist(), linear=True), TIME) for row in path)
+    return System(system.problem, system.free, dict(zip(system.states, curves, strict=False)))
+
+
 def _observations(system: System) -> list[Observation]:
-    return [
-        system.sensors.observation(
-            min(max(datum.time, system.start), system.end),
-            system.sensors.names.find(datum, f"data[{index}]"),
-            np.atleast_1d(datum.value),
-            f"data[{index}].value",
-        )
-        for index, datum in enumerate(system.problem.data)
-    ]
+    sensors, found = system.sensors, []
+    for index, datum in enumerate(system.problem.data):
+        time, channel = min(max(datum.time, system.start), system.end), sensors.names.find(datum, f"data[{index}]")
+        span = sensors.channels[channel].likelihood.span(np.array(time), datum, f"data[{index}]")
+        found.append(sensors.observation(time, channel, span))
+    return found
 
 
 def _objective(system: System, now: float) -> Objective:

@@ -29,13 +29,16 @@ _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _CLOCK = re.compile(r"(-?)([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]+)?))?")
 
 
+_WORDS = "abcdefghijklmnopqrstuvwxyz% "
 CLOCK_UNIT = "h:mm"
 _MISSING = ("", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "-", "--", "—", ".")
 _LIMIT = re.compile(
     r"([<>≤≥]=?|below|above|less than) ?([-+]?[.,]?[0-9]\S*( \S+)?|[a-z]{0,2}(lo[dq]|[dq]l)|.*limit.*)"
     r"|blq|bql|[ab]l?lo[dq]|alq|bdl|n\.?[dq]\.?|not (detected|quantifiable)|undetect(able|ed)"
 )
-LIMITS = "a reading beyond a limit cannot be used, and leaving it out biases the rest; to do so all the same, write NA"
+_BOUND = re.compile(r"(?:[<>≤≥]=?|below|above|less than) ?([-+]?[.,]?[0-9].*)")
+_ABOVE = re.compile(r"[>≥].*|above.*|al?lo[dq]|alq")
+LIMITS = "a limit belongs in the reading's own cell, as in <0.2 or BLQ, and needs a sensor that reads one number"
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ class Numbers:
     @classmethod
     def of(cls, cells: Iterable[Any], separator: str) -> Self:
         decimal, grouping, unsure = set(), set(), set()
-        for text in {normal(cell).rstrip("abcdefghijklmnopqrstuvwxyz% ") for cell in cells if isinstance(cell, str)}:
+        for text in {normal(cell).rstrip(_WORDS).lstrip("<>≤≥= ") for cell in cells if isinstance(cell, str)}:
             if _EITHER.fullmatch(text):
                 unsure.add(text[-4])
             elif len(marks := [mark for mark in ".," if _read(text, mark) is not None]) == 1:
@@ -129,6 +132,12 @@ class Numbers:
         if value is None or not abs(value) <= sys.float_info.max:
             raise ValueError(f"must be a number, not {quote(cell)}")
         return float(value)
+
+    def beyond(self, cell: str) -> dict[str, float | str]:
+        """A cell that `is_limit`, as the keys of a reading. Without a number it means the sensor's own limit."""
+        text = normal(cell).casefold()
+        bound = _BOUND.fullmatch(text)
+        return {"above" if _ABOVE.fullmatch(text) else "below": self.number(bound[1]) if bound else "limit"}
 
     def _text(self, text: str) -> float | None:
         if not _EITHER.fullmatch(text):

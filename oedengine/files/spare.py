@@ -19,7 +19,7 @@ _BY_HEADER = {
 }
 _UNREADABLE = {
     "dosing": "belongs to a NONMEM data set, which cannot be read; give the doses as the problem's inputs",
-    "limit": "marks readings beyond a limit, which cannot be used; remove those rows, and this column",
+    "limit": "marks readings beyond a limit, so write <0.2 or BLQ in their own cells, and remove this column",
 }
 
 

@@ -1,5 +1,6 @@
 """Schedules and data from a table's columns."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -59,18 +60,22 @@ def data_from_table(content: bytes, name: str, options: TableOptions) -> tuple[l
         for group in taken(row):
             if count and table.number(row, count) != 1:
                 raise table.fault(f"{quote(count.title)} must be 1: give each replicate its own row", row)
-            values = [_reading(table, row, column) for column in group]
             sensor = {} if value or entries else {"sensor": group[0].title}
-            data.append({**placed, **sensor, "value": values if entries else values[0]})
+            if entries:
+                data.append({**placed, "value": [_reading(table, row, column) for column in group]})
+            elif is_limit(table.cell(row, group[0])):
+                data.append({**placed, **sensor, **_reading(table, row, group[0], table.numbers.beyond)})
+            else:
+                data.append({**placed, **sensor, "value": _reading(table, row, group[0])})
     if missing := len(table.rows) * len(groups) - len(data):
         table.note("missing_readings", f"{missing} of {missing + len(data)} readings are missing, and left out")
     return data, table.notices
 
 
-def _reading(table: Table, row: Row, column: Column) -> float:
+def _reading(table: Table, row: Row, column: Column, parse: Callable[[Any], Any] | None = None) -> Any:
     if (row[0], column.place) in table.merged:
         raise table.fault(f"{quote(column.title)} is merged with the cell above; give each reading one row", row)
-    return table.number(row, column)
+    return table.read(row, column, parse or table.numbers.number)
 
 
 def _with_readings(table: Table) -> Table:

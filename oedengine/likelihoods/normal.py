@@ -5,8 +5,8 @@ import numpy as np
 from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import Node, apply, number, substitute
-from oedengine.likelihoods.base import Likelihood
+from oedengine.expressions.graph import ZERO, Node, apply, number, substitute
+from oedengine.likelihoods.base import Likelihood, Span
 from oedengine.problem.names import Scope
 from oedengine.problem.parts import Sensor, Time
 
@@ -30,9 +30,10 @@ class Normal(Likelihood):
         self._written = terms = list(map(scope.compile, written))
         self.modelled = any(term.symbols - {"t"} for term in terms)
         if self.modelled:
-            terms = substitute(terms, scope.typical)
-            usable = all(term.is_number and term.value >= 0 for term in terms) and any(term.value for term in terms)
-            terms = terms if usable else _STAND_IN
+            terms = substitute(terms, scope.typical | scope.typical_path)
+            usable = all(term.value >= 0 if term.is_number else term.symbols == {"t"} for term in terms)
+            terms = terms if usable and any(term is not ZERO for term in terms) else _STAND_IN
+        self._typical = terms
         self._terms = Function.of(terms, [], [f"{path}.noise.{key}" for key in keys])
         entries = dict(enumerate(scope.compile(entry) for row in noise.covariance or [] for entry in row))
         self._covariance = Function(entries, (width, width), [], [f"{path}.noise.covariance"] * width)
@@ -56,8 +57,8 @@ class Normal(Likelihood):
             self._constant = fixed.flat[0], relative.flat[0]
         return np.where(valid, fixed, _BLIND), np.where(valid, relative, 0)
 
-    def variance(self, signal: Node) -> Node:
-        noise, (a, b) = self.sensor.noise, self._written
+    def variance(self, signal: Node, typical: bool = False) -> Node:
+        noise, (a, b) = self.sensor.noise, self._typical if typical else self._written
         fixed, relative = a * a if noise.variance is None else a, b * b if noise.relative_variance is None else b
         return apply("where", apply("<", apply("min", a, b), 0), -1, fixed + relative * (signal * signal))
 
@@ -80,18 +81,21 @@ class Normal(Likelihood):
             g = np.where(fixed > 0, fixed / relative * np.sinh(relative * h), np.exp(relative * h))
         return np.where(relative > 0, g, fixed * self.decorrelate(t, h, undo=True))
 
-    def decorrelate(self, t: Array, values: Array, undo: bool = False) -> Array:
-        if not self.sensor.noise.covariance:
-            return values
+    def _root(self, t: Array) -> Array:
         covariance, path = self._covariance, self._covariance.paths[0]
         matrices = np.moveaxis(covariance.finite(t if covariance.symbols else 0.0), (0, 1), (-2, -1))
         if not np.allclose(matrices, matrices.mT, rtol=1e-8, atol=0):
             raise ProblemError.at(path, "must be symmetric")
         try:
-            root = np.linalg.cholesky(matrices)
+            return np.linalg.cholesky(matrices)
         except np.linalg.LinAlgError:
             message = f"a combination of its variables gets variance {np.linalg.eigvalsh(matrices).min():.3g}"
             raise ProblemError.at(path, f"must be positive definite, but {message}") from None
+
+    def decorrelate(self, t: Array, values: Array, undo: bool = False) -> Array:
+        if not self.sensor.noise.covariance:
+            return values
+        root = self._root(t)
         by_site = values.reshape(len(values) // self.sensor.width, self.sensor.width, *values.shape[1:])
         return np.einsum("...ij,sj...->si...", root if undo else np.linalg.inv(root), by_site).reshape(values.shape)
 
@@ -104,9 +108,13 @@ class Normal(Likelihood):
     def draw(self, t: Array, g: Array, generator: np.random.Generator) -> Array:
         return g + self.sd(t, g) * self.decorrelate(t, generator.standard_normal(g.shape), undo=True)
 
-    def log_density(self, t: Array, g: Array, value: Array) -> Array:
-        sd = self.sd(t, g)
-        return -0.5 * (self.decorrelate(t, value - g) / sd) ** 2 - np.log(sd)
+    def log_probability(self, t: Array, g: Array, span: Span) -> Array:
+        sd, errors = self.sd(t, g), self.decorrelate(t, span.value - g)
+        density = -0.5 * (errors / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+        if not self.sensor.noise.covariance:
+            return density
+        roots = np.diagonal(self._root(t), axis1=-2, axis2=-1)
+        return density - np.log(roots).mean(axis=-1)
 
     def _relative(self, t: Array, g: Array, origin: Array) -> tuple[Array, Array]:
         """The signal and its sd, in units of the sd at the origin."""

@@ -71,9 +71,8 @@ def unexplained_data(chi_square: float, readings: int) -> list[Notice]:
 
 def innovation_chi_square(system: System, observation: Observation, x: Array, mass: Array) -> float:
     """χ² of a reading, for the law of `x[variable, atom]` just before it."""
-    rows = system.sensors.channels[observation.channel].rows
-    misfit = observation.whitened[:, None] - system.sensors.whitened(observation.time, x)[rows]
-    misfit *= np.sqrt(observation.count)
+    width = system.sensors.channels[observation.channel].sensor.width
+    misfit = system.sensors.misfit(observation, x)[:width]
     if len(misfit) == 1:
         # From its exact tail probability, so that a skewed forecast raises no false alarm.
         tail = min(special.logsumexp(special.log_ndtr(side * misfit[0]), b=mass) for side in (1, -1))

@@ -9,9 +9,11 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import ZERO, Node, substitute
-from oedengine.likelihoods import likelihood_class
-from oedengine.likelihoods.base import Likelihood
+from oedengine.expressions.graph import ZERO, Node, substitute, symbol
+from oedengine.likelihoods import likelihood_of
+from oedengine.likelihoods.base import Likelihood, Span
+from oedengine.likelihoods.carried import Carried
+from oedengine.likelihoods.family import Family
 from oedengine.model.dynamics import matrix_row
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.format import Problem
@@ -30,6 +32,11 @@ class Channel:
     rows: slice
     likelihood: Likelihood
 
+    @property
+    def shown(self) -> slice:
+        """The rows of its signal. Any others carry its noise's entries."""
+        return slice(self.rows.start, self.rows.start + self.sensor.width)
+
 
 @dataclass(frozen=True)
 class Observation:
@@ -42,12 +49,15 @@ class Observation:
     """Their mean on the scale of h, so that it is N(h, I / count). One entry a row of the channel."""
     value: Array | None = None
     """For one whole reading, what the sensor showed. The exact likelihood uses it."""
+    span: Span | None = None
+    """For one whole reading whose law is not normal. It then stands for `whitened`, which is 0."""
 
 
 class Sensors:
     """`t` is a number or an array, and broadcasts against the batch of `x[variable, *batch]` or `g[row, *batch]`."""
 
-    def __init__(self, problem: Problem, scope: Scope, states: list[str], variables: list[str]) -> None:
+    def __init__(self, problem: Problem, scope: Scope, states: list[str], variables: list[str], carry: bool) -> None:
+        """With `carry`, noise that depends on the variables adds rows. Otherwise `law_at` follows it."""
         self.names = ChannelNames(problem)
         self.channels: list[Channel] = []
         self.laws: list[tuple[slice, Likelihood]] = []
@@ -56,19 +66,24 @@ class Sensors:
         paths: list[str] = []
         for name, sensor in problem.sensors.items():
             path = path_of(("sensors", name))
-            law = likelihood_class(sensor.noise)(sensor, scope, path, problem.time)
-            self.laws.append((slice(len(nodes), len(nodes) + sensor.width * max(len(sensor.places), 1)), law))
+            law, first = likelihood_of(sensor, scope, path, problem.time), len(nodes)
+            carried = list(law.entries(symbol("the signal"))) if carry else []
+            whole = Carried(law, carried) if carried and isinstance(law, Family) else law
             for index, site in enumerate(sensor.places or [{}]):
-                rows = slice(len(nodes), len(nodes) + sensor.width)
+                rows = slice(len(nodes), len(nodes) + sensor.width * (1 + len(carried)))
                 name = self.names.names[len(self.channels)]
-                self.channels.append(Channel(name, sensor, path, site or None, rows, law))
-                nodes += _observed(sensor, index, site, scope, states, path)
+                self.channels.append(Channel(name, sensor, path, site or None, rows, whole))
+                observed = _observed(sensor, index, site, scope, states, path)
+                nodes += observed + [law.entries(signal)[entry] for entry in carried for signal in observed]
                 paths += [f"{path}.{'matrix' if sensor.matrix else 'observes'}"] * sensor.width
+                paths += [f"{path}.noise"] * (sensor.width * len(carried))
+            self.laws.append((slice(first, len(nodes)), whole))
         self.signal = Function.of(nodes, variables, paths)
         """g, the readings without noise."""
-        self.row_channel = np.repeat(
-            np.arange(len(self.channels)), np.array([c.sensor.width for c in self.channels], int)
-        )
+        sizes = np.array([channel.rows.stop - channel.rows.start for channel in self.channels], int)
+        self.row_channel = np.repeat(np.arange(len(self.channels)), sizes)
+        self.shown = np.array([row for c in self.channels for row in range(c.shown.start, c.shown.stop)], int)
+        """The rows that are signals, and have `labels`."""
         self.before_inputs = np.array(
             [self.channels[channel].sensor.before_inputs for channel in self.row_channel], bool
         )
@@ -77,6 +92,20 @@ class Sensors:
         """Why whole readings need another likelihood than schedules do, as a clause; None if they do not."""
         self.steady_noise = all(law.steady for _, law in self.laws)
         self.modelled_noise = any(law.modelled for _, law in self.laws)
+        self._entries: dict[int, tuple[list[str], Function]] = {}
+
+    def law_at(self, channel: int, t: float | Array, x: Array) -> Likelihood:
+        """A channel's law with its entries taken from x, where no rows carry them. It takes g as `[row, *batch]`."""
+        own = self.channels[channel]
+        if channel not in self._entries:
+            rows = range(own.shown.start, own.shown.stop)
+            found = [own.likelihood.entries(self.signal.entries.get(row, ZERO)) for row in rows]
+            nodes = [entries[name] for name in found[0] for entries in found]
+            function = Function.of(nodes, self.signal.variables, [f"{own.path}.noise"] * len(nodes))
+            self._entries[channel] = list(found[0]), function
+        names, function = self._entries[channel]
+        values = np.split(function(_aligned(t, x), x), len(names)) if names else []
+        return own.likelihood.under(dict(zip(names, values, strict=True)))
 
     @cached_property
     def variance(self) -> Function:
@@ -87,7 +116,7 @@ class Sensors:
 
     @property
     def labels(self) -> list[str]:
-        """A name for each row."""
+        """A name for each of the rows `shown`."""
         return [
             channel.name if channel.sensor.width == 1 else f"{channel.name}.{entry}"
             for channel in self.channels
@@ -145,9 +174,11 @@ class Sensors:
         """∂h/∂x as `[row, variable, *batch]`; with `narrow`, in the variables of `signal.narrow_jacobian`."""
         t, jacobian = _aligned(t, x), self.signal.narrow_jacobian[1] if narrow else self.signal.jacobian
         slopes = jacobian(t, x)
-        bad, sd = ~np.isfinite(slopes), self.sd(t, self.read(t, x))
+        bad, g = ~np.isfinite(slopes), self.read(t, x)
         jacobian.refuse(bad & self.open(t)[self.row_channel][:, None], t, x)
-        return self.decorrelate(t, np.where(bad, 0, slopes) / sd[:, None])
+        slopes[bad] = 0
+        parts = [law.standardise(t, g[rows], slopes[rows]) for rows, law in self.laws]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
     def sd(self, t: float | Array, g: Array) -> Array:
         return self._each(lambda law, t, g: np.broadcast_to(law.sd(t, g), g.shape), t, g)
@@ -155,21 +186,38 @@ class Sensors:
     def decorrelate(self, t: float | Array, values: Array, undo: bool = False) -> Array:
         return self._each(lambda law, t, values: law.decorrelate(t, values, undo), t, values)
 
-    def observation(self, time: float, channel: int, value: Array, path: str) -> Observation:
+    def observation(self, time: float, channel: int, span: Span) -> Observation:
         """One whole reading."""
-        law, value = self.channels[channel].likelihood, value.astype(float)
-        if (found := law.undefined(np.array(time), value)) and found[0].any():
-            raise ProblemError.at(path, found[1])
-        return Observation(time, channel, 1.0, law.whiten(np.array(time), value), value)
+        law, rows = self.channels[channel].likelihood, self.channels[channel].rows
+        if law.normal:
+            return Observation(time, channel, 1.0, law.whiten(np.array(time), span.value), span.value)
+        return Observation(time, channel, 1.0, np.zeros(rows.stop - rows.start), span.value, span)
+
+    def _met(self, observation: Observation, x: Array) -> tuple[Likelihood, Array, Array, Span]:
+        channel, t = self.channels[observation.channel], _aligned(observation.time, x)
+        value = observation.whitened if observation.value is None else observation.value
+        span = Span(*(end.reshape(-1, *[1] * t.ndim) for end in observation.span or (value, value)))
+        return channel.likelihood, t, self.read(t, x)[channel.rows], span
+
+    def misfit(self, observation: Observation, x: Array) -> Array:
+        """`[row, *batch]`: scores that are N(0, 1), or milder, if x is the truth."""
+        law, t, g, span = self._met(observation, x)
+        if observation.span:
+            return law.surprise(t, g, span)
+        return np.sqrt(observation.count) * (observation.whitened.reshape(-1, *[1] * t.ndim) - law.whiten(t, g))
 
     def log_likelihood(self, observation: Observation, x: Array) -> Array:
-        """`[*batch]`, up to a constant; exact for a whole reading. It is −½ χ² where the noise is fixed."""
-        channel, t = self.channels[observation.channel], _aligned(observation.time, x)
-        law, g = channel.likelihood, self.read(t, x)[channel.rows]
-        shape = (-1, *[1] * (g.ndim - 1))
-        if observation.value is not None and law.departure:
-            return law.log_density(t, g, observation.value.reshape(shape)).sum(axis=0)
-        return -0.5 * observation.count * np.square(observation.whitened.reshape(shape) - law.whiten(t, g)).sum(axis=0)
+        """`[*batch]`, up to a constant; exact for a whole reading with a `value`, and otherwise −½ χ²."""
+        if observation.value is not None and self.channels[observation.channel].likelihood.departure:
+            law, t, g, span = self._met(observation, x)
+            return law.log_probability(t, g, span).sum(axis=0)
+        return -0.5 * np.square(self.misfit(observation, x)).sum(axis=0)
+
+    def fitted(self, observation: Observation, x: Array) -> tuple[Array, Array, Array]:
+        """For a reading with a `span`: `Likelihood.fitted`, with slopes in the variables, and each row's deviance."""
+        law, t, g, span = self._met(observation, x)
+        slopes = self.signal.jacobian(t, x)[self.channels[observation.channel].rows]
+        return *law.fitted(t, g, span, np.nan_to_num(slopes, posinf=0, neginf=0)), -2 * law.log_probability(t, g, span)
 
 
 def _aligned(t: float | Array, x: Array) -> Array:

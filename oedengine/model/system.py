@@ -28,7 +28,7 @@ class System:
     further variables instead, after the parameters, so that one call solves any number of subjects and protocols.
     """
 
-    def __init__(self, problem: Problem, free: bool = False) -> None:
+    def __init__(self, problem: Problem, free: bool = False, typical_path: Mapping[str, Node] = {}) -> None:
         self.problem, self.free = problem, free
         self.start, self.end = problem.time.start, problem.time.end
         self.slack = 1e-9 * (self.end - self.start)
@@ -50,11 +50,12 @@ class System:
         """The unknown ones."""
         self.variables = [*self.states, *self.parameters, *self._further]
         scope.typical = {name: median(self.prior.laws[name]) for name in self.parameters} | self._further
+        scope.typical_path = dict(typical_path)
         self.drift = compile_drift(problem, scope, self.states, self.variables)
         self.diffusion = Diffusion(problem, scope, self.states, self.variables)
         self.inputs = self.inputs_in(scope)
         self.events = compile_events(problem, scope, self.states)
-        self.sensors = Sensors(problem, scope, self.states, self.variables)
+        self.sensors = Sensors(problem, scope, self.states, self.variables, carry=not free)
         self.noisy = bool(self.diffusion.noisy.any())
 
     def inputs_in(self, scope: Scope) -> Inputs:

@@ -9,7 +9,8 @@ from oedengine.problem.channels import ChannelNames
 from oedengine.problem.distributions import Law, Samples
 from oedengine.problem.happening_checks import check_happenings, happening_sizes
 from oedengine.problem.limits import Limits
-from oedengine.problem.parts import Guess, Window, Windows, spans
+from oedengine.problem.outcomes import check_outcome
+from oedengine.problem.parts import Datum, Guess, Window, Windows, spans
 from oedengine.problem.shapes import MOST_FAULTS, path_of
 from oedengine.problem.study_checks import check_study, study_sizes
 
@@ -222,13 +223,14 @@ def _readings(problem: "Problem") -> Iterator[Fault]:
             path = f"{section}[{index}]"
             yield from outside_horizon(problem, f"{path}.time", reading.time)
             try:
-                width = problem.sensors[channels.sensors[channels.find(reading, path)]].width
+                sensor = problem.sensors[channels.sensors[channels.find(reading, path)]]
             except ProblemError as error:
                 yield from error.errors
                 continue
-            value = getattr(reading, "value", None)
-            if value is not None and (given := len(value) if isinstance(value, list) else 1) != width:
-                yield Fault(f"{path}.value", f"holds {given} numbers, but this sensor reads {width} at a time")
+            if isinstance(reading, Datum) and not reading.taken:
+                yield Fault(f"{path}.value", "is required")
+            elif isinstance(reading, Datum):
+                yield from check_outcome(reading, sensor, path)
 
 
 def _solver(problem: "Problem") -> Iterator[Fault]:

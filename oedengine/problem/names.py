@@ -14,6 +14,7 @@ from oedengine.errors import Fault, ProblemError, quote
 from oedengine.expressions.graph import ONE, Node, explain, number, symbol, walk
 from oedengine.expressions.parser import RESERVED, ExpressionError, Syntax, canonical, is_name, parse
 from oedengine.problem.limits import Limits
+from oedengine.problem.noise import NOISE_ENTRIES
 from oedengine.problem.shapes import LARGEST, MOST_FAULTS, entry, path_of
 
 Location = tuple[int | str, ...]
@@ -107,7 +108,7 @@ def _expressions(data: Any) -> Iterator[tuple[Location, str, tuple[set[str], str
     for name, sensor in _items(entry(data, "sensors")):
         yield from under(sensor, ("sensors", name), "observes", _AT_A_SITE)
         yield from under(sensor, ("sensors", name), "matrix", _WITHOUT_STATES)
-        for key in ("sd", "variance", "relative_sd", "relative_variance", "covariance"):
+        for key in NOISE_ENTRIES:
             rule = _OF_TIME if key == "covariance" else _OF_ANYTHING
             yield from under(entry(sensor, "noise"), ("sensors", name, "noise"), key, rule)
     yield from under(entry(data, "objective"), ("objective",), "of", _OF_ANYTHING)
@@ -125,6 +126,8 @@ class Scope:
         self.kinds = {"t": "time"}
         self.typical: dict[str, float] = {}
         """A usual value of each variable that is not a state, once a system has set them."""
+        self.typical_path: dict[str, Node] = {}
+        """Likewise of each state, as a function of t, where the noise needs it."""
         self._nodes: dict[str, Node] = {}
         self._compiled: dict[str, Node] = {}
         for name, kind, location in _declared(data):

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, Tag, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, Tag, model_validator
 
 from oedengine.problem.distributions import Distribution
+from oedengine.problem.noise import Noise
 from oedengine.problem.shapes import (
     Count,
     Expression,
@@ -210,47 +211,6 @@ class Simulations(Shape):
     """name → [run][time]"""
 
 
-class Noise(Shape):
-    """Gaussian noise of one reading. Each entry may be an expression in parameters, controls, states and t."""
-
-    sd: Expression | None = None
-    variance: Expression | None = None
-    relative_sd: Expression | None = None
-    """Adds (relative_sd · signal)² to the variance."""
-    relative_variance: Expression | None = None
-    """Adds relative_variance · signal² to the variance."""
-    covariance: Matrix | None = None
-    """For a sensor that reads a list. Its entries may use only t and known numbers."""
-
-    @field_validator("sd", "variance", "relative_sd", "relative_variance")
-    @classmethod
-    def _refuse_negative(cls, value: float | str | None) -> float | str | None:
-        if isinstance(value, float) and value < 0:
-            raise ValueError(f"is negative ({value:g}); it must be greater than 0")
-        return value
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_bare(cls, data: Any) -> Any:
-        if isinstance(data, int | float | str):
-            raise ValueError("a bare number could be an sd or a variance; write {sd: …} or {variance: …}")
-        return data
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        given = [key for key in ("sd", "variance", "covariance") if getattr(self, key) is not None]
-        if len(given) > 1:
-            raise ValueError(f'give "{given[0]}" or "{given[1]}", not both')
-        relative = [key for key in ("relative_sd", "relative_variance") if getattr(self, key) is not None]
-        if len(relative) > 1:
-            raise ValueError('give "relative_sd" or "relative_variance", not both')
-        if not given and not relative:
-            raise ValueError('give "sd", "variance", "relative_sd", "relative_variance" or "covariance"')
-        if self.covariance is not None and relative:
-            raise ValueError(f'"{relative[0]}" goes with "sd" or "variance", not with "covariance"')
-        return self
-
-
 def _rows(value: Any) -> Any:
     flat = isinstance(value, list) and value and not isinstance(value[0], list)
     return [value] if flat else value
@@ -375,10 +335,34 @@ Value = Annotated[
 ]
 
 
-class Datum(Placed):
-    """A reading that has been taken."""
+Limit = Annotated[
+    Annotated[Number, Tag("<plain>")] | Annotated[Literal["limit"], Tag("<keyed>")],
+    choose(lambda value: "<keyed>" if value == "limit" else "<plain>", 'must be a number or "limit"'),
+]
 
-    value: Value
+
+class Outcome(Placed):
+    """What a reading showed, if that is known."""
+
+    value: Value | None = None
+    below: Limit | None = None
+    """In place of `value`: it lay below this number, or below the sensor's `lower_limit` if this is "limit"."""
+    above: Limit | None = None
+    """Likewise, with `upper_limit`."""
+
+    @model_validator(mode="after")
+    def _check_outcome(self) -> Self:
+        if sum(outcome is not None for outcome in (self.value, self.below, self.above)) > 1:
+            raise ValueError('give only one of "value", "below" and "above"')
+        return self
+
+    @property
+    def taken(self) -> bool:
+        return (self.value, self.below, self.above) != (None, None, None)
+
+
+class Datum(Outcome):
+    """A reading that has been taken."""
 
 
 class Required(Placed):

@@ -159,7 +159,6 @@ def path_of(location: tuple[int | str, ...]) -> str:
     return path
 
 
-_NOT_YET = {"lower_limit": "readings are taken to be uncensored"}
 _PLAIN = {
     "missing": "is required",
     "model_type": "must be a mapping of keys to values",
@@ -175,8 +174,6 @@ def _message(detail: Mapping[str, Any]) -> str:
     kind, context, given = detail["type"], detail.get("ctx", {}), detail["input"]
     if kind == "extra_forbidden":
         key = str(detail["loc"][-1])
-        if key in _NOT_YET:
-            return f"the key {quote(key)} is not supported: {_NOT_YET[key]}"
         return f"unknown key {quote(key)}{suggest(key, given if isinstance(given, _Stray) else ())}"
     if kind == "literal_error" and isinstance(given, str):
         choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from oedengine.errors import Fault, ProblemError, quote, suggest
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.distributions import Law
+from oedengine.problem.outcomes import check_outcome
 from oedengine.problem.parts import Reach, Target
 from oedengine.problem.shapes import path_of
 from oedengine.problem.subjects import Choice, Control, SizeRange
@@ -155,13 +156,11 @@ def _earlier(problem: "Problem") -> Iterator[Fault]:
             if reading.time < problem.time.start:
                 yield Fault(f"{path}.time", f"{reading.time:g} lies before time.start ({problem.time.start:g})")
             try:
-                width = problem.sensors[channels.sensors[channels.find(reading, path)]].width
+                sensor = problem.sensors[channels.sensors[channels.find(reading, path)]]
             except ProblemError as error:
                 yield from error.errors
                 continue
-            given = len(reading.value) if isinstance(reading.value, list) else 1
-            if reading.value is not None and given != width:
-                yield Fault(f"{path}.value", f"holds {given} numbers, but this sensor reads {width} at a time")
+            yield from check_outcome(reading, sensor, path)
 
 
 def _effects(problem: "Problem") -> Iterator[Fault]:

@@ -11,10 +11,9 @@ from oedengine.problem.happenings import AnySteadyState, Curve
 from oedengine.problem.parts import (
     Budget,
     Input,
-    Placed,
+    Outcome,
     Reach,
     Target,
-    Value,
     Windows,
     plain_or_keyed,
     plain_or_list,
@@ -185,15 +184,14 @@ else:
     ]
 
 
-class EarlierReading(Placed):
+class EarlierReading(Outcome):
     time: TimeOrSteady
     """Or "steady", which is held as infinity: the rest that the run reaches after its end."""
-    value: Value | None = None
     count: Count = 1
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.value is not None and self.count > 1:
+        if self.taken and self.count > 1:
             raise ValueError('a reading with a value has a "count" of 1; list each replicate')
         return self
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.model.controls import Controls
+from oedengine.problem.noise import COUNTS
 from oedengine.problem.study_checks import targets_of
 from oedengine.protocols.stacking import has_own_path, needs_typical_run, stacked
 from oedengine.results import Notice
@@ -33,8 +34,7 @@ def _stack_obstacle(study: Study, controls: Sequence[Controls]) -> str | None:
         "each subject draws a covariate": any(own.laws for own in (*controls, system.controls)),
         "each of several subjects has process noise or an unknown start": problem.is_population
         and has_own_path(system),
-        "the noise depends on parameters or states": _noise_is_unknown(study),
-        "an earlier reading has no value": any(reading.value is None for reading in readings),
+        "an earlier reading has no value": any(not reading.taken for reading in readings),
         "an earlier reading lies beyond the horizon": any(reading.time > system.end for reading in readings),
         "an earlier run has its own curves or start": any(
             run.curves or run.steady_state is not None for run in problem.earlier
@@ -44,14 +44,6 @@ def _stack_obstacle(study: Study, controls: Sequence[Controls]) -> str | None:
         "a target names a quantity that is not in objective.of": not named <= set(study.objective.names),
     }
     return next((clause for clause, holds in obstacles.items() if holds), None)
-
-
-def _noise_is_unknown(study: Study) -> bool:
-    system = study.system
-    entries = (own for sensor in study.problem.sensors.values() for _, own in sensor.noise if isinstance(own, str))
-    return system.sensors.modelled_noise and any(
-        system.scope.compile(own).symbols - {"t", *system.controls.variables} for own in entries
-    )
 
 
 def fisher_obstacle(study: Study) -> str | None:
@@ -72,6 +64,17 @@ def fisher_obstacle(study: Study) -> str | None:
     return None
 
 
+def _first_order(study: Study) -> list[Notice]:
+    noises = [sensor.noise for sensor in study.problem.sensors.values()]
+    if not study.problem.random_effects or not any(own.limited or own.distribution in COUNTS for own in noises):
+        return []
+    message = (
+        "Counts and readings with limits are weighed as for the typical subject. The precision is then only a guide, "
+        "above all for yes-or-no answers, small counts, and levels near a limit."
+    )
+    return [Notice(code="typical_weights", message=message)]
+
+
 def choose(study: Study, controls: Sequence[Controls]) -> tuple[Choice, bool]:
     """The method, and whether it adds Fisher matrices."""
     problem, system = study.problem, study.system
@@ -84,7 +87,7 @@ def choose(study: Study, controls: Sequence[Controls]) -> tuple[Choice, bool]:
     adds = not no_fisher and bool(obstacle or not system.noisy)
     if adds and (asked == "linearised" or (asked == "auto" and guessed)):
         reason = "it was asked for" if asked != "auto" else "a parameter is a guess, without a prior"
-        return Choice(linearised, reason, []), True
+        return Choice(linearised, reason, _first_order(study)), True
     if obstacle and no_fisher:
         message = f'only "linearised" serves a study in which {obstacle}, and it cannot if {no_fisher}'
         raise ProblemError.at("solver.method", f"{message}; do without one of the two")
@@ -94,7 +97,7 @@ def choose(study: Study, controls: Sequence[Controls]) -> tuple[Choice, bool]:
         )
     if obstacle:
         message = f"The model is linearised, since {obstacle}. The figures are approximate unless the model is linear."
-        return Choice(linearised, obstacle, [Notice(code="linearised", message=message)]), True
+        return Choice(linearised, obstacle, [Notice(code="linearised", message=message), *_first_order(study)]), True
     choice = choose_method(stacked(study, ordinary_runs(controls)))
     if choice.method.deterministic and adds:
         return choice, True

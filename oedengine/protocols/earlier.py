@@ -10,7 +10,7 @@ from oedengine.model.controls import Controls
 from oedengine.model.ode import OdeSolver
 from oedengine.model.system import System
 from oedengine.problem.format import Problem
-from oedengine.problem.parts import Datum, Time
+from oedengine.problem.parts import Datum, Outcome, Time
 from oedengine.problem.subjects import Earlier, EarlierReading
 
 
@@ -28,6 +28,8 @@ class PastRun:
     counts: Array
     values: list[Array | None]
     path: str
+    outcomes: Sequence[Outcome] = ()
+    """The readings as they were listed. One that lay beyond a limit has no value, but is `taken`."""
 
 
 def _past_run(
@@ -43,6 +45,7 @@ def _past_run(
         np.array([getattr(reading, "count", 1) for reading in readings], dtype=float),
         [None if reading.value is None else np.atleast_1d(reading.value) for reading in readings],
         path,
+        readings,
     )
 
 

@@ -166,7 +166,7 @@ class MethodScorer(DesignScorer):
         method, system = self._stack(_runs([protocol])), self.study.system
         times, generator = bands.band_times(system), generator_for(self.study.problem.solver.seed, Stream.BAND)
         signals = method.system.sensors.signal(times[:, None], method.sample_paths(times, bands.DRAWS, generator).x)
-        rows = bands.shown_rows(system, protocol.channels)
+        rows, signals = bands.shown_rows(system, protocol.channels), signals[method.system.sensors.shown]
         return bands.bands_of(times, {system.sensors.labels[row]: signals[row] for row in rows})
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
+from oedengine.likelihoods.base import Span
 from oedengine.problem.distributions import Samples
 from oedengine.protocols.earlier import PastRun
 from oedengine.protocols.responses import Responder, Response
@@ -14,6 +15,7 @@ from oedengine.protocols.unknowns import SharedUnknowns
 from oedengine.results import Notice
 
 _TOLERANCE = 1e-9
+_MOST_MODE_STEPS = 50
 # The search for the mode starts from the best few of this many draws of the prior.
 _TRIALS, _STARTS = 64, 3
 # For differences in the prior's coordinates, and then in the posterior's.
@@ -24,7 +26,9 @@ _RIVAL_DENSITY, _RIVAL_DISTANCE = 3.0, 3.0
 
 def log_likelihood(run: PastRun, responder: Responder, response: Response) -> Array:
     """`[draw]`, up to a constant: of the run's values, with its random effects integrated out to first order."""
-    sensors, given = responder.system.sensors, [index for index, value in enumerate(run.values) if value is not None]
+    sensors, given = responder.system.sensors, [index for index, outcome in enumerate(run.outcomes) if outcome.taken]
+    if not all(sensors.channels[run.channels[index]].likelihood.normal for index in given):
+        return _by_laplace(run, given, responder, response)
     slots, misfits = [], []
     for index in given:
         channel, time = sensors.channels[run.channels[index]], np.array(run.times[index])
@@ -44,6 +48,55 @@ def log_likelihood(run: PastRun, responder: Responder, response: Response) -> Ar
     return np.where(sound, -run.size * twice / 2, -np.inf)
 
 
+def _by_laplace(run: PastRun, given: list[int], responder: Responder, response: Response) -> Array:
+    """Likewise for any law: by Laplace's approximation about the effects' mode, with the signal linear in them."""
+    sensors, paths, draws = responder.system.sensors, response.paths, response.mean.shape[1]
+    readings, slots = [], []
+    for index in given:
+        rows, at = sensors.channels[run.channels[index]].rows, int(response.times.searchsorted(run.times[index]))
+        t, side = (
+            paths.times[at : at + 1],
+            paths.before if paths.before and sensors.before_inputs[rows.start] else paths,
+        )
+        law = sensors.law_at(run.channels[index], t, side.x[:, at, :draws])
+        ends = law.span(t, run.outcomes[index], f"{run.path}[{index}]")
+        readings.append((law, t, Span(ends.low[:, None], ends.high[:, None])))
+        slots.append(np.arange(rows.start, rows.stop) * len(response.times) + at)
+    taken, cuts = np.concatenate(slots), np.cumsum([len(own) for own in slots])[:-1]
+    (_, _, effects, _), covariance = response.gathered(np.zeros(1, dtype=int), taken[None])
+    sd, mean = (part[0, :, 0][:, taken].T for part in (response.sd, response.mean))
+    variances, axes = np.linalg.eigh(covariance[0, :, 0])
+    loads = (effects[0, :, 0] @ (axes * np.sqrt(np.maximum(variances, 0))[:, None])).transpose(1, 2, 0) * sd[:, None]
+    sound, unit = np.isfinite(sd).all(axis=0), np.eye(loads.shape[1])
+    parts = list(zip(readings, np.split(mean, cuts), np.split(np.nan_to_num(loads), cuts), strict=True))
+
+    def at_effects(mode: Array) -> tuple[Array, Array, Array]:
+        """The log density of the readings and `mode[effect, draw]`, its gradient and its curvature."""
+        total, pull, curvature = -np.square(mode).sum(axis=0) / 2, -mode.T, np.tile(unit, (draws, 1, 1))
+        for (law, t, span), typical, own in parts:
+            own = law.decorrelate(t, own, undo=True)
+            g, stretch = law.shifted(typical, (own * mode).sum(axis=1))
+            total += law.log_probability(t, g, span).sum(axis=0)
+            if len(unit):
+                residuals, slopes = map(np.nan_to_num, law.fitted(t, g, span, own * stretch[:, None]))
+                pull = pull + np.einsum("rm,rem->me", residuals, slopes)
+                curvature += np.einsum("rem,rfm->mef", slopes, slopes)
+        return np.nan_to_num(total, nan=-np.inf), pull, curvature
+
+    with np.errstate(all="ignore"):
+        mode, share = np.zeros((len(unit), draws)), np.ones(draws)
+        total, pull, curvature = at_effects(mode)
+        for _ in range(_MOST_MODE_STEPS if len(unit) else 0):
+            step = (np.linalg.pinv(curvature, hermitian=True) @ pull[..., None])[..., 0].T * share
+            if np.abs(step).max() < 1e-7:
+                break
+            found = at_effects(mode + step)
+            better = found[0] >= total
+            total[better], pull[better], curvature[better] = (part[better] for part in found)
+            mode, share = mode + step * better, np.where(better, 1, share / 2)
+        return np.where(sound, run.size * (total - np.linalg.slogdet(curvature)[1] / 2), -np.inf)
+
+
 class Posterior:
     """In the prior's coordinates. Those of guesses, and of each subject's own initial states, stay as they were."""
 
@@ -51,7 +104,7 @@ class Posterior:
         self, unknowns: SharedUnknowns, runs: Sequence[tuple[PastRun, Responder]], prior_points: Array
     ) -> None:
         self._unknowns = unknowns
-        self._runs = [(run, responder) for run, responder in runs if any(value is not None for value in run.values)]
+        self._runs = [(run, responder) for run, responder in runs if any(outcome.taken for outcome in run.outcomes)]
         self.notices: list[Notice] = []
         self._moved = np.zeros(0, dtype=int)
         if self._runs:

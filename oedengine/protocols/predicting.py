@@ -10,6 +10,7 @@ from oedengine.arrays import Array
 from oedengine.errors import ProblemError
 from oedengine.expressions.function import Function
 from oedengine.journal import Journal, Progress, Stage
+from oedengine.likelihoods.base import Likelihood
 from oedengine.model.ode import OdeSolver
 from oedengine.model.paths import Paths
 from oedengine.model.system import System
@@ -127,21 +128,25 @@ def _compared(run: PastRun) -> tuple[list[Any], list[float]]:
     system, (times, place) = run.ode.system, np.unique(run.times, return_inverse=True)
     sensors, paths = system.sensors, _typical_paths(run.ode, [run.settings], times)
     times, g = paths.times, _signals(system, paths)[..., 0]
-    variance = paths.per_row(system, lambda side: sensors.variance(side.times[:, None], side.x))[..., 0]
     predicted, terms = [], []
-    for index, (channel, at, value) in enumerate(zip(run.channels, place, run.values, strict=True)):
-        rows = sensors.channels[channel].rows
+    for index, (channel, at, outcome) in enumerate(zip(run.channels, place, run.outcomes, strict=True)):
+        rows, t, path = sensors.channels[channel].rows, np.array(times[at]), f"{run.path}[{index}]"
         mean = _listed(g[rows, at])
         predicted.append(mean if len(mean) > 1 else mean[0])
-        if value is not None:
-            if None in mean or not (variance[rows, at] > 0).all():
-                fault = "has no finite value" if None in mean else "has no noise"
-                raise ProblemError.at(f"{run.path}[{index}]", f"at t = {times[at]:g} the model's reading {fault}")
-            whitening = sensors.decorrelate(float(times[at]), np.eye(len(g)))[rows, rows] / np.sqrt(variance[rows, at])
-            misfit = whitening @ (value - g[rows, at])
-            density = np.log(whitening.diagonal()).sum() - (misfit @ misfit + len(mean) * math.log(2 * math.pi)) / 2
-            terms.append(run.size * float(density))
+        if outcome.taken:
+            x = (paths.before if paths.before and sensors.before_inputs[rows.start] else paths).x[:, at, 0]
+            law = sensors.law_at(channel, t, x)
+            if None in mean or not (sensors.variance(t, x)[rows] > 0).all():
+                raise ProblemError.at(path, f"at t = {times[at]:g} the model's reading {_lack(law, t, g[rows, at])}")
+            terms.append(run.size * float(law.log_probability(t, g[rows, at], law.span(t, outcome, path)).sum()))
     return predicted, terms
+
+
+def _lack(law: Likelihood, t: Array, g: Array) -> str:
+    if not np.isfinite(g).all():
+        return "has no finite value"
+    found = None if law.normal else law.undefined(t, g)
+    return found[1] if found and found[0].any() else "has no noise"
 
 
 def _conditional(system: System) -> list[Notice]:

@@ -12,6 +12,7 @@ from oedengine.model.ode import OdeSolver
 from oedengine.model.paths import Paths
 from oedengine.model.system import System
 from oedengine.protocols.fisher import Roles, moments
+from oedengine.protocols.laws import OtherLaws
 from oedengine.protocols.process_noise import signal_covariance
 from oedengine.protocols.unknowns import SharedUnknowns
 from oedengine.results import Notice
@@ -38,6 +39,8 @@ class Response:
     process: Array | None
     """`[..., 1 + unknown, slot, slot]`: the covariance from process noise, and its slope in each unknown of B."""
     notices: tuple[Notice, ...]
+    paths: Paths
+    """Its first draws are those of the arrays above, flattened."""
 
     def gathered(self, settings: Array, slots: Array) -> tuple[list[Array], Array]:
         """J, u, Z, B and Ω for `settings[protocol]` and `slots[protocol, reading]`, led by the axis of protocols."""
@@ -81,7 +84,8 @@ class Responder:
         bends = counted & (in_mean | among(with_effects | system.diffusion.symbols)) & varies
         noise = counted & (among(sensors.variance.symbols) | (in_mean & bool(sensors.variance.symbols - {"t"})))
         spread = bends | (counted & among(self._covariance.symbols))
-        self.roles = Roles(len(names), *map(np.flatnonzero, (in_mean, noise, spread)))
+        self._laws = OtherLaws(system)
+        self.roles = Roles(len(names), *map(np.flatnonzero, (in_mean | among(self._laws.mixed), noise, spread)))
         self._bending = np.flatnonzero(bends)
         """The unknowns that move Z, or the process noise."""
         self._variable = np.array([system.variables.index(name) for name in names], dtype=int)
@@ -132,6 +136,10 @@ class Responder:
         parts.append(sensors.decorrelate(t, _along(sensors.signal.jacobian(t, paths.x), paths.tangents)))
         if len(self.roles.noise):
             slopes = sensors.variance.jacobian(t, paths.x)
+            for row, shift, own in self._laws.slopes(t, paths.x, parts[0][:, 0]):
+                means = slice(len(self.roles.mean))
+                parts[2][row, means] += _along(shift[None], paths.tangents)[0, means]
+                slopes[row] = own * parts[1][row]
             parts += [_along(slopes, paths.tangents)[:, : len(self.roles.mean)], slopes[:, self._variable]]
         return np.concatenate(parts, axis=1)
 
@@ -154,6 +162,9 @@ class Responder:
             usable &= sound.reshape(-1, *batch, 1).all(axis=0)
             sd = np.where(usable, np.sqrt(base[..., 1]), np.nan)
             slopes = np.where(usable[..., None], read[..., 2:last] / sd[..., None], 0)
+            if len(bending) and (relative := np.repeat(self._laws.relative, len(times))).any():
+                # Lognormal noise is normal on the logarithm, so that is where Z bends.
+                slopes[..., relative, :] *= np.nan_to_num(base[..., 0] / read[..., 0], posinf=0)[..., relative, None]
             noise = base[..., :0]
             if len(roles.noise):
                 noise = base[..., last + means :] * scales.T[:, None, None]
@@ -173,7 +184,7 @@ class Responder:
             process = np.zeros((*batch, 1 + len(roles.spread), *whole.shape[-2:]))
             process[:, :, :, 0], process[:, :, :, 1 + bent] = whole[0], np.moveaxis(_differences(whole), 0, 3)
         parts = (slopes[0, ..., :means], noise, effects, spread)
-        return Response(times, *parts, covariance, base[..., 0], sd, process, paths.notices)
+        return Response(times, *parts, covariance, base[..., 0], sd, process, paths.notices, paths)
 
     def _covariances(self, x: Array, scales: Array, batch: tuple[int, int, int]) -> tuple[Array, Array]:
         """Ω of the scaled effects and own initial states, and `[..., unknown, :, :]`, its slope in each of `spread`."""
@@ -199,6 +210,9 @@ class Responder:
         mine = (np.arange(len(sensors.row_channel)) == row)[:, None]
         for function in (sensors.signal, sensors.variance):
             function.refuse(mine & ~np.isfinite(function(time, x)), time, x)
+        if not (law := sensors.channels[sensors.row_channel[row]].likelihood).normal:
+            found = law.undefined(np.array(time), sensors.signal(time, x))
+            sensors.signal.refuse(mine & (found[0] if found else False), time, x, found[1] if found else None)
         sensors.variance.refuse(mine & (sensors.variance(time, x) < 0), time, x, "is negative")
         if sensors.variance(time, x)[row, 0] > 0:
             sensors.signal.refuse(mine, time, x, "has no finite derivative in the unknowns")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from oedengine.model.system import System
 from oedengine.problem.format import Problem
 from oedengine.problem.limits import Limits
+from oedengine.problem.parts import Guess
 from oedengine.problem.request import Request
 from oedengine.problem.schedules import Protocols, ScheduleInput
 from oedengine.runtime import Runtime
@@ -34,6 +35,12 @@ def _sets_conditions(problem: Problem, design: ScheduleInput | None) -> bool:
 
 
 def _modelled_noise(problem: Problem) -> bool:
+    """Whether normal noise has unknowns, and is to be linearised. Only whole studies follow `solver.fisher`."""
+    guessed = any(isinstance(parameter, Guess) for parameter in problem.parameters.values())
+    if not (guessed or problem.solver.method == "linearised"):
+        return False
+    if not all(sensor.noise.plain for sensor in problem.sensors.values()):
+        return False
     entries = (entry for sensor in problem.sensors.values() for _, entry in sensor.noise)
     return any(isinstance(entry, str) for entry in entries) and System(problem).sensors.modelled_noise
 

@@ -101,7 +101,7 @@ def stacked(study: Study, runs: Sequence[Array]) -> Study:
         for reading in run.readings * run.size if run else problem.data if not number else []:
             channel = channels.find(reading, "")
             placed = {"sensor": labels[channels.sensors[channel]], "site": channels.sites[channel]}
-            document["data"].append(placed | {"time": reading.time, "value": reading.value})
+            document["data"].append(placed | reading.model_dump(include={"time", "value", "below", "above"}))
     return Study(Problem.model_validate(document, limits=NO_LIMITS), study.runtime, now=study.now)
 
 

@@ -1,7 +1,6 @@
 """`simulate` and `filter` for one subject whose controls are set."""
 
 from oedengine.errors import ProblemError
-from oedengine.model.system import System
 from oedengine.problem.limits import Limits
 from oedengine.problem.request import Request
 from oedengine.problem.schedules import Reading, Readings
@@ -36,6 +35,4 @@ def for_one_subject(request: Request, limits: Limits) -> Request:
     own = one_subject(setup.study, settings)
     sensors = {name: sensor.model_copy(update={"cost": sensor.cost or 1.0}) for name, sensor in own.sensors.items()}
     own = own.model_copy(update={"sensors": sensors})
-    if System(own).sensors.modelled_noise:
-        raise ProblemError.at("sensors", f'the task "{task}" needs noise in t, known numbers and controls alone')
     return Request(own, task, schedule, request.start)

@@ -56,8 +56,10 @@ def _bands(context: Context, weights: Array) -> tuple[dict[str, Band], list[Noti
         paths = context.scorer.base.sample_paths(times, draws, generator_for(study.problem.solver.seed, Stream.BAND))
     except ProblemError as error:
         return {}, [Notice(code="no_prediction", message=f"The model's predictions could not be drawn: {error}")]
-    signals, labels = system.sensors.signal(times[:, None], paths.x), system.sensors.labels
-    busiest = np.argsort(-weights.sum(axis=1)[system.sensors.row_channel], kind="stable")[:_MOST_BANDS]
+    signals, labels = system.sensors.signal(times[:, None], paths.x)[system.sensors.shown], system.sensors.labels
+    busiest = np.argsort(-weights.sum(axis=1)[system.sensors.row_channel[system.sensors.shown]], kind="stable")[
+        :_MOST_BANDS
+    ]
     bands = {}
     for row in np.sort(busiest):
         shown = np.isfinite(signals[row]).all(axis=1)

@@ -73,15 +73,21 @@ def _read(system: System, design: Design, g: Array, generator: np.random.Generat
     observations = []
     for index, channel in np.argwhere(design.counts.T > 0):
         rows, count, time = sensors.channels[channel].rows, design.counts[channel, index], float(times[index])
-        law = sensors.channels[channel].likelihood
+        law, shown, t = sensors.channels[channel].likelihood, sensors.channels[channel].shown, np.array([time])
         if design.whole and law.departure and count <= _MOST_SEPARATE:
-            values = law.draw(np.array([time]), np.repeat(g[rows, index, None], int(count), axis=1), generator).T
-            observations += [sensors.observation(time, int(channel), value, "schedule") for value in values]
-            sums[rows, index] = values.sum(axis=0)
-        elif count > 1e-30:
-            mean = h[rows, index] + noise[rows, index] / np.sqrt(count)
-            observations.append(Observation(time, int(channel), float(count), mean))
-    return observations, sums
+            values = law.draw(t, np.repeat(g[rows, index, None], int(count), axis=1), generator).T
+            spans = [law.recorded(t[0], value) for value in values]
+            observations += [sensors.observation(time, int(channel), span) for span in spans]
+            sums[shown, index] = sum(span.value for span in spans)
+            continue
+        if not law.normal:
+            centre, value = law.centre(t, g[rows, index]), law.recorded(t, law.draw(t, g[rows, index], generator)).value
+            sums[shown, index] = count * centre + np.sqrt(count) * (value - centre)
+        if count > 1e-30:
+            observations.append(
+                Observation(time, int(channel), float(count), h[rows, index] + noise[rows, index] / np.sqrt(count))
+            )
+    return observations, sums[sensors.shown]
 
 
 def simulate(context: Context) -> Stage[Simulation]:

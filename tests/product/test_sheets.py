@@ -128,8 +128,6 @@ def test_a_harmless_column_is_listed(read, header, cells, reason):
     ("content", "start", "words"),
     [
         ("two-subjects.csv", None, 'line 1: the column "Subject" tells "A" from "B"'),
-        ("all-below.csv", None, 'line 2: "metabolite" must be a number, not "<0.2": a reading beyond a limit'),
-        ("blq.csv", None, 'line 5: "conc" must be a number, not "BLQ": a reading beyond a limit'),
         ("nonmem.csv", None, 'the column "AMT" belongs to a NONMEM data set'),
         ("date-and-clock.csv", None, '"Date" holds dates; say when time 0 was, as in --start'),
         ("date-and-clock.csv", "08:00", '"Date" holds dates'),
@@ -292,3 +290,17 @@ def test_the_service_and_the_client_take_a_start(service, saved):
         job = client.submit(problem, schedule=saved("time (min),sensor\n90,conc"))
         assert job.problem()["schedule"]["readings"][0]["time"] == 1.5
         assert job.replan(sheet, start=START).problem()["data"] == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("cell", "outcome"),
+    [("<0,2", {"below": 0.2}), ("BLQ", {"below": "limit"}), ("≥ 200", {"above": 200}), (">ULOQ", {"above": "limit"})],
+)
+def test_a_reading_beyond_a_limit_is_kept(read, cell, outcome):
+    assert read(f"time;conc\n2;8,1\n48;{cell}")[0] == [CLEAN[0], {"time": 48, "sensor": "conc", **outcome}]
+
+
+@pytest.mark.parametrize("name", ["blq.csv", "all-below.csv"])
+def test_a_reading_beyond_a_limit_needs_a_sensor_that_has_one(read, name):
+    with pytest.raises(ProblemError, match='needs a "lower_limit"'):
+        oedengine.filter(PROBLEM | {"data": read(name)[0]})

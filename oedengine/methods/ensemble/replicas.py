@@ -30,7 +30,7 @@ def inaccuracy(tables: Tables, counts: Array, precisions: bool) -> Inaccuracy:
     information, moments = [], []
     for rows in np.split(np.arange(len(terms)), _GROUPS):
         study.runtime.check()
-        logs, frames = coefficients[rows] @ sampler.table, tables.terms.frame[terms[rows]]
+        logs, frames = sampler.logs(coefficients[rows]), tables.terms.frame[terms[rows]]
         frames = frames if len(targets.values) > 1 else frames[:1]
         if objective.relative_to_prior:
             information.append(_information(tables, logs, frames).mean(axis=1))

@@ -64,13 +64,13 @@ class EnsembleSampler:
         whole = options.whole and study.system.sensors.departure and counts.any()
         self._outcomes = (Whole if whole else Whitened)(study.system, signals, tables.times, counts, self._running)
         strength = np.square(signals.basis).sum(axis=0) @ columns
-        self._type = np.float64 if strength > _SINGLE_PRECISION else np.float32
+        self._type = np.float64 if strength > _SINGLE_PRECISION or self._outcomes.direct else np.float32
         self._log_weights = np.log(tables.atoms.weights)
         rows = [self._outcomes.table, self._log_weights[None], np.ones((1, len(tables.atoms)))]
         self._of_all = study.objective.relative_to_prior and tables.targets.labels is None
         offsets = self._log_weights + (tables.control if self._of_all else 0)
         self.table = np.concatenate(rows)
-        self._weigh = Weigher(self.table, offsets, self._type)
+        self._weigh = Weigher(self.table, offsets, self._type, self._outcomes.direct)
 
     def draw(self, generator: Generator, replicates: int, group: int) -> tuple[Array, Array, Array]:
         """Each sample's true atom, its term of the objective, and its coefficients against the table."""
@@ -86,6 +86,11 @@ class EnsembleSampler:
         """Add the prior, and take off the truth's own log-weight, so that none can overflow."""
         origin = np.vecdot(data, self._outcomes.table[:, truths].T) + self._log_weights[truths]
         return np.column_stack([data, np.ones(len(data)), -origin])
+
+    def logs(self, coefficients: Array) -> Array:
+        """`[sample, atom]`: of the weights, in full precision."""
+        direct = self._outcomes.direct
+        return coefficients @ self.table + (direct(coefficients) if direct else 0)
 
     def posteriors(self, coefficients: Array) -> Array:
         q, mass, _ = self._weigh(coefficients, True)

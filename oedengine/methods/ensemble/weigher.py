@@ -1,5 +1,6 @@
 """From simulated data to the weights of the atoms, and of groups of atoms that share their quantities."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -26,7 +27,11 @@ class Weighed(NamedTuple):
 class Weigher:
     """The log-weights are `coefficients @ table`, whose last two rows hold the prior's log-weights and ones."""
 
-    def __init__(self, table: Array, offsets: Array, kind: type) -> None:
+    def __init__(
+        self, table: Array, offsets: Array, kind: type, direct: Callable[[Array], Array] | None = None
+    ) -> None:
+        """`direct` is as in `Outcomes`, and needs double precision."""
+        self._direct = direct
         self._atoms, self._kind = len(offsets), kind
         # Subnormal numbers would slow every later product.
         self._bound = 60 if kind is np.float32 else 600
@@ -47,6 +52,8 @@ class Weigher:
 
     def _in_numpy(self, coefficients: Array) -> tuple[Array, Array, Array]:
         logs = coefficients @ self._table
+        if self._direct:
+            logs += self._direct(coefficients)
         weights = np.exp(np.clip(logs, -self._bound, self._bound, out=logs))
         logs -= self._offsets
         return weights, np.vecdot(weights, np.ones_like(self._offsets)).astype(float), np.vecdot(weights, logs)

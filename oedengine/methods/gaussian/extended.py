@@ -103,29 +103,43 @@ class ExtendedFilter:
         if undone is not None:
             self._early = self.mean.copy(), undone
 
-        def linearise(move: Array) -> tuple[float, Array]:
+        exact = next(((entry - own.start, read) for own, read in entries.exact if own.start <= entry < own.stop), None)
+
+        def linearise(move: Array) -> tuple[float, Array, float]:
+            """The residual, its slopes, and the deviance."""
             point, back = self.mean + self.roots[0] @ move, np.eye(size)
             if sensors.before_inputs[row]:
                 point, back = point + self._early[1] - jump @ (point - self._early[0]), back - jump
             x, sensitivities = self.variables(point[:, None])
-            sensor = (sensors.whitened_jacobian(time, x)[row] * sensitivities)[:, 0] @ back
-            return weight * (entries.value[entry] - sensors.whitened(time, x)[row, 0]), weight * sensor
+            if exact:
+                misfit, slopes, deviance = (part[exact[0]] for part in sensors.fitted(exact[1], x))
+            else:
+                misfit = weight * (entries.value[entry] - sensors.whitened(time, x)[row])
+                slopes, deviance = weight * sensors.whitened_jacobian(time, x)[row], misfit**2
+            return misfit[0], (slopes * sensitivities)[:, 0] @ back, deviance[0]
 
         move, share = np.zeros(size), 1.0
-        misfit, sensor = linearise(move)
-        sign, cost = np.sign(misfit), misfit**2
+        misfit, sensor, cost = linearise(move)
+        sign = np.sign(misfit)
+        # The rows of a reading with unknown noise share one deviance, so each takes only its own step.
+        single = exact is not None and sensors.channels[exact[1].channel].likelihood.modelled
         for _ in range(30):
             seen = sensor @ self.roots[0]
             step = seen * (misfit + seen @ move) / (1 + seen @ seen) - move
             if share**2 * (step @ step + (seen @ step) ** 2) < _CONVERGED:
                 break
+            if single:
+                move = step
+                break
             trial, share = move + share * step, share / 2
             with contextlib.suppress(ProblemError):
                 found = linearise(trial)
-                if (new := found[0] ** 2 + trial @ trial) < cost:
-                    move, (misfit, sensor), cost, share = trial, found, new, 1.0
+                if (new := found[2] + trial @ trial) < cost:
+                    move, (misfit, sensor, _), cost, share = trial, found, new, 1.0
         self.mean = self.mean + self.roots[0] @ move
         self.roots = [beliefs.read(root, sensor)[0] for root in self.roots]
+        if exact:
+            cost = sensors.misfit(exact[1], self.variables(self.mean[:, None])[0])[exact[0], 0] ** 2 + move @ move
         self._innovations[entry] = sign * np.sqrt(cost)
 
 

@@ -98,9 +98,12 @@ class Fit:
         self.mode, self.notices = np.zeros(len(self._prior)), list[Notice]()
         if len(entries):
             starts = self._starts()
-            found, residuals, _ = self.descend(starts, np.full(starts.shape[1], len(entries)))
-            best = int(norms(residuals).argmin())
+            found, residuals, _, deviances = self.descend(starts, np.full(starts.shape[1], len(entries)))
+            best = int(deviances.argmin())
             self.mode, (priors, misfits) = found[:, best], np.split(residuals[best], [len(found)])
+            if entries.exact:
+                paths = study.ode.solve(self.unknowns.begin(self.mode[:, None])[0], entries.times)
+                misfits = entries.misfits(study, paths)[0]
             fitted = int(self.unknowns.free.sum())
             self.notices = beliefs.misfit_notices(study.system, entries, misfits, priors @ priors, fitted)
 
@@ -116,22 +119,27 @@ class Fit:
             return np.hstack([centre, u[:, np.argsort(np.square(misfits).sum(axis=1) + np.square(u).sum(axis=0))[:3]]])
         return centre
 
-    def linearise(self, u: Array, used: Array | None = None) -> tuple[Array, Array]:
-        """Residuals `[draw, row]` and their slopes: the prior's rows, then the first `used[draw]` entries."""
+    def linearise(self, u: Array, used: Array | None = None) -> tuple[Array, Array, Array]:
+        """Residuals `[draw, row]` and their slopes: the prior's rows, then the first `used[draw]` entries.
+
+        Last comes each draw's deviance, which for normal noise is the sum of the squared residuals.
+        """
         study, entries = self._study, self._entries
         residuals, sensitivities = -(self._prior @ u).T, np.tile(self._prior, (u.shape[1], 1, 1))
+        deviances = np.square(residuals).sum(axis=1)
         if not len(entries):
-            return residuals, sensitivities
+            return residuals, sensitivities, deviances
         x, tangents = self.unknowns.begin(u)
         paths = study.ode.solve(x, entries.times, tangents)
         kept = np.arange(len(entries)) < (len(entries) if used is None else used[:, None])
-        residuals = np.concatenate([residuals, entries.misfits(study, paths) * kept], axis=1)
-        return residuals, np.concatenate([sensitivities, entries.sensitivities(study, paths) * kept[..., None]], axis=1)
+        misfits, costs, slopes = entries.fitted(study, paths)
+        residuals, deviances = np.hstack([residuals, misfits * kept]), deviances + (costs * kept).sum(axis=1)
+        return residuals, np.concatenate([sensitivities, slopes * kept[..., None]], axis=1), deviances
 
-    def descend(self, u: Array, used: Array) -> tuple[Array, Array, Array]:
+    def descend(self, u: Array, used: Array) -> tuple[Array, Array, Array, Array]:
         """Levenberg–Marquardt from each column of u at once. Returns the ends, and `linearise` there."""
         u, damping = u.copy(), np.ones(u.shape[1])
-        residuals, sensitivities = self.linearise(u, used)
+        residuals, sensitivities, deviances = self.linearise(u, used)
         for _ in range(100):
             self._study.runtime.check()
             scale = np.where(self.unknowns.free, np.minimum(positive(norms(sensitivities, axis=1)), 1), 1)
@@ -145,13 +153,13 @@ class Fit:
             trial, better = (u + steps.T)[:, moving], np.zeros(len(moving), dtype=bool)
             # A step into a region where the model fails was too long.
             with contextlib.suppress(ProblemError), np.errstate(all="ignore"):
-                new_residuals, new_slopes = self.linearise(trial, used[moving])
-                better = (norms(new_residuals) < norms(residuals[moving])) & np.isfinite(new_slopes).all(axis=(1, 2))
-                u[:, moving[better]] = trial[:, better]
+                new_residuals, new_slopes, new = self.linearise(trial, used[moving])
+                better = (new < deviances[moving]) & np.isfinite(new_slopes).all(axis=(1, 2))
+                u[:, moving[better]], deviances[moving[better]] = trial[:, better], new[better]
                 residuals[moving[better]], sensitivities[moving[better]] = new_residuals[better], new_slopes[better]
             weakest = np.where(seen, strengths, np.inf).min(axis=1)[moving] ** 2
             damping[moving] = np.where(better, damping[moving] / 30, np.maximum(10 * damping[moving], weakest))
-        return u, residuals, sensitivities
+        return u, residuals, sensitivities, deviances
 
     def draws(self, count: int) -> Array:
         """u for draws from the normal law around the mode. Free guesses stay at their fitted values."""
@@ -172,7 +180,7 @@ def belief(study: Study, observations: Sequence[Observation], times: Array) -> B
     stages = np.union1d(used, [0])
     most = int(np.clip(2e7 // (len(times) * len(system.variables) * (1 + size)), 2, _ANCHORS))
     anchors = stages[np.unique(np.round((len(stages) - 1) * np.linspace(0, 1, most) ** 1.5).astype(int))]
-    u, residuals, sensitivities = fit.descend(np.outer(fit.mode, anchors > 0), anchors)
+    u, residuals, sensitivities, _ = fit.descend(np.outer(fit.mode, anchors > 0), anchors)
     x, tangents = fit.unknowns.begin(u)
     paths = study.ode.solve(x, times, tangents)
     assert paths.tangents is not None

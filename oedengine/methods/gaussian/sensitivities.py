@@ -1,6 +1,6 @@
 """The slopes of readings and quantities along paths."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,26 +64,53 @@ class Entries:
     weight: Array
     """The root of its count."""
     value: Array
+    exact: list[tuple[slice, Observation]]
+    """The readings whose law is not normal, with their entries."""
 
     @classmethod
     def of(cls, study: Study, observations: Sequence[Observation]) -> "Entries":
+        observations = sorted((seen for seen in observations if seen.count > 0), key=lambda seen: seen.time)
+        ends = np.cumsum([len(seen.whitened) for seen in observations]).tolist()
+        pairs = zip(ends, observations, strict=True)
+        exact = [(slice(end - len(seen.whitened), end), seen) for end, seen in pairs if seen.span]
         table = [
             (seen.time, study.system.sensors.channels[seen.channel].rows.start + offset, seen.count, value)
-            for seen in sorted(observations, key=lambda seen: seen.time)
+            for seen in observations
             for offset, value in enumerate(seen.whitened)
-            if seen.count > 0
         ]
         when, row, count, value = np.array(table).reshape(-1, 4).T
-        return cls(*np.unique(when, return_inverse=True), row.astype(int), np.sqrt(count), value)
+        return cls(*np.unique(when, return_inverse=True), row.astype(int), np.sqrt(count), value, exact)
 
     def __len__(self) -> int:
         return len(self.row)
 
+    def _met(self, study: Study, paths: Paths) -> Iterator[tuple[slice, Observation, Paths]]:
+        """Each of `exact`, with the paths at its time."""
+        for own, seen in self.exact:
+            side = paths.before if paths.before and study.system.sensors.before_inputs[self.row[own.start]] else paths
+            at = slice(self.place[own.start], self.place[own.start] + 1)
+            tangents = None if side.tangents is None else side.tangents[:, :, at]
+            yield own, seen, Paths(side.times[at], side.x[:, at], tangents)
+
     def misfits(self, study: Study, paths: Paths) -> Array:
         """`[draw, entry]` in sds, for paths at `times`."""
-        return (self.value - whitened(study.system, paths)[self.row, self.place].T) * self.weight
+        misfits = (self.value - whitened(study.system, paths)[self.row, self.place].T) * self.weight
+        for own, seen, there in self._met(study, paths):
+            misfits[:, own] = study.system.sensors.misfit(seen, there.x[:, 0]).T
+        return misfits
+
+    def fitted(self, study: Study, paths: Paths) -> tuple[Array, Array, Array]:
+        """Residuals and deviances `[draw, entry]`, and `[draw, entry, coordinate]`: the residuals' slopes, negated."""
+        sensors, residuals = study.system.sensors, self.misfits(study, paths)
+        slopes = sensor_sensitivities(study.system, paths)[self.row, :, self.place].transpose(2, 0, 1)
+        deviances, slopes = np.square(residuals), slopes * self.weight[:, None]
+        for own, seen, there in self._met(study, paths):
+            found, rows, costs = sensors.fitted(seen, there.x)
+            rows = rows if there.tangents is None else _carried(rows, np.arange(len(there.x)), there.tangents)
+            residuals[:, own], slopes[:, own] = found[:, 0].T, rows[:, :, 0].transpose(2, 0, 1)
+            deviances[:, own] = costs[:, 0].T
+        return residuals, deviances, slopes
 
     def sensitivities(self, study: Study, paths: Paths) -> Array:
-        """`[draw, entry, coordinate]`, in sds too."""
-        rows = sensor_sensitivities(study.system, paths)[self.row, :, self.place]
-        return rows.transpose(2, 0, 1) * self.weight[:, None]
+        """`[draw, entry, coordinate]`, in sds."""
+        return self.fitted(study, paths)[2]

@@ -216,11 +216,11 @@ class FilterPairs:
         if not rows.any():
             return
         if self.sampler.exact:
-            parts = []
-            for (own, law), statistics in zip(sensors.laws, reading.statistics, strict=True):
-                *factors, last = law.factors(np.full((1, 1), time), g[own], truth[own])
-                terms = map(np.multiply, factors, statistics[:, :, self._samples, None])
-                parts.append(sum(terms) + counts[own, None, None] * last)
+            t, by_row = np.full((1, 1), time), counts[:, None, None]
+            parts = [
+                law.log_likelihood(t, g[own], truth[own], statistics[:, :, self._samples, None], by_row[own])
+                for (own, law), statistics in zip(sensors.laws, reading.statistics, strict=True)
+            ]
             logs = np.concatenate(parts)[rows]
         else:
             logs = -0.5 * np.square(np.sqrt(counts[rows, None, None]) * h[rows] - noise[rows])

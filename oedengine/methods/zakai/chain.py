@@ -101,7 +101,7 @@ class Chain:
     def atoms(self, node: int) -> slice:
         return slice(self.starts[node], self.starts[node + 1])
 
-    def _readings(self, node: int) -> Array:
+    def readings(self, node: int) -> Array:
         """g as `[row, atom]`, each row from its own side of the inputs."""
         sensors, time = self.study.system.sensors, float(self.nodes[node])
         g = sensors.read(time, self.late[node])
@@ -114,7 +114,7 @@ class Chain:
         """h as `[row, atom]`, less its mean so that single precision serves."""
         table = np.zeros((len(self.study.system.sensors.row_channel), self.size), dtype=np.float32)
         for node in self.index:
-            h = self.study.system.sensors.whiten(float(self.nodes[node]), self._readings(node))
+            h = self.study.system.sensors.whiten(float(self.nodes[node]), self.readings(node))
             table[:, self.atoms(node)] = np.clip(h - (h @ self.grids[node].mass)[:, None], -1e12, 1e12)
         return table
 
@@ -130,7 +130,7 @@ class Chain:
         sensors = self.study.system.sensors
         signals, sds = np.ones((2, len(sensors.row_channel), self.size), dtype=np.float32)
         for node in self.index:
-            time, g, mass = float(self.nodes[node]), self._readings(node), self.grids[node].mass
+            time, g, mass = float(self.nodes[node]), self.readings(node), self.grids[node].mass
             sd = sensors.sd(time, g)
             g, unit = sensors.decorrelate(time, g), (sd @ mass)[:, None]
             signals[:, self.atoms(node)] = np.clip((g - (g @ mass)[:, None]) / unit, -1e9, 1e9)

@@ -44,6 +44,16 @@ def _at_truth(values: Array, order: Array, work: Array) -> Any:
     return load(work, 2)
 
 
+@inline
+def _predict(starts: Array, matrix: Any, initial: Array, node: int, predicted: Array, filtered: Array) -> None:
+    first, last = starts[node], starts[node + 1]
+    for atom in range(first, last):
+        store(predicted, atom, splat(0.0 if node else initial[atom]))
+    if node:
+        kernels.spread(filtered, starts[node - 1], first, matrix, predicted)
+    kernels.normalise(predicted, first, last)
+
+
 @compiled(INDEX, MATRIX, LIST, types.Tuple((INDEX, INDEX, LIST, INDEX, TABLE, TABLE)), TABLE, TABLE, _PAIR)
 def forward(
     starts: Array, matrix: Any, initial: Array, readings: Any, normals: Array, scatter: Array, laws: Any
@@ -58,11 +68,7 @@ def forward(
     work = np.empty((3, WIDTH), dtype=np.float32)
     for node in range(len(starts) - 1):
         first, last = starts[node], starts[node + 1]
-        for atom in range(first, last):
-            store(predicted, atom, splat(0.0 if node else initial[atom]))
-        if node:
-            kernels.spread(filtered, starts[node - 1], first, matrix, predicted)
-        kernels.normalise(predicted, first, last)
+        _predict(starts, matrix, initial, node, predicted, filtered)
         leading, ranked = firsts[node], order[first:last]
         if leading == firsts[node + 1]:
             for atom in range(first, last):
@@ -90,6 +96,16 @@ def forward(
             likelihood = exp(minimum(maximum(load(filtered, atom), -40.0), 60.0))
             store(filtered, atom, load(predicted, atom) * likelihood)
         kernels.normalise(filtered, first, last)
+
+
+@compiled(INDEX, MATRIX, LIST, INDEX, _PAIR)
+def advance(starts: Array, matrix: Any, initial: Array, nodes: Array, laws: Any) -> None:
+    """Carry the law to each of these nodes in turn, without readings."""
+    predicted, filtered = laws
+    for node in nodes:
+        _predict(starts, matrix, initial, node, predicted, filtered)
+        for atom in range(starts[node], starts[node + 1]):
+            store(filtered, atom, load(predicted, atom))
 
 
 @compiled(INDEX, MATRIX, _PAIR, _PAIR, INDEX, TABLE, TABLE, TABLE)

@@ -67,8 +67,6 @@ class Zakai(SampledMethod):
             return "more than three states and parameters are uncertain"
         if not study.problem.linear and system.diffusion.function.shape[1] > 6:
             return "there are more than six sources of noise"
-        if not all(law.normal for _, law in system.sensors.laws):
-            return "its kernels serve only normal noise"
         too_large = cls.memory(study) > _MOST_BYTES
         return "its grid would not fit in memory over so many times" if too_large else super().obstacle(study)
 

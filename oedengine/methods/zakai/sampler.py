@@ -13,6 +13,7 @@ from oedengine.methods.zakai import kernels
 from oedengine.methods.zakai.chain import Chain
 from oedengine.methods.zakai.innovations import Innovations, draw_signs
 from oedengine.methods.zakai.terms import NO_SIGNS, Variances, objective_terms
+from oedengine.methods.zakai.whole import WholeFilter
 from oedengine.runtime import Tally
 
 _NO_TABLE: Array = np.empty((0, WIDTH), dtype=np.float32)
@@ -68,7 +69,9 @@ class GridSampler:
         nodes, self.rows = nodes[order], rows[order].astype(np.int64)
         self.counts = by_node[nodes, self.rows].astype(np.float32)
         self.firsts = np.searchsorted(nodes, np.arange(len(chain.nodes) + 1)).astype(np.int64)
-        whole = options.whole and sensors.departure
+        normal = all(law.normal for _, law in sensors.laws)
+        self._whole = WholeFilter(chain, counts) if options.whole and not normal else None
+        whole = options.whole and sensors.departure and normal
         self.signals, self.sds = chain.exact_signals if whole else (chain.signals, _NO_TABLE)
         self.order = np.arange(chain.size, dtype=np.int64)
         for node in np.unique(nodes):
@@ -82,6 +85,9 @@ class GridSampler:
         self._blend = np.array([1.0, 0.0])
 
     def filter(self, space: Workspace, normals: Array, scatter: Array = _NO_TABLE) -> None:
+        if self._whole:
+            self._whole(space.laws, normals[self.firsts[self._whole.nodes] * 2], scatter)
+            return
         chain = self.chain
         readings = self.firsts, self.rows, self.counts, self.order, self.signals, self.sds
         laws = tuple(space.laws)
@@ -120,6 +126,8 @@ class GridSampler:
         if len(self.sds):
             shape = np.maximum(self.counts[:, None] - 1, 0) / 2
             scatter = 2 * generator.standard_gamma(shape, (len(shape), replicates * group), dtype=np.float32)
+        elif self._whole:
+            scatter = generator.random((1, replicates * group), dtype=np.float32)
         batches = -(-replicates * group // WIDTH)
 
         def in_batches(table: Array) -> Array:

@@ -1,0 +1,193 @@
+"""Readings that are not normal, through each method and task."""
+
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+import oedengine
+from tests.engine.helpers import assert_sampled, codes, line, lognormal, normal, readings
+from tests.engine.noisy import noisy, state
+
+Z = np.linspace(-6, 6, 241)
+X, PRIOR = 2 * np.exp(0.4 * Z), special.softmax(-(Z**2) / 2)
+EDGES = np.sinh(np.linspace(-7, 7, 3001))
+NOISES = {
+    "poisson": ({"distribution": "poisson"}, stats.poisson(X)),
+    "negative binomial": ({"distribution": "negative_binomial", "dispersion": 3}, stats.nbinom(3, 3 / (3 + X))),
+    "laplace": ({"distribution": "laplace", "scale": 0.5}, stats.laplace(X, 0.5)),
+    "student": ({"distribution": "student", "scale": 0.4, "dof": 2, "upper_limit": 2.5}, stats.t(2, X, 0.4)),
+    "limited": ({"sd": 0.1, "relative_sd": 0.15, "lower_limit": 2.2}, stats.norm(X, np.hypot(0.1, 0.15 * X))),
+    "of the state": ({"sd": "0.2 * x^2"}, stats.norm(X, 0.2 * X**2)),
+}
+
+
+def variance_left(name):
+    """Of X after one reading, whose outcomes are counts or narrow bins."""
+    noise, law = NOISES[name]
+    if hasattr(law, "pmf"):
+        joint = law.pmf(np.arange(200)[:, None]) * PRIOR
+    else:
+        edges = np.unique(EDGES.clip(noise.get("lower_limit"), noise.get("upper_limit")))
+        joint = np.diff(law.cdf(np.r_[-np.inf, edges, np.inf][:, None]), axis=0) * PRIOR
+    return (joint @ X**2 - (joint @ X) ** 2 / (joint.sum(axis=1) + 1e-300)).sum()
+
+
+def hidden(name, method):
+    states = {"x": state(lognormal(2, 0.4), 0, 0 if method == "ensemble" else "1e-3 * x")}
+    sensors = {"y": {"observes": "x", "noise": NOISES[name][0]}}
+    return noisy(states, time={"end": 1, "at": [0]}, sensors=sensors, solver={"method": method})
+
+
+@pytest.mark.parametrize("method", ["ensemble", "zakai", "particle"])
+@pytest.mark.parametrize("name", NOISES)
+def test_a_whole_reading_is_scored_by_its_own_law(name, method):
+    assert_sampled(oedengine.evaluate(hidden(name, method), readings(0)), variance_left(name))
+
+
+def test_a_running_objective_counts_a_reading_from_its_time_on():
+    problem = hidden("laplace", "ensemble") | {"time": {"end": 1}, "objective": {"kind": "variance", "running": 1}}
+    before = PRIOR @ X**2 - (PRIOR @ X) ** 2
+    assert_sampled(oedengine.evaluate(problem, readings(0.25)), 0.25 * before + 0.75 * variance_left("laplace"))
+
+
+@pytest.mark.parametrize("method", ["ensemble", "zakai", "particle"])
+@pytest.mark.parametrize(("name", "outcome"), [("poisson", {"value": 0}), ("limited", {"below": "limit"})])
+def test_data_are_filtered_by_their_own_law(name, outcome, method):
+    found = oedengine.filter(hidden(name, method) | {"data": [{"time": 0, **outcome}]})
+    posterior = PRIOR * NOISES[name][1].cdf(2.2 * ("below" in outcome))
+    assert found.mean["x"][-1] == pytest.approx(posterior @ X / posterior.sum(), rel=0.01)
+    assert "unexplained_data" not in codes(found)
+
+
+@pytest.mark.parametrize("method", ["ensemble", "zakai", "particle", "linearised"])
+@pytest.mark.parametrize("name", ["poisson", "limited", "of the state"])
+def test_a_simulation_finds_its_own_truth(name, method):
+    for design in (readings(0, count=4), "uniform"):
+        found = oedengine.simulate(hidden(name, method) | {"budget": 4.5}, design)
+        assert abs(found.mean["x"][-1] - found.signal["x"][-1]) < 4 * found.sd["x"][-1]
+        assert list(found.observations) == ["y"]
+        assert "unexplained_data" not in codes(found)
+
+
+def test_guesses_are_fitted_by_the_exact_likelihood():
+    times, values = np.arange(6.0), [9.7, 6.9, 3.1, 2.6]
+    data = [{"time": t, "value": y} for t, y in zip(times, values, strict=False)]
+    data += [{"time": 4, "below": 2}, {"time": 5, "below": 1.5}]
+    parameters = {"A": {"guess": 8}, "k": {"guess": 0.3}, "s": {"guess": 0.3}}
+    noise = {"distribution": "lognormal", "log_sd": "s", "lower_limit": 2}
+    problem = {"time": {"end": 6}, "parameters": parameters, "data": data}
+    found = oedengine.filter(problem | {"sensors": {"y": {"observes": "A * exp(-k * t)", "noise": noise}}})
+
+    def loss(point):
+        law = stats.lognorm(point[2], scale=point[0] * np.exp(-point[1] * times))
+        return -law.logpdf([*values, 1, 1])[:4].sum() - law.logcdf([1, 1, 1, 1, 2, 1.5])[4:].sum()
+
+    best = optimize.minimize(loss, [8, 0.3, 0.3], method="Nelder-Mead", tol=1e-9).x
+    assert [found.mean[name][-1] for name in parameters] == pytest.approx(best, rel=1e-3)
+
+
+def test_an_outlier_is_no_alarm_under_student_noise_but_a_wild_count_is():
+    student = {"observes": "a + b * t", "noise": {"distribution": "student", "scale": 0.1, "dof": 1}}
+    data = [{"time": 0, "value": value} for value in (1.0, 1.1, 0.9, 4.0)]
+    counts = {"observes": "exp(a)", "noise": {"distribution": "poisson"}}
+    for method in ("ensemble", "linearised"):
+        problem = line(solver={"method": method})
+        found = oedengine.filter(problem | {"sensors": {"y": student}, "data": data})
+        assert (found.mean["a"][-1], codes(found)) == (pytest.approx(1, abs=0.03), set())
+        wild = [{"time": 0, "value": value} for value in (0, 60)]
+        assert "unexplained_data" in codes(oedengine.filter(problem | {"sensors": {"y": counts}, "data": wild}))
+
+
+@pytest.mark.parametrize("prior", [{"guess": 0.5}, lognormal(0.5)], ids=str)
+@pytest.mark.parametrize(
+    "noise",
+    [{"distribution": "poisson"}, {"distribution": "binomial"}, {"distribution": "lognormal", "log_sd": 1}],
+    ids=str,
+)
+def test_a_certain_outcome_tells_nothing(noise, prior):
+    states = {"x": {"initial": 0, "drift": "k * (1 - x)"}}
+    problem = line(parameters={"k": prior}, states=states, sensors={"y": {"observes": "x", "noise": noise}})
+    alone, both = (oedengine.evaluate(problem, readings(*times)) for times in ([1], [0, 1]))
+    assert both.value == pytest.approx(alone.value, abs=1e-9 + 6 * alone.standard_error)
+
+
+@pytest.mark.parametrize(
+    ("noise", "outcome", "words"),
+    [
+        ({"distribution": "binomial"}, None, "observes: at .* it is not between 0 and 1"),
+        ({"distribution": "poisson"}, None, "observes: at .* it is negative, but an expected count"),
+        ({"distribution": "lognormal", "log_sd": 1}, None, "observes: at .* it is negative, but the median"),
+        ({"distribution": "laplace", "scale": "a"}, None, "noise: at .* it is not above 0"),
+        ({"distribution": "laplace", "scale": "t - 1"}, None, "scale: at t = 0 it is not above 0"),
+        ({"distribution": "poisson"}, {"value": 2.5}, r"data\[0\].value: is a count.* not 2.5"),
+        ({"distribution": "poisson"}, {"below": 2}, "count has no limits"),
+        ({"distribution": "binomial", "trials": 3}, {"value": 4}, "more successes than the sensor's 3 trials"),
+        ({"distribution": "binomial", "trials": 2.5}, None, "trials: must be a whole number"),
+        ({"distribution": "binomial", "trials": "a"}, None, 'trials: must be known.*not "a"'),
+        ({"distribution": "poisson", "sd": 1}, None, 'poisson noise has no "sd"'),
+        ({"scale": 1}, None, 'add "distribution": "laplace"'),
+        ({"distribution": "student", "scale": 1}, None, 'needs "dof"'),
+        ({"distribution": "lognormal", "log_sd": 1}, {"value": 0}, "must be greater than 0 for lognormal"),
+        ({"sd": 1, "lower_limit": 2, "upper_limit": 1}, None, 'must be below "upper_limit"'),
+        ({"sd": 1, "lower_limit": 2}, {"value": 0}, "write {below: 2}"),
+        ({"sd": 1}, {"below": 0.2}, 'needs a "lower_limit"'),
+        ({"sd": 1, "lower_limit": 2}, {"value": 3, "below": 2}, "only one of"),
+        ({"sd": 1}, {}, r"data\[0\].value: is required"),
+    ],
+)
+def test_what_is_impossible_is_named(noise, outcome, words):
+    problem = line(parameters={"a": normal(0.5, 1)}, sensors={"y": {"observes": "a", "noise": noise}})
+    with pytest.raises(oedengine.ProblemError, match=words):
+        oedengine.evaluate(problem | {"data": [] if outcome is None else [{"time": 0, **outcome}]}, readings(1))
+
+
+DECAY = {"time": {"end": 6}, "parameters": {"A": {"guess": 10}, "k": {"guess": 0.4}, "s": {"guess": 0.6}}}
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        {"distribution": "negative_binomial", "dispersion": "10 * s"},
+        {"distribution": "laplace", "scale": "s", "upper_limit": 8},
+        {"distribution": "student", "scale": 1, "dof": "5 * s"},
+        {"distribution": "lognormal", "log_variance": "s", "lower_limit": 2},
+        {"sd": 0.3, "relative_sd": "s / 3", "lower_limit": 2},
+    ],
+    ids=str,
+)
+def test_the_fisher_matrices_of_subjects_add(noise):
+    problem = DECAY | {"sensors": {"y": {"observes": "A * exp(-k * t)", "noise": noise}}}
+    alone = oedengine.evaluate(problem, readings(0.5, 2, 4.5, count=3))
+    group = oedengine.evaluate(problem | {"groups": {"all": {"size": 3}}}, readings(0.5, 2, 4.5))
+    assert group.value == pytest.approx(alone.value, abs=1e-6)
+    assert group.precision["s"].after == pytest.approx(alone.precision["s"].after, rel=1e-6)
+
+
+@pytest.mark.parametrize("fisher", ["reduced", "full"])
+def test_a_lognormal_population_is_a_normal_one_on_the_logarithm(fisher):
+    problem = DECAY | {"random_effects": {"eta": {"sd": 0.3}}, "groups": {"all": {"size": 9}}}
+    problem |= {"definitions": {"c": "A * exp(-k * exp(eta) * t)"}, "solver": {"fisher": fisher}}
+    sensors = [{"observes": "c", "noise": {"distribution": "lognormal", "log_sd": "s"}}]
+    sensors.append({"observes": "log(c)", "noise": {"sd": "s"}})
+    first, second = (oedengine.evaluate(problem | {"sensors": {"y": own}}, readings(0.5, 2, 5)) for own in sensors)
+    assert first.value == pytest.approx(second.value, abs=1e-5)
+    priors = {"parameters": {"A": lognormal(10), "k": lognormal(0.4), "s": 0.2}}
+    found = []
+    for own, scale in zip(sensors, (np.exp, float), strict=True):
+        earlier = [{"readings": [{"time": 1, "value": scale(2.2)}, {"time": 4, "value": scale(1.5)}]}]
+        found.append(oedengine.evaluate(problem | priors | {"sensors": {"y": own}, "earlier": earlier}, readings(5)))
+    assert found[0].value == pytest.approx(found[1].value, abs=1e-3)
+
+
+def test_earlier_readings_beyond_a_limit_update_the_prior():
+    sensors = {"y": {"observes": "a", "noise": NOISES["limited"][0]}}
+    problem = line(parameters={"a": lognormal(2, 0.4)}, sensors=sensors, objective={"kind": "variance"})
+    found = oedengine.evaluate(problem | {"earlier": [{"readings": [{"time": 0, "below": "limit"}]}]}, readings(1))
+    posterior = special.softmax(np.log(PRIOR) + NOISES["limited"][1].logcdf(2.2))
+    assert found.precision["a"].before == pytest.approx(np.sqrt(posterior @ X**2 - (posterior @ X) ** 2), rel=0.01)
+
+
+def test_counts_in_a_population_carry_a_warning():
+    problem = DECAY | {"random_effects": {"eta": {"sd": "s"}}, "groups": {"all": {"size": 9}}}
+    problem |= {"sensors": {"y": {"observes": "A * exp(eta - k * t)", "noise": {"distribution": "poisson"}}}}
+    assert "typical_weights" in codes(oedengine.evaluate(problem, readings(0, 3)))
