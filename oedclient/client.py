@@ -110,10 +110,13 @@ class Client:
         response = self._connection.send("GET", _job_path(job_id))
         return Job(self._connection, JobInfo.model_validate_json(response.content))
 
-    def jobs(self, limit: int | None = None) -> list["Job"]:
-        """This key's jobs, newest first: all of them, or the first `limit`."""
+    def jobs(self, limit: int | None = None, *, search: str | None = None) -> list["Job"]:
+        """This key's jobs, newest first: all of them, or the first `limit`.
+
+        `search` keeps those with all its words in their name, task or status, or with that id.
+        """
         found: list[Job] = []
-        query: dict[str, Any] = {"limit": min(limit or 500, 500)}
+        query: dict[str, Any] = {"limit": min(limit or 500, 500)} | ({"search": search} if search else {})
         while limit is None or len(found) < limit:
             page = JobPage.model_validate_json(self._connection.send("GET", "/v1/jobs", query=query).content)
             found += [Job(self._connection, info) for info in page.jobs]

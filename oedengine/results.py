@@ -161,6 +161,10 @@ class Band(Record):
     low: list[float]
     median: list[float]
     high: list[float]
+    given: Literal["data", "earlier data"] | None = None
+    """What it heeds: all the problem's data, those up to each time, or none."""
+    readings: list[tuple[float, float]] = []
+    """The time and the value of each reading of this channel in the problem's data."""
 
 
 class ScoredReading(Record):
@@ -292,6 +296,8 @@ class Scored(Outcome):
 
 class Evaluation(Scored):
     task: Literal["evaluate"] = "evaluate"
+    at_all_times: Schedule | None = None
+    """A list of readings laid on the candidate times too, with the gain at each; null if `schedule` has them all."""
 
 
 class Optimisation(Scored):

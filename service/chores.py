@@ -2,6 +2,7 @@
 
 import base64
 import json
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -53,6 +54,11 @@ def _submission(settings: Settings, document: Any) -> Submission:
 
 def check(settings: Settings, body: bytes) -> Submission:
     return _submission(settings, _document(body))
+
+
+def check_with_source(settings: Settings, body: bytes) -> Submission:
+    sent = _document(body)
+    return replace(_submission(settings, sent.get("request")), source=_encoded(sent.get("source")))
 
 
 def replan(settings: Settings, body: bytes, request: bytes, result: bytes) -> Submission:

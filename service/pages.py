@@ -19,7 +19,7 @@ from oedengine.reports.plots.style import TEMPLATE
 from service.backend import backend_of
 from service.errors import Refusal
 from service.guards import read_body
-from service.routes.jobs import read_job
+from service.routes.jobs import accept, read_job
 from service.routes.outputs import stored_result
 
 PUBLIC_PREFIXES = ("/static/", "/docs", "/schema.json")
@@ -95,6 +95,18 @@ def static_file(request: Request, name: str) -> Response:
 
 async def _chore(request: Request, name: str, *arguments: bytes) -> str:
     return await backend_of(request).sandbox.run(f"views.{name}", *arguments)
+
+
+@router.post("/dashboard/jobs")
+async def submit_with_source(request: Request) -> Response:
+    submission = await backend_of(request).sandbox.run("chores.check_with_source", await read_body(request))
+    return await accept(request, submission, None)
+
+
+@router.get("/dashboard/jobs/{job_id}/source")
+async def job_source(request: Request, job_id: str) -> Response:
+    _, (source,) = await read_job(request, job_id, "source")
+    return Response(source or b"null", media_type="application/json")
 
 
 @router.get("/dashboard/jobs/{job_id}")

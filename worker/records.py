@@ -24,6 +24,8 @@ class Submission:
     task: str
     request: bytes
     description: bytes
+    source: bytes = b""
+    """What the dashboard needs to show the problem again as it was typed."""
 
 
 @dataclass(frozen=True)

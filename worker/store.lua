@@ -4,7 +4,7 @@
 --   oed:job:ID               hash: the job's record
 --   oed:job:ID:iterates      stream: entry N-1 is iterate N without its weights
 --   oed:job:ID:weights       hash: iteration -> weights, thinned
---   oed:job:ID:PART          JSON: request, description, checkpoint, result; it and weights may be compressed
+--   oed:job:ID:PART          JSON, which like weights may be compressed: request, source, description, checkpoint, result
 --   oed:job:ID:offer, :tallies   the Monte Carlo blocks on offer, and those that came back
 --   oed:owner:OWNER:…        one key's jobs, its unfinished ones, its idempotency keys and its turn
 
@@ -93,7 +93,7 @@ local function erase(id)
   call('ZREM', owned(owner, 'jobs'), id)
   if key then call('HDEL', owned(owner, 'idempotency'), key) end
   call('UNLINK', job(id), job(id, 'request'), job(id, 'description'), job(id, 'result'),
-    job(id, 'iterates'), job(id, 'weights'))
+    job(id, 'source'), job(id, 'iterates'), job(id, 'weights'))
   announce(id)
 end
 
@@ -121,19 +121,20 @@ local reads, writes = {}, {}
 
 ---------------------------------------------------------------- for the API
 
-function writes.submit(id, owner, key, fingerprint, most, engine, name, task, request, description)
+function writes.submit(id, owner, key, fingerprint, most, engine, name, task, request, description, source)
   local earlier = key ~= '' and call('HGET', owned(owner, 'idempotency'), key) or owns(owner, id) and id
   if earlier then
     if call('HGET', job(earlier), 'fingerprint') ~= fingerprint then return {'key reused'} end
     return {'stored', call('HGETALL', job(earlier))}
   end
   if call('SCARD', owned(owner, 'unfinished')) >= tonumber(most) then return {'too many'} end
-  if nearly_full(#request + #description) then return {'full'} end
+  if nearly_full(#request + #description + #source) then return {'full'} end
 
   local serial = call('HINCRBY', STATE, 'submitted', 1)
   call('HSET', job(id), 'format', FORMAT, 'id', id, 'owner', owner, 'serial', serial, 'name', name,
     'task', task, 'created_at', now, 'attempts', 0, 'new_attempt', 1, 'fingerprint', fingerprint, 'engine', engine)
   call('MSET', job(id, 'request'), request, job(id, 'description'), description)
+  if source ~= '' then call('SET', job(id, 'source'), source) end
   call('ZADD', owned(owner, 'jobs'), serial, id)
   call('SADD', owned(owner, 'unfinished'), id)
   if key ~= '' then

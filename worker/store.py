@@ -24,7 +24,7 @@ from worker.settings import Settings
 
 QUEUE = "oed:messages"
 TASK = "oed.work"
-Part = Literal["request", "description", "result"]
+Part = Literal["request", "description", "result", "source"]
 
 _PAGE = 1000
 _OLDEST_REDIS = (6, 2)
@@ -132,6 +132,7 @@ class Store:
             submission.task,
             compress(submission.request),
             compress(submission.description),
+            compress(submission.source),
         )
         if not stored:
             raise {b"key reused": KeyReused, b"too many": TooManyJobs, b"full": StoreFull}[outcome]
@@ -152,6 +153,20 @@ class Store:
         """The newest jobs whose `serial` is below the given one."""
         records = self._ask("list", owner, "inf" if below is None else f"({below}", most)
         return [JobRecord.from_hash(record) for record in records]
+
+    def search(self, owner: str, below: int | None, most: int, words: str) -> tuple[list[JobRecord], int | None]:
+        """The newest jobs that have all these words, and the `serial` to go on from. One call looks only so far."""
+        wanted = words.casefold().split()
+        size = _PAGE if wanted else most
+        jobs = self.jobs(owner, below, size + 1)
+        found = [
+            job
+            for job in jobs[:size]
+            if all(word in f"{job.name or ''} {job.task} {job.status}".casefold() or word == job.id for word in wanted)
+        ]
+        if len(found) > most:
+            return found[:most], found[most - 1].serial
+        return found, jobs[size - 1].serial if len(jobs) > size else None
 
     def command(self, action: Literal["cancel", "interrupt", "delete"], owner: str, job_id: str) -> JobRecord:
         return JobRecord.from_hash(self._ask(action, owner, job_id)[0])

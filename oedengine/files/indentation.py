@@ -39,7 +39,7 @@ def find_misindented(lines: list[str], noticed: int, parse: Callable[[str], Any]
     indents = [_indent(lines[index]) for index in filled]
     # The keys of an item in a list stand two columns after its dash.
     items = [_indent(lines[index]) + 2 for index in suspects if lines[index].lstrip().startswith("- ")]
-    step = mode(_steps(indents) or [2])
+    step = mode([2, *_steps(indents)])
     levels = {0, *items, *(_indent(lines[index]) + deeper for index in suspects for deeper in (0, step))}
     levels |= set(sorted(set(indents))[:_MOST_LEVELS])
     guesses = []

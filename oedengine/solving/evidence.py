@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from oedengine.arrays import Array
+from oedengine.arrays import Array, merge_times
 from oedengine.designs.candidates import Candidates
 from oedengine.designs.design import Design
 from oedengine.errors import ProblemError, quote
-from oedengine.methods.sampled import generator_for
-from oedengine.results import Band, Notice, Schedule
+from oedengine.methods.base import EstimateOptions
+from oedengine.results import Notice, Schedule
+from oedengine.solving.bands import bands
 from oedengine.solving.context import Context
 from oedengine.solving.scoring import Score, Stream
 from oedengine.study import Study
 
-_BAND_DRAWS, _BAND_TIMES, _MOST_BANDS = 200, 241, 12
+# Enough to draw a smooth curve.
+_GAIN_SAMPLES = 8192
 # A quantity that holds this share of a sum of variances rules it.
 _DOMINANT = 0.98
 _LOGARITHM = re.compile(r"\s*log(2|10)?\s*\(")
@@ -26,7 +28,7 @@ def scored_fields(context: Context, design: Design, score: Score) -> tuple[dict[
     """The fields of `results.Scored`, and the notices that go with them."""
     study, spent = context.study, design.cost
     weights = design.counts * design.prices / (spent or 1)
-    bands, notices = _bands(context, weights)
+    predicted, notices = bands(context.scorer.base, weights)
     fields = {
         "objective": study.objective.kind,
         "value": score.value,
@@ -41,33 +43,32 @@ def scored_fields(context: Context, design: Design, score: Score) -> tuple[dict[
             budget=spent if context.budget is None and spent else None,
         ),
         "precision": context.scorer.precision(score.resolution, score.variances),
-        "predicted": bands,
+        "predicted": predicted,
         "sites": {channel.name: channel.site for channel in study.system.sensors.channels if channel.site},
     }
     return fields, [*design.notices, *score.notices, *dominant_variance(study, score.variances), *notices]
 
 
-def _bands(context: Context, weights: Array) -> tuple[dict[str, Band], list[Notice]]:
-    study = context.study
-    system = study.system
-    times = system.grid if system.runs else np.linspace(system.start, system.end, _BAND_TIMES)
-    draws = _BAND_DRAWS if system.prior.dimension or system.noisy else 1
+def at_all_times(context: Context, design: Design, score: Score) -> Schedule | None:
+    """The same design on the candidate times as well as its own, whose gain shows what to add."""
+    system = context.study.system
+    times = merge_times(design.times, context.candidates.times, system.slack)
+    if len(times) == len(design.times) or not design.cost or context.study.runtime.out_of_time:
+        return None
+    counts = np.zeros((len(design.counts), len(times)))
+    counts[:, np.searchsorted(times, design.times)] = design.counts
     try:
-        paths = context.scorer.base.sample_paths(times, draws, generator_for(study.problem.solver.seed, Stream.BAND))
-    except ProblemError as error:
-        return {}, [Notice(code="no_prediction", message=f"The model's predictions could not be drawn: {error}")]
-    signals, labels = system.sensors.signal(times[:, None], paths.x)[system.sensors.shown], system.sensors.labels
-    busiest = np.argsort(-weights.sum(axis=1)[system.sensors.row_channel[system.sensors.shown]], kind="stable")[
-        :_MOST_BANDS
-    ]
-    bands = {}
-    for row in np.sort(busiest):
-        shown = np.isfinite(signals[row]).all(axis=1)
-        low, median, high = np.sort(signals[row, shown], axis=1)[
-            :, [draws // 20, draws // 2, -1 - draws // 20]
-        ].T.tolist()
-        bands[labels[row]] = Band(times=times[shown].tolist(), low=low, median=median, high=high)
-    return bands, list(paths.notices)
+        method = context.scorer.base.at(times).at_resolution(score.resolution)
+        options = EstimateOptions(samples=min(method.most_samples, _GAIN_SAMPLES), stream=(Stream.REPORT,))
+        gain = method.estimate(counts, options).gain
+    except ProblemError:  # A sensor may be undefined at a time that the design avoids.
+        return None
+    return Schedule(
+        times=times.tolist(),
+        channels=system.sensors.names.names,
+        weights=(counts * design.prices / design.cost).tolist(),
+        gain=(gain * design.cost / design.prices).tolist(),
+    )
 
 
 def dominant_variance(study: Study, variances: Array) -> list[Notice]:

@@ -7,6 +7,7 @@ import numpy as np
 from oedengine.designs.design import Design, design_of
 from oedengine.designs.feasible import FeasibleSet
 from oedengine.designs.kinks import point_guesses
+from oedengine.errors import ProblemError
 from oedengine.journal import Stage
 from oedengine.optimisers.loop import Loop
 from oedengine.plans.even import even_plan
@@ -25,12 +26,13 @@ from oedengine.results import (
     Plan,
     PlannedProtocol,
     PlannedReading,
+    Schedule,
     StopReason,
 )
 from oedengine.solving.bursts import bursts
 from oedengine.solving.context import Context
 from oedengine.solving.efficiency import budget_factor, plan_efficiency, uniform_multiple, value_of
-from oedengine.solving.evidence import blind_sensors, scored_fields
+from oedengine.solving.evidence import at_all_times, blind_sensors, scored_fields
 from oedengine.solving.precision import correlations
 from oedengine.solving.reach import Answer, least_budget
 from oedengine.solving.robustness import fragility_notices, further_from_kinks, robustness
@@ -50,7 +52,10 @@ def evaluate(context: Context) -> Stage[Evaluation]:
         notices += context.scorer.base.at(design.times).diagnose(design.counts)
     fields["correlation"], strong = _correlation(context, design, score)
     notices += strong
-    return Evaluation(**fields, **context.outcome(notices))
+    spread = yield from context.stage(
+        "scoring", "spread", Schedule | None, lambda: at_all_times(context, design, score)
+    )
+    return Evaluation(at_all_times=spread, **fields, **context.outcome(notices))
 
 
 def compare(context: Context, baseline: ScheduleInput) -> Stage[Comparison]:
@@ -115,7 +120,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
         chosen = Design.of_readings(context.candidates, answer.draft.readings)
         plan, plan_notices = yield from _plan(context, rules, optimum, answer.draft, chosen)
     kept = yield from robustness(context, optimum, chosen, "robustness", point_guesses(context.study))
-    comparison = yield from _comparison(context, chosen, feasible.budget)
+    comparison, about_yours = yield from _comparison(context, chosen, feasible.budget)
     fields, notices = scored_fields(context, design, score)
     fields["correlation"], strong = _correlation(context, chosen, score)
     notices += strong
@@ -136,7 +141,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
         scanned = optimum.scanned_gap * float(np.vdot(gain, weights))
         certificate.gap_at_all_times = max(gap, scanned if optimum.method.deterministic else gap + scanned)
     notices += [
-        *(comparison.warnings if comparison else []),
+        *about_yours,
         *fragility_notices(context, kept, chosen, "plan" if plan else "schedule"),
         *_stop_notices(context, reason, optimum.loop, relative_gap),
     ]
@@ -195,13 +200,20 @@ def _plan(
     return plan, [*score.notices, *notices]
 
 
-def _comparison(context: Context, design: Design, budget: float) -> Stage[Comparison | None]:
+def _comparison(context: Context, design: Design, budget: float) -> Stage[tuple[Comparison | None, list[Notice]]]:
     if (schedule := context.request.schedule) is None:
-        return None
+        return None, []
     baseline = design_of(schedule, context.candidates, budget, "schedule")
-    return (
-        yield from context.stage("comparing", "comparison", Comparison, lambda: _compared(context, design, baseline))
-    )
+
+    def compared() -> tuple[Comparison | None, list[Notice]]:
+        try:
+            comparison = _compared(context, design, baseline)
+        except ProblemError as error:  # Ours has been scored already, so the fault is the baseline's.
+            message = f"Your schedule has no score to compare with: {error.errors[0].message}."
+            return None, [Notice(code="not_compared", message=message)]
+        return comparison, comparison.warnings
+
+    return (yield from context.stage("comparing", "comparison", tuple[Comparison | None, list[Notice]], compared))
 
 
 def _stop_notices(context: Context, reason: StopReason, loop: Loop, relative_gap: float) -> list[Notice]:

@@ -83,6 +83,9 @@ Url = Annotated[
 ApiKey = Annotated[str | None, typer.Option(metavar="KEY", help="The service's API key. [default: OED_API_KEY]")]
 JobId = Annotated[str, typer.Argument(metavar="ID", help="A job's id, as `oed jobs` lists it.")]
 Limit = Annotated[int, typer.Option(min=1, metavar="N", help="How many jobs to list.")]
+Search = Annotated[
+    str | None, typer.Option(metavar="WORDS", help="Only jobs with these in their name, task or status.")
+]
 Host = Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen. Beyond loopback, set OED_API_KEYS.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any free port.")]
 _WORKERS = "How many worker processes share the cores. [default: one for each core]"
@@ -235,7 +238,12 @@ def worker(
 
 @jobs_app.callback(invoke_without_command=True)
 def jobs(
-    context: typer.Context, url: Url = None, api_key: ApiKey = None, limit: Limit = 20, json: Json = False
+    context: typer.Context,
+    url: Url = None,
+    api_key: ApiKey = None,
+    limit: Limit = 20,
+    json: Json = False,
+    search: Search = None,
 ) -> None:
     """List, show, follow and cancel the jobs of a service.
 
@@ -243,17 +251,22 @@ def jobs(
     """
     context.obj = {"url": url, "api_key": api_key}
     if context.invoked_subcommand is None:
-        list_jobs(context, url, api_key, limit, json)
+        list_jobs(context, url, api_key, limit, json, search)
 
 
 @jobs_app.command("list")
 def list_jobs(
-    context: typer.Context, url: Url = None, api_key: ApiKey = None, limit: Limit = 20, json: Json = False
+    context: typer.Context,
+    url: Url = None,
+    api_key: ApiKey = None,
+    limit: Limit = 20,
+    json: Json = False,
+    search: Search = None,
 ) -> None:
     """List the newest jobs."""
     from service.cli.jobs import connect, print_jobs
 
-    print_jobs(connect(context, url, api_key).jobs(limit), json)
+    print_jobs(connect(context, url, api_key).jobs(limit, search=search), json)
 
 
 @jobs_app.command()

@@ -5,6 +5,7 @@ import { memory } from "./dom.js";
 const ROOT = new URL("..", import.meta.url); // a proxy may have put a prefix before it
 
 let key = memory.get("key");
+let away = false;
 
 export const hasKey = () => Boolean(key);
 
@@ -18,6 +19,7 @@ class ApiError extends Error {
     super(message);
     this.status = status;
     this.faults = faults;
+    away ||= this.passing;
   }
 
   /** Whether the same request may succeed later. */
@@ -33,6 +35,10 @@ export async function request(path, { body, headers = {}, ...options } = {}) {
     Object.assign(options, { method: "POST", body: JSON.stringify(body) });
   }
   const response = await fetch(new URL(path, ROOT), { ...options, headers }).catch(unreachable);
+  if (away && response.ok && path.startsWith("v1/jobs")) {
+    away = false; // Only these show that Redis is there too.
+    dispatchEvent(new Event("service-back"));
+  }
   if (response.ok) return response;
   if (response.status === 401) dispatchEvent(new Event("needs-key"));
   const problem = await response.json().catch(() => ({}));

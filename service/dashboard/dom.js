@@ -13,10 +13,14 @@ export function showStatus(badge, status) {
   if (badge.textContent !== status) badge.textContent = badge.dataset.status = status;
 }
 
-export function warn(message) {
+/** A `passing` message goes as soon as the service answers again. */
+export function warn(message, passing = false) {
+  byId("alert").toggleAttribute("data-passing", passing);
   byId("alert").textContent = message;
   byId("alert").hidden = !message;
 }
+
+addEventListener("service-back", () => byId("alert").hasAttribute("data-passing") && warn(""));
 
 /** An event handler whose failure is shown to the user. */
 export const guarded = (action) => async (event) => {
@@ -24,7 +28,7 @@ export const guarded = (action) => async (event) => {
     warn("");
     await action(event);
   } catch (error) {
-    if (error.name !== "AbortError" && error.status !== 401) warn(error.message);
+    if (error.name !== "AbortError" && error.status !== 401) warn(error.message, Boolean(error.passing));
   }
 };
 
@@ -36,22 +40,36 @@ export function saveFile(blob, name) {
 
 export const figure = (value) => String(Number(value.toPrecision(5)));
 
+const DATES = new Intl.DateTimeFormat("en-GB", { dateStyle: "medium", timeStyle: "short" });
+export const moment = (when) => DATES.format(new Date(when));
+
 export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
-/** Session storage, which a browser may refuse or fill; the page works without it. */
-export const memory = {
-  get(name) {
+/** A browser may refuse its storage, or fill it. `set` then returns false, and the page works on. */
+function storage(open) {
+  const tried = (use, otherwise) => (...values) => {
     try {
-      return sessionStorage.getItem(name);
+      return use(open(), ...values);
     } catch {
-      return null;
+      return otherwise;
     }
-  },
-  set(name, value) {
-    try {
-      sessionStorage.setItem(name, value);
-    } catch {
-      // The value is lost on reloading, and no sooner.
-    }
-  },
-};
+  };
+  return {
+    get: tried((store, name) => store.getItem(name), null),
+    set: tried((store, name, value) => store.setItem(name, value) ?? true, false),
+    remove: tried((store, name) => store.removeItem(name)),
+    names: tried(Object.keys, []),
+  };
+}
+
+/** For this tab, and for this browser. */
+export const [memory, keep] = [storage(() => sessionStorage), storage(() => localStorage)];
+
+/** The second click of a double click, or a held key, would land on whatever the first one put there. */
+function once(event) {
+  const again = event.type === "click" ? event.detail > 1 : event.repeat && event.key === "Enter";
+  if (!again || !(event.target.closest("button") || event.ctrlKey || event.metaKey)) return;
+  event.preventDefault();
+  event.stopImmediatePropagation();
+}
+for (const type of ["click", "keydown"]) addEventListener(type, once, true);

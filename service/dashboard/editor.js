@@ -1,7 +1,9 @@
 // The problem's text: colours, checking as the user types, and each fault beside its line.
 
 import { json } from "./api.js";
-import { byId, element, memory, saveFile } from "./dom.js";
+import { choices, forgetStated, requestFor } from "./choices.js";
+import { byId, element, memory, moment, saveFile } from "./dom.js";
+import { atRisk, otherDrafts, saveDraft, switchTo } from "./drafts.js";
 import { lineOf, outline } from "./locate.js";
 
 const LARGE = 100_000; // characters; above this the text is shown plain
@@ -9,21 +11,36 @@ const area = byId("text");
 const mirror = byId("mirror");
 const verdict = byId("verdict");
 
-let untouched = ""; // the text as it was opened
-let replaced = ""; // edits that opening something else put aside
 let timer;
 let checking;
 
 export const isEmpty = () => !area.value.trim();
 
-export function setText(text) {
-  if (area.value !== untouched && !isEmpty()) replaced = area.value;
-  byId("restore").hidden = !replaced;
+/** Open a text, or one of the user's drafts. Returns false if the user would rather keep what is there. */
+export function setText(text, draft = null) {
+  if (atRisk() && !confirm("This browser cannot keep your text. Replace it all the same?")) return false;
+  switchTo(draft);
+  forgetStated();
   area.value = text;
-  untouched = area.value;
   area.setSelectionRange(0, 0);
   byId("editor").scrollTop = 0;
+  offerDrafts();
   changed(0);
+  return true;
+}
+
+function offerDrafts() {
+  const drafts = otherDrafts();
+  const title = (text) => text.match(/^\W*name"? *[:=] *"?([^"\n]+)/im)?.[1] ?? "Untitled problem";
+  const options = drafts.map(({ id, text, at }) => new Option(`${title(text)}, ${moment(at)}`, `draft/${id}`));
+  byId("drafts").replaceChildren(...options);
+  byId("drafts").hidden = byId("restore").hidden = !drafts.length;
+}
+
+/** The draft of this id, or else the newest. Returns whether there was one. */
+export function openDraft(id) {
+  const draft = otherDrafts().find((other) => !id || other.id === id);
+  return Boolean(draft) && setText(draft.text, draft);
 }
 
 export async function openFile(file) {
@@ -33,17 +50,22 @@ export async function openFile(file) {
   setText((await json("dashboard/text", { body: { name: file.name, base64 } })).text);
 }
 
-/** The problem and its task as the API takes them, or null after showing what is wrong. */
-export async function submit(path, signal) {
+/** What `send` makes of the request and its text, or null after showing what is wrong. */
+async function submit(send, signal) {
+  const text = area.value;
   try {
-    const { problem } = await json("v1/problems/parse", { body: { name: "", text: area.value }, signal });
-    return await json(path, { body: { task: byId("task").value, ...problem }, signal });
+    const { problem } = await json("v1/problems/parse", { body: { name: "", text }, signal });
+    return await send(await requestFor(problem, signal), text);
   } catch (error) {
     if (!error.faults?.length) throw error;
     showFaults(error.faults);
     return null;
   }
 }
+
+/** The job keeps its text and the menus' choices, for editing it later. */
+export const startJob = () =>
+  submit((request, text) => json("dashboard/jobs", { body: { request, source: { text, choices: choices() } } }));
 
 export function changed(delay = 400) {
   memory.set("draft", area.value);
@@ -55,9 +77,9 @@ export function changed(delay = 400) {
 
 async function check() {
   if (isEmpty()) return verdict.replaceChildren();
-  checking = new AbortController();
+  const { signal } = (checking = new AbortController());
   try {
-    const description = await submit("v1/problems/validate", checking.signal);
+    const description = await submit((body) => json("v1/problems/validate", { body, signal }), signal);
     if (description) showDescription(description);
   } catch (error) {
     if (error.name !== "AbortError") verdict.textContent = `Not checked. ${error.message}`;
@@ -146,15 +168,19 @@ function save() {
 
 area.value = memory.get("draft") ?? "";
 paint();
-area.addEventListener("input", () => changed());
+offerDrafts();
+area.addEventListener("input", () => {
+  byId("example").value = "";
+  saveDraft(area.value);
+  offerDrafts();
+  changed();
+});
 area.addEventListener("keydown", keepIndentation);
 document.addEventListener("selectionchange", arrangeBubbles);
-byId("task").onchange = () => changed(0);
+for (const part of ["task", "options"]) byId(part).addEventListener("input", () => changed());
 byId("save").onclick = save;
 byId("restore").onclick = () => {
-  area.value = replaced;
-  replaced = "";
-  byId("restore").hidden = true;
-  changed(0);
+  openDraft();
+  byId("example").value = "";
   area.focus();
 };

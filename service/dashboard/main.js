@@ -1,36 +1,49 @@
 // Joins the editor, the list of jobs and the view.
 
 import { hasKey, json, text, useKey } from "./api.js";
-import { byId, guarded } from "./dom.js";
-import { changed, isEmpty, openFile, setText, submit } from "./editor.js";
+import { byId, guarded, memory } from "./dom.js";
+import { forgetDrafts, otherDrafts, switchTo } from "./drafts.js";
+import { changed, isEmpty, openDraft, openFile, setText, startJob } from "./editor.js";
 import { refreshJobs } from "./jobs.js";
 import { route } from "./view.js";
 
 const FIRST_EXAMPLE = "logistic";
 const picker = byId("example");
+// Milliseconds. A double tap may come as two single clicks.
+const DOUBLE_TAP = 500;
 let submitting = false;
+let lastRun = -Infinity;
+let started = false;
 let opening; // Run waits for it, so as not to send the text that is about to be replaced
 
 async function openExample(name) {
   const example = await text(`dashboard/examples/${encodeURIComponent(name)}`);
-  if (picker.value === name) setText(example);
+  if (picker.value === name && !setText(example)) picker.value = "";
+}
+
+function pick() {
+  const [name, draft] = picker.value.split("/");
+  if (!draft) return name && (opening = openExample(name));
+  openDraft(draft);
+  picker.value = "";
 }
 
 const start = guarded(async () => {
-  byId("key-change").hidden = !hasKey();
+  byId("key-change").hidden = byId("sign-out").hidden = !hasKey();
   route();
   refreshJobs();
   const { examples } = await json("v1/examples");
-  picker.replaceChildren(picker.options[0], ...examples.map(({ name, title }) => new Option(title || name, name)));
-  if (isEmpty()) await (opening = openExample((picker.value = FIRST_EXAMPLE)));
+  byId("examples").replaceChildren(...examples.map(({ name, title }) => new Option(title || name, name)));
+  started = true;
+  if (isEmpty() && !openDraft()) await (opening = openExample((picker.value = FIRST_EXAMPLE)));
   else changed(0);
 });
 
 const run = guarded(async () => {
-  if (submitting) return;
-  submitting = true;
+  if (submitting || performance.now() - lastRun < DOUBLE_TAP) return;
+  [submitting, lastRun] = [true, performance.now()];
   await Promise.allSettled([opening]);
-  const job = await submit("v1/jobs").finally(() => (submitting = false));
+  const job = await startJob().finally(() => (submitting = false));
   if (!job) return byId("verdict").querySelector("button")?.click();
   location.hash = `job/${job.id}`;
   await refreshJobs();
@@ -48,10 +61,21 @@ function askForKey(reason) {
   byId("key").focus();
 }
 
+function signOut() {
+  switchTo(null);
+  if (otherDrafts().length && confirm("Also remove the texts that you typed from this browser?")) forgetDrafts();
+  for (const name of ["key", "draft", "choices"]) memory.remove(name);
+  // Loading the page afresh leaves nothing of the key's jobs in it.
+  history.replaceState(null, "", location.pathname);
+  location.reload();
+}
+
 byId("run").onclick = run;
+byId("sign-out").onclick = signOut;
+byId("problem").addEventListener("input", () => (lastRun = -Infinity));
 byId("open").onclick = () => byId("file").click();
 byId("file").onchange = ({ target }) => open(target.files[0]);
-picker.onchange = guarded(() => picker.value && (opening = openExample(picker.value)));
+picker.onchange = guarded(pick);
 byId("to-jobs").onclick = () => byId("jobs-title").focus();
 byId("key-change").onclick = () => askForKey("");
 byId("key-form").onsubmit = (event) => {
@@ -65,6 +89,7 @@ byId("key-form").onsubmit = (event) => {
 };
 
 addEventListener("needs-key", () => askForKey(hasKey() ? "That key was refused." : "This service needs a key."));
+addEventListener("service-back", () => (started ? changed(0) : start()));
 addEventListener("hashchange", route);
 addEventListener("keydown", (event) => event.key === "Enter" && (event.ctrlKey || event.metaKey) && run());
 addEventListener("dragover", (event) => event.dataTransfer.types.includes("Files") && event.preventDefault());

@@ -1,9 +1,10 @@
 // The right-hand side: a job as it runs and when it has ended, or two jobs side by side.
 
 import { json, request, text } from "./api.js";
+import { setChoices } from "./choices.js";
 import { byId, guarded, pause, saveFile, showStatus, warn } from "./dom.js";
 import { setText } from "./editor.js";
-import { isActive, refreshJobs } from "./jobs.js";
+import { isActive, nameOf, refreshJobs } from "./jobs.js";
 import { LiveFigures } from "./live.js";
 
 let showing; // aborts whatever fills the view
@@ -32,13 +33,12 @@ function clear() {
   for (const part of [...byId("actions").children, ...["welcome", "failure", "live"].map(byId)]) part.hidden = true;
   byId("article").replaceChildren();
   byId("view-title").textContent = "";
-  byId("delete").textContent = "Delete";
   showStatus(byId("view-status"), "");
 }
 
 function showHeading(latest) {
   job = latest;
-  byId("view-title").textContent = job.name || "Untitled problem";
+  byId("view-title").textContent = nameOf(job);
   showStatus(byId("view-status"), job.status);
   byId("cancel").hidden = !isActive(job);
   byId("interrupt").hidden = job.status !== "running" || job.task !== "optimise";
@@ -80,14 +80,12 @@ async function follow(id, signal) {
 
 /** Jobs outlive a restart of the service, so the page waits for it to return. */
 async function patiently(ask) {
-  for (let waited = false; ; waited = true) {
+  for (;;) {
     try {
-      const answer = await ask();
-      if (waited) warn("");
-      return answer;
+      return await ask();
     } catch (error) {
       if (!error.passing) throw error;
-      warn(`${error.message} Trying again…`);
+      warn(`${error.message} Trying again…`, true);
       await pause(1000);
     }
   }
@@ -133,12 +131,24 @@ for (const action of ["cancel", "interrupt"]) {
   });
 }
 byId("edit").onclick = guarded(async () => {
-  byId("task").value = job.task;
-  setText(await text(`dashboard/jobs/${job.id}/problem.yaml`));
+  const { id, task } = job;
+  const source = await json(`dashboard/jobs/${id}/source`);
+  // A job that a program sent has no text of its own.
+  if (!setText(source?.text ?? (await text(`dashboard/jobs/${id}/problem.yaml`)))) return;
+  setChoices(source?.choices ?? { task });
+  byId("example").value = "";
   byId("text").focus();
 });
-byId("delete").onclick = guarded(async ({ target }) => {
-  if (target.textContent === "Delete") return void (target.textContent = "Delete for good?");
+
+function askToDelete(asking) {
+  byId("delete").hidden = asking;
+  byId("delete-for-good").hidden = byId("delete-not").hidden = !asking;
+  byId(asking ? "delete-not" : "delete").focus();
+}
+
+byId("delete").onclick = () => askToDelete(true);
+byId("delete-not").onclick = () => askToDelete(false);
+byId("delete-for-good").onclick = guarded(async () => {
   await request(`v1/jobs/${job.id}`, { method: "DELETE" });
   location.hash = "";
   await refreshJobs();

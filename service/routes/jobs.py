@@ -42,7 +42,7 @@ def no_result(job: JobRecord) -> Refusal:
     return Refusal(409, detail, job=info_of(job))
 
 
-async def _accept(request: Request, submission: Submission, key: str | None) -> Response:
+async def accept(request: Request, submission: Submission, key: str | None) -> Response:
     if (folder := backend_of(request).data_dir) and free_bytes(folder) < ROOM_FOR_NEW_JOBS:
         detail = f"the service's disk is too full for new jobs; they need {ROOM_FOR_NEW_JOBS // MIB} MiB to be free"
         raise Refusal(503, detail, {"Retry-After": "30"})
@@ -67,7 +67,7 @@ async def _command(request: Request, action: Literal["cancel", "interrupt", "del
 async def submit_job(request: Request, idempotency_key: IdempotencyKey = None) -> Response:
     """Check a problem and queue it. A job that gets 202 is on disk, and will end exactly once."""
     submission = await backend_of(request).sandbox.run("chores.check", await read_body(request))
-    return await _accept(request, submission, idempotency_key)
+    return await accept(request, submission, idempotency_key)
 
 
 @router.get("")
@@ -75,12 +75,12 @@ async def list_jobs(
     request: Request,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     after: Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$", description="The last page's `next`.")] = None,
+    search: Annotated[str, Query(max_length=200, description="Words of the name, task or status; or an id.")] = "",
 ) -> JobPage:
-    """Your key's jobs, newest first."""
+    """Your key's jobs, newest first. A page of a search may be short, or empty, and still have a `next`."""
     below = None if after is None else int(after)
-    jobs = await to_thread(backend_of(request).store.jobs, request.state.owner, below, limit + 1)
-    more = str(jobs[limit - 1].serial) if len(jobs) > limit else None
-    return JobPage(jobs=list(map(info_of, jobs[:limit])), next=more)
+    jobs, last = await to_thread(backend_of(request).store.search, request.state.owner, below, limit, search)
+    return JobPage(jobs=list(map(info_of, jobs)), next=None if last is None else str(last))
 
 
 @router.get("/{job_id}")
@@ -120,4 +120,4 @@ async def replan_job(request: Request, job_id: str, idempotency_key: Idempotency
     if not result:
         raise no_result(job)
     submission = await backend_of(request).sandbox.run("chores.replan", await read_body(request), problem, result)
-    return await _accept(request, submission, idempotency_key)
+    return await accept(request, submission, idempotency_key)

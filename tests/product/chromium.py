@@ -51,3 +51,12 @@ def drawn(page):
 def fits(page):
     """Whether nothing makes the page scroll sideways."""
     return page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
+
+
+def button(page, name):
+    return page.get_by_role("button", name=name, exact=True)
+
+
+def ready(page):
+    expect(page.locator("#verdict")).to_contain_text("Valid")
+    return page

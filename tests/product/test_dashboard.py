@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 from oedengine import examples
 from oedengine.files.documents import parse_document, read_document, read_schedule
 from oedengine.problem.schema import json_schema
-from tests.product.chromium import PHONE, drawn, fits
+from tests.product.chromium import PHONE, button, drawn, fits, ready
 
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
 SMALL = """name: {name}
@@ -30,15 +30,6 @@ ENDLESS = {"optimiser": "projected", "step": 0.01, "samples": 4096, "tolerance":
 
 def small(name="Small", sensor="probe", budget=2):
     return SMALL.format(name=json.dumps(name, ensure_ascii=False), sensor=sensor, budget=budget)
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
-
-
-def ready(page):
-    expect(page.locator("#verdict")).to_contain_text("Valid")
-    return page
 
 
 def downloaded(page, name):

@@ -131,3 +131,19 @@ def test_no_lease_runs_out_over_a_restart_of_redis(bare, store):
     assert store.sweep() == []
     bare.redis.zadd("oed:leases", {job_id: 1})
     assert store.sweep() == [job_id]
+
+
+def test_a_search_goes_through_every_page_once(store, monkeypatch):
+    monkeypatch.setattr("worker.store._PAGE", 4)
+    names = ["Rare A", *["common"] * 9, "a rare one", "rare", "rare", "rare"]
+    ids = [store.submit("a", Submission(name, "optimise", b"{}", b"{}")).id for name in names]
+
+    def found(words):
+        jobs, below = store.search("a", None, 2, words)
+        while below:
+            more, below = store.search("a", below, 2, words)
+            jobs += more
+        return [ids.index(job.id) for job in jobs]
+
+    assert (found("RARE queued"), found(ids[3]), found("failed")) == ([13, 12, 11, 10, 0], [3], [])
+    assert found("") == list(range(14))[::-1]

@@ -2,7 +2,7 @@
 
 from itertools import accumulate
 
-from oedengine.reports.plots.schedules import busiest, spanning
+from oedengine.reports.plots.schedules import busiest, spanning, widest
 from oedengine.reports.plots.style import BLUE, COLOURS, GREY, INK, PALE, Panel, Trace, axis, label, line
 from oedengine.reports.wording.terms import is_device, sensor_setting, setting
 from oedengine.results import Optimisation, Schedule, Scored
@@ -15,16 +15,16 @@ _RULE = (
 
 
 def gain(result: Scored) -> Panel:
-    schedule = result.schedule
+    schedule = widest(result)
     if all(is_device(result, channel) for channel in schedule.channels):
         return _of_devices(result)
     order = busiest(schedule)
     count = len(order) if len(order) <= len(COLOURS) else 3
     traces = [
-        line(schedule.times, _allowed(result, row), schedule.channels[row], colour, 1.8)
+        line(schedule.times, _allowed(result, schedule, row), schedule.channels[row], colour, 1.8)
         for row, colour in zip(sorted(order[:count]), COLOURS, strict=False)
     ]
-    if others := [_allowed(result, row) for row in order[count:]]:
+    if others := [_allowed(result, schedule, row) for row in order[count:]]:
         best = [max(filter(None, column), default=None) for column in zip(*others, strict=True)]
         traces.insert(0, line(schedule.times, best, f"Best of the other {len(others)}", PALE, 1.5))
     across = spanning(schedule.times, result.time_unit)
@@ -38,9 +38,8 @@ def gain(result: Scored) -> Panel:
     )
 
 
-def _allowed(result: Scored, row: int) -> list[float | None]:
+def _allowed(result: Scored, schedule: Schedule, row: int) -> list[float | None]:
     """A channel's gain, with gaps where it cannot read."""
-    schedule = result.schedule
     windows = sensor_setting(result, schedule.channels[row], "windows")
     now = setting(result, "now")
     if now is None:

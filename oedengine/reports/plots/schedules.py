@@ -19,14 +19,24 @@ from oedengine.reports.plots.style import (
     line,
     time_axis,
 )
-from oedengine.results import Band, Optimisation, PlannedReading, Schedule, Scored
+from oedengine.results import Band, Evaluation, Optimisation, PlannedReading, Schedule, Scored
 
 _MOST_BARS = 600
+_GIVEN = {
+    "data": " They heed your readings.",
+    "earlier data": " They heed your readings up to each time.",
+    None: " They come from the prior alone, though the scores heed your readings.",
+}
 
 
 def busiest(schedule: Schedule) -> list[int]:
     """The channels' rows, by falling share of the budget."""
     return sorted(range(len(schedule.channels)), key=lambda row: -sum(schedule.weights[row]))
+
+
+def widest(result: Scored) -> Schedule:
+    """The schedule on as many times as the result has."""
+    return (isinstance(result, Evaluation) and result.at_all_times) or result.schedule
 
 
 def planned(result: Scored) -> list[PlannedReading]:
@@ -87,7 +97,8 @@ def plan_marks(readings: list[PlannedReading], curve: Band | None) -> Trace:
         "array": [reading.window[1] - reading.time for reading in readings],
         "arrayminus": [reading.time - reading.window[0] for reading in readings],
         # Windows that overlap would hide each other; the table has them all.
-        "visible": all(one.window[1] <= other.window[0] for one, other in pairwise(readings)),
+        "visible": all(one.window[1] <= other.window[0] for one, other in pairwise(readings))
+        and any(reading.window[0] < reading.window[1] for reading in readings),
     }
     return {
         "type": "scatter",
@@ -105,8 +116,20 @@ def plan_marks(readings: list[PlannedReading], curve: Band | None) -> Trace:
     }
 
 
+def _taken(readings: list[tuple[float, float]]) -> Trace:
+    return {
+        "type": "scatter",
+        "mode": "markers",
+        "name": "Your readings",
+        "x": [time for time, _ in readings],
+        "y": [value for _, value in readings],
+        "marker": {"color": INK, "symbol": "diamond", "size": 8 if len(readings) <= 30 else 4},
+        "yaxis": "y2",
+    }
+
+
 def channel(result: Scored, row: int, explain: bool) -> Panel:
-    schedule, name = result.schedule, result.schedule.channels[row]
+    schedule, name = widest(result), result.schedule.channels[row]
     keys = [name] if name in result.predicted else [f"{name}.{entry}" for entry in range(3)]
     predictions = {key: result.predicted[key] for key in keys if key in result.predicted}
     # The bars take the first axis, which is drawn first, so that the curves and the plan lie on top.
@@ -115,6 +138,7 @@ def channel(result: Scored, row: int, explain: bool) -> Panel:
         traces += [
             band(predicted.times, predicted.low, predicted.high, key, GREY, yaxis="y2", showlegend=False),
             line(predicted.times, predicted.median, "Model" if key == name else key, INK, 1.5, dash, yaxis="y2"),
+            *([_taken(predicted.readings)] if predicted.readings else []),
         ]
     first = next(iter(predictions.values()), None)
     if readings := [reading for reading in planned(result) if reading.sensor == name]:
@@ -123,6 +147,8 @@ def channel(result: Scored, row: int, explain: bool) -> Panel:
     if first:
         caption += " The curve is the reading that the model predicts"
         caption += ", in a band that holds 90% of its predictions." if first.low != first.high else "."
+        if first.low != first.high and any(band.readings for band in result.predicted.values()):
+            caption += _GIVEN[first.given]
     if planned(result):
         caption += " Dots are the plan's readings."
     tallest = max(max(pooled(schedule.times, weights, _MOST_BARS)[1], default=0) for weights in schedule.weights)

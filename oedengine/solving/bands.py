@@ -1,0 +1,190 @@
+"""What the model predicts that each channel will read, given the readings that have been taken."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from oedengine.arrays import Array, merge_times
+from oedengine.errors import ProblemError
+from oedengine.methods.base import Method
+from oedengine.methods.sampled import generator_for
+from oedengine.model.diffusions import advance
+from oedengine.model.paths import Paths
+from oedengine.results import Band, Notice
+from oedengine.solving.scoring import Stream
+from oedengine.study import Study
+
+_DRAWS, _TIMES, _MOST_BANDS = 200, 241, 12
+# Regression on m numbers narrows a band by about m / (2 draws).
+_DRAWS_A_NUMBER, _MOST_NUMBERS = 10, 500
+_PARTICLES = 4000
+# Fewer distinct draws than this leave the 5% points to chance.
+_FEWEST_DRAWS = 40
+_CHAINS, _MOST_STAGES, _MOVES = 400, 40, 5
+
+Given = Literal["data", "earlier data"] | None
+
+
+def bands(method: Method, weights: Array) -> tuple[dict[str, Band], list[Notice]]:
+    """For the channels that have the most weight, after those that have readings."""
+    study, system = method.study, method.system
+    taken = _readings(study)
+    load = weights.sum(axis=1)[system.sensors.row_channel] + np.array([bool(pairs) for pairs in taken])
+    rows = np.sort(np.argsort(-load, kind="stable")[:_MOST_BANDS])
+    times = system.grid if system.runs else np.linspace(system.start, system.end, _TIMES)
+    if study.data:
+        times = merge_times(np.unique([observation.time for observation in study.data]), times, system.slack)
+    generator = generator_for(study.problem.solver.seed, Stream.BAND)
+    random = bool(system.prior.dimension or system.noisy)
+    try:
+        paths = method.sample_paths(times, _DRAWS if random else 1, generator)
+    except ProblemError as error:
+        return {}, [Notice(code="no_prediction", message=f"The model's predictions could not be drawn: {error}")]
+    signals, given = _given_data(method, times, rows, generator) if random and study.data else (None, None)
+    if signals is None:
+        signals, given = _signals(study, paths, rows), None
+    found, draws = {}, signals.shape[2]
+    for row, signal in zip(rows, signals, strict=True):
+        shown = np.isfinite(signal).all(axis=1)
+        low, median, high = np.sort(signal[shown], axis=1)[:, [draws // 20, draws // 2, -1 - draws // 20]].T.tolist()
+        found[system.sensors.labels[row]] = Band(
+            times=times[shown].tolist(), low=low, median=median, high=high, given=given, readings=taken[row]
+        )
+    return found, list(paths.notices)
+
+
+def _readings(study: Study) -> list[list[tuple[float, float]]]:
+    """`[row]`: the time and the value of each reading."""
+    sensors = study.system.sensors
+    taken: list[list[tuple[float, float]]] = [[] for _ in sensors.labels]
+    for datum in study.problem.data:
+        rows = np.flatnonzero(sensors.row_channel == sensors.names.find(datum, "data"))
+        for row, value in zip(rows, np.atleast_1d(datum.value), strict=True):
+            taken[row].append((datum.time, float(value)))
+    return taken
+
+
+def _signals(study: Study, paths: Paths, rows: Array) -> Array:
+    return study.system.sensors.signal(paths.times[:, None], paths.x)[rows]
+
+
+def _given_data(
+    method: Method, times: Array, rows: Array, generator: np.random.Generator
+) -> tuple[Array | None, Given]:
+    """Draws of the signals, `[row, time, draw]`; None if the data are too many or too sharp to draw from."""
+    study = method.study
+    if study.runtime.out_of_time:
+        return None, None
+    try:
+        if method.name == "kalman":
+            return _regressed(method, times, rows, generator), "data"
+        if study.system.noisy:
+            return _filtered(study, times, rows, generator), "earlier data"
+        z = _tempered(study, generator)
+        return None if z is None else _signals(study, study.ode.prior_paths(z, times), rows), "data"
+    except ProblemError:  # A rare draw failed.
+        return None, None
+
+
+def _regressed(method: Method, times: Array, rows: Array, generator: np.random.Generator) -> Array | None:
+    """For a linear Gaussian model: each path moves by the regression on how its own readings miss the real ones."""
+    study, sensors = method.study, method.system.sensors
+    seen = np.concatenate([observation.whitened for observation in study.data])
+    if len(seen) > _MOST_NUMBERS:
+        return None
+    places = np.searchsorted(times, [observation.time - method.system.slack for observation in study.data])
+    signals, read = [], []
+    for _ in range(5 + _DRAWS_A_NUMBER * len(seen) // _DRAWS):
+        paths = method.sample_paths(times, _DRAWS, generator)
+        whitened = sensors.whiten(times[places, None], paths.signals(method.system)[:, places])
+        signals.append(_signals(study, paths, rows))
+        read.append(np.vstack([whitened[sensors.channels[o.channel].rows, i] for i, o in enumerate(study.data)]))
+    g, h = np.concatenate(signals, axis=2), np.hstack(read)
+    noise = np.concatenate([np.full(len(o.whitened), o.count**-0.5) for o in study.data])
+    centred = (h - h.mean(axis=1, keepdims=True)) / noise[:, None]
+    misses = (seen[:, None] - h) / noise[:, None] - generator.standard_normal(h.shape)
+    # Through the SVD, since readings may be far sharper than the prior.
+    left, sizes, right = np.linalg.svd(centred, full_matrices=False)
+    moves = (sizes / (sizes**2 + h.shape[1] - 1))[:, None] * (left.T @ misses)
+    return g + ((g - g.mean(axis=2, keepdims=True)) @ right.T) @ moves
+
+
+def _resampled(log_weights: Array, generator: np.random.Generator) -> Array:
+    cumulative = np.cumsum(special.softmax(log_weights))
+    return np.searchsorted(
+        cumulative, (generator.random() + np.arange(len(cumulative))) / len(cumulative) * cumulative[-1]
+    )
+
+
+def _filtered(study: Study, times: Array, rows: Array, generator: np.random.Generator) -> Array | None:
+    """With process noise: a particle filter, so each time's band heeds the readings up to it."""
+    system, stepper = study.system, study.sde.stepper
+    nodes = study.sde.cuts(merge_times(times, system.breaks, system.slack), 2)
+    due = np.searchsorted(nodes, [observation.time - system.slack for observation in study.data])
+    x, found = system.begin(generator.standard_normal((system.prior.dimension, _PARTICLES))), []
+    origins: Array = np.arange(_PARTICLES)
+    for turn, time in enumerate(map(float, nodes)):
+        study.runtime.check()
+        if turn:
+            x = advance(
+                stepper, x, float(nodes[turn - 1]), time, generator.standard_normal((stepper.sources, _PARTICLES)), turn
+            )
+        before, x = Paths(nodes[turn : turn + 1], x[:, None].copy()), stepper.jump(x, time)
+        if observations := [study.data[index] for index in np.flatnonzero(due == turn)]:
+            here = Paths(before.times, x[:, None], None, before)
+            kept = _resampled(np.sum([here.log_likelihood(system, o) for o in observations], axis=0), generator)
+            # Parameters get no new values on the way, so those of the first draws must last.
+            x, origins = np.take(x, kept, axis=1), origins[kept] if len(x) > len(system.states) else kept
+            if len(np.unique(origins)) < _FEWEST_DRAWS:
+                return None
+        if time in times:
+            found.append(system.sensors.signal(time, x[:, :: _PARTICLES // 1000])[rows])
+    return np.stack(found, axis=1)
+
+
+def _tempered(study: Study, generator: np.random.Generator) -> Array | None:
+    """Draws of the posterior in the prior's coordinates, by bringing the likelihood in by degrees."""
+    times = np.unique([observation.time for observation in study.data])
+
+    def likelihood(z: Array) -> Array:
+        paths = study.ode.prior_paths(z, times)
+        return np.nan_to_num(sum(paths.log_likelihood(study.system, o) for o in study.data), nan=-1e300, neginf=-1e300)
+
+    z = generator.standard_normal((study.system.prior.dimension, _CHAINS))
+    fit, power, step = likelihood(z), 0.0, 1.0
+    for _ in range(_MOST_STAGES):
+        rise = 1 - power
+        while np.square(special.softmax(rise * fit)).sum() > 2 / _CHAINS and rise > 1e-300:
+            rise /= 1.5
+        kept, last, power = _resampled(rise * fit, generator), rise == 1 - power, power + rise
+        z, fit = z[:, kept], fit[kept]
+        for _ in range(_MOVES * (1 + last)):
+            study.runtime.check()
+            z, fit, accepted = _moved(z, fit, power, step, likelihood, generator)
+            step = min(step * (1.5 if accepted > 0.3 else 0.5), 1.0)
+        if last:
+            return z
+    return None
+
+
+def _moved(
+    z: Array,
+    fit: Array,
+    power: float,
+    step: float,
+    likelihood: Callable[[Array], Array],
+    generator: np.random.Generator,
+) -> tuple[Array, Array, float]:
+    """One Metropolis step, whose proposal keeps the normal law that fits the draws; and the share accepted."""
+    centre = z.mean(axis=1, keepdims=True)
+    axes, sizes, _ = np.linalg.svd((z - centre) / np.sqrt(z.shape[1]), full_matrices=False)
+    sizes = np.maximum(sizes, 1e-12)[:, None]
+    old = axes.T @ (z - centre) / sizes
+    new = np.sqrt(1 - step**2) * old + step * generator.standard_normal(old.shape)
+    trial = z + axes @ (sizes * (new - old))
+    trial_fit = likelihood(trial)
+    odds = power * (trial_fit - fit) + ((z**2 - trial**2).sum(axis=0) + (new**2 - old**2).sum(axis=0)) / 2
+    accept = -generator.exponential(size=len(fit)) < odds
+    return np.where(accept, trial, z), np.where(accept, trial_fit, fit), float(accept.mean())
