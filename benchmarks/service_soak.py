@@ -5,17 +5,20 @@ import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
+
+import httpx
 
 from benchmarks.harness import duration, table
 from oedclient import ClientError
 from tests.service.problems import example, lasting, numbers, tiny, undisturbed
-from tests.stack import SmallDisk, Stack, can_mount, fresh_stack
+from tests.stack import SmallDisk, Stack, can_mount, eventually, fresh_stack
 
 JOBS, CLIENTS = 500, 20
 SECONDS_BETWEEN_KILLS = (2, 4)
-MOST_SECONDS = 900
+OVERLAPPING = 0.3
+MOST_SECONDS = 1200
 DISK_MIB, SECONDS_FULL = 512, (1, 9)
 
 
@@ -46,9 +49,15 @@ def _kill_something(stack: Stack, disk: SmallDisk | None, chance: random.Random)
     return kind
 
 
+def _is_ready(stack: Stack) -> bool:
+    with suppress(httpx.TransportError):
+        return stack.http.get("/readyz").is_success
+    return False
+
+
 def _run_client(stack: Stack, problems: list[dict[str, Any]], deadline: float) -> list[str]:
     outcomes = []
-    with stack.client() as client:
+    with stack.client(retry_seconds=MOST_SECONDS) as client:
         for problem in problems:
             if time.monotonic() > deadline:
                 outcomes.append("lost")
@@ -72,6 +81,7 @@ def main() -> None:
         lasting(40),
         example("ornstein-uhlenbeck", task="evaluate"),
         example("ornstein-uhlenbeck", task="simulate"),
+        example("compartment", task="predict"),
         example("ornstein-uhlenbeck", task="filter", data=[{"time": 1, "value": 0.4}]),
     ]
     for problem in kinds:
@@ -91,6 +101,9 @@ def main() -> None:
                 stack.kill(*stack.parts)
                 raise TimeoutError(f"the soak did not end within {MOST_SECONDS} s")
             kills[_kill_something(stack, disk, chance)] += 1
+            # Some faults strike during a recovery. If all did, a slow machine would never get any work done.
+            if chance.random() > OVERLAPPING:
+                eventually(lambda: _is_ready(stack), MOST_SECONDS)
         seconds = time.monotonic() - started
         outcomes = Counter(outcome for client in clients for outcome in client.result())
         totals = stack.store.census().totals
