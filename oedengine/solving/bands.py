@@ -27,13 +27,15 @@ _CHAINS, _MOST_STAGES, _MOVES = 400, 40, 5
 Given = Literal["data", "earlier data"] | None
 
 
-def bands(method: Method, weights: Array) -> tuple[dict[str, Band], list[Notice]]:
-    """For the channels that have the most weight, after those that have readings."""
+def bands(method: Method, weights: Array, fast: Array) -> tuple[dict[str, Band], list[Notice]]:
+    """For the channels that have the most weight, after those with readings. `fast` are times in quick phases."""
     study, system = method.study, method.system
     taken = _readings(study)
     load = weights.sum(axis=1)[system.sensors.row_channel] + np.array([bool(pairs) for pairs in taken])
     rows = np.sort(np.argsort(-load, kind="stable")[:_MOST_BANDS])
-    times = system.grid if system.runs else np.linspace(system.start, system.end, _TIMES)
+    times = (
+        system.grid if system.runs else merge_times(np.linspace(system.start, system.end, _TIMES), fast, system.slack)
+    )
     if study.data:
         times = merge_times(np.unique([observation.time for observation in study.data]), times, system.slack)
     generator = generator_for(study.problem.solver.seed, Stream.BAND)

@@ -28,7 +28,7 @@ def scored_fields(context: Context, design: Design, score: Score) -> tuple[dict[
     """The fields of `results.Scored`, and the notices that go with them."""
     study, spent = context.study, design.cost
     weights = design.counts * design.prices / (spent or 1)
-    predicted, notices = bands(context.scorer.base, weights)
+    predicted, notices = bands(context.scorer.base, weights, context.time_scales.times)
     fields = {
         "objective": study.objective.kind,
         "value": score.value,
