@@ -1,11 +1,13 @@
 """Many clients submit jobs while the service's processes are killed at random, and its disk fills and empties."""
 
+import json
 import random
 import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import nullcontext, suppress
+from pathlib import Path
 from typing import Any
 
 import httpx
@@ -15,6 +17,7 @@ from oedclient import ClientError
 from tests.service.problems import example, lasting, numbers, tiny, undisturbed
 from tests.stack import SmallDisk, Stack, can_mount, eventually, fresh_stack
 
+STUDIES = Path(__file__).parents[1] / "tests/engine/studies"
 JOBS, CLIENTS = 500, 20
 SECONDS_BETWEEN_KILLS = (2, 4)
 OVERLAPPING = 0.3
@@ -82,6 +85,7 @@ def main() -> None:
         example("ornstein-uhlenbeck", task="evaluate"),
         example("ornstein-uhlenbeck", task="simulate"),
         example("compartment", task="predict"),
+        json.loads((STUDIES / "quadratic.json").read_bytes())["problem"],
         example("ornstein-uhlenbeck", task="filter", data=[{"time": 1, "value": 0.4}]),
     ]
     for problem in kinds:

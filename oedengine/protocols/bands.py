@@ -1,7 +1,5 @@
 """What the model predicts that a protocol's subjects will read."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from oedengine.arrays import Array
@@ -10,15 +8,7 @@ from oedengine.model.effects import checked
 from oedengine.model.prior import quantile
 from oedengine.model.system import System
 from oedengine.problem.distributions import Samples
-from oedengine.results import Band
-
-DRAWS, _TIMES, MOST_BANDS = 200, 241, 12
-
-
-def band_times(system: System) -> Array:
-    if system.problem.timeless or system.runs:
-        return system.grid
-    return np.linspace(system.start, system.end, _TIMES)
+from oedengine.solving.bands import MOST_BANDS
 
 
 def subjects(system: System, controls: Controls, settings: Array, z: Array, scores: Array) -> Array:
@@ -37,20 +27,6 @@ def subjects(system: System, controls: Controls, settings: Array, z: Array, scor
         padded = matrices * (1 + 1e-8 * np.eye(count)) + 1e-300 * np.eye(count)
         sources = system.sources(values, columns, np.einsum("mij,jm->im", np.linalg.cholesky(padded), scores[:count]))
     return system.initial_under(system.start, sources)
-
-
-def bands_of(times: Array, signals: Mapping[str, Array]) -> dict[str, Band]:
-    """From `[time, draw]` of each row. Times at which many draws have no value are left out."""
-    found = {}
-    for label, signal in signals.items():
-        sound = np.isfinite(signal)
-        shown = sound.mean(axis=1) >= 0.95
-        ordered, counts = np.sort(np.where(sound, signal, np.inf)[shown], axis=1), sound[shown].sum(axis=1)
-        places = np.outer(counts - 1, [0.05, 0.5, 0.95])
-        sides = [np.take_along_axis(ordered, side(places).astype(int), axis=1) for side in (np.floor, np.ceil)]
-        low, median, high = (sides[0] + (sides[1] - sides[0]) * (places % 1)).T.tolist()
-        found[label] = Band(times=times[shown].tolist(), low=low, median=median, high=high)
-    return found
 
 
 def shown_rows(system: System, channels: Array) -> Array:

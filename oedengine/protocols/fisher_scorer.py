@@ -18,6 +18,7 @@ from oedengine.protocols.responses import Response
 from oedengine.protocols.scorer import Appraisal, DesignScorer, merits, promising
 from oedengine.protocols.timing import Timing
 from oedengine.results import Band, Notice
+from oedengine.solving.bands import DRAWS, band_times, bands_of
 from oedengine.solving.scoring import Stream
 
 SEARCH_TOLERANCE = 1e-9
@@ -214,19 +215,19 @@ class FisherScorer(DesignScorer):
         study, controls = self.study, self._population.controls[protocol.group]
         system, generator = study.system, generator_for(study.problem.solver.seed, Stream.BAND)
         others = len(system.effects.variables) + len(controls.laws)
-        draws = bands.DRAWS if system.prior.dimension + others or system.noisy else 1
+        draws = DRAWS if system.prior.dimension + others or system.noisy else 1
         scores = generator.standard_normal((system.prior.dimension + others + 1, -(-draws // 2)))
         # Mirrored draws keep the median in its place.
         z, rest = np.split(np.hstack([scores, -scores])[:, :draws], [system.prior.dimension])
         x = bands.subjects(system, controls, protocol.settings, self._population.posterior.moved(z), rest)
-        x, times = x[:, np.isfinite(x).all(axis=0) & ~system.inputs.impossible(x)], bands.band_times(system)
+        x, times = x[:, np.isfinite(x).all(axis=0) & ~system.inputs.impossible(x)], band_times(system)
         signals = system.sensors.signal(times[:, None], study.ode.solve(x, times, tolerance=1e-6, strict=False).x)
         if system.noisy:
             typical = system.begin_under(system.prior.medians[:, None], controls.typical(protocol.settings)[:, None])
             sd = np.sqrt(np.abs(signal_covariance(study.ode, typical, times, 1e-6)[0].diagonal()))
             signals = signals + sd.reshape(*signals.shape[:2], 1) * rest[-1, : x.shape[1]]
         rows = bands.shown_rows(system, protocol.channels)
-        return bands.bands_of(times, {system.sensors.labels[row]: signals[row] for row in rows})
+        return bands_of(times, {system.sensors.labels[row]: signals[row] for row in rows})
 
 
 def _part(pool: Array, size: float) -> Array:

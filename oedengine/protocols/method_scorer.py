@@ -17,6 +17,7 @@ from oedengine.protocols.scorer import Appraisal, DesignScorer, promising
 from oedengine.protocols.stacking import stacked
 from oedengine.protocols.timing import Timing
 from oedengine.results import Band
+from oedengine.solving.bands import DRAWS, band_times, bands_of
 from oedengine.solving.scoring import Scorer, Stream
 from oedengine.study import Study
 
@@ -164,10 +165,10 @@ class MethodScorer(DesignScorer):
 
     def bands(self, protocol: Protocol) -> dict[str, Band]:
         method, system = self._stack(_runs([protocol])), self.study.system
-        times, generator = bands.band_times(system), generator_for(self.study.problem.solver.seed, Stream.BAND)
-        signals = method.system.sensors.signal(times[:, None], method.sample_paths(times, bands.DRAWS, generator).x)
+        times, generator = band_times(system), generator_for(self.study.problem.solver.seed, Stream.BAND)
+        signals = method.system.sensors.signal(times[:, None], method.sample_paths(times, DRAWS, generator).x)
         rows, signals = bands.shown_rows(system, protocol.channels), signals[method.system.sensors.shown]
-        return bands.bands_of(times, {system.sensors.labels[row]: signals[row] for row in rows})
+        return bands_of(times, {system.sensors.labels[row]: signals[row] for row in rows})
 
 
 def _runs(design: Protocols) -> tuple[bytes, ...]:

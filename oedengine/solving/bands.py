@@ -1,6 +1,6 @@
 """What the model predicts that each channel will read, given the readings that have been taken."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Literal
 
 import numpy as np
@@ -12,11 +12,12 @@ from oedengine.methods.base import Method
 from oedengine.methods.sampled import generator_for
 from oedengine.model.diffusions import advance
 from oedengine.model.paths import Paths
+from oedengine.model.system import System
 from oedengine.results import Band, Notice
 from oedengine.solving.scoring import Stream
 from oedengine.study import Study
 
-_DRAWS, _TIMES, _MOST_BANDS = 200, 241, 12
+DRAWS, _TIMES, MOST_BANDS = 200, 241, 12
 # Regression on m numbers narrows a band by about m / (2 draws).
 _DRAWS_A_NUMBER, _MOST_NUMBERS = 10, 500
 _PARTICLES = 4000
@@ -27,44 +28,60 @@ _CHAINS, _MOST_STAGES, _MOVES = 400, 40, 5
 Given = Literal["data", "earlier data"] | None
 
 
+def band_times(system: System) -> Array:
+    if system.problem.timeless or system.runs:
+        return system.grid
+    return np.linspace(system.start, system.end, _TIMES)
+
+
+def bands_of(times: Array, signals: Mapping[str, Array]) -> dict[str, Band]:
+    """From `[time, draw]` of each row. Times at which many draws have no value are left out."""
+    found = {}
+    for label, signal in signals.items():
+        sound = np.isfinite(signal)
+        shown = sound.mean(axis=1) >= 0.95
+        ordered, counts = np.sort(np.where(sound, signal, np.inf)[shown], axis=1), sound[shown].sum(axis=1)
+        places = np.outer(counts - 1, [0.05, 0.5, 0.95])
+        sides = [np.take_along_axis(ordered, side(places).astype(int), axis=1) for side in (np.floor, np.ceil)]
+        low, median, high = (sides[0] + (sides[1] - sides[0]) * (places % 1)).T.tolist()
+        found[label] = Band(times=times[shown].tolist(), low=low, median=median, high=high)
+    return found
+
+
 def bands(method: Method, weights: Array, fast: Array) -> tuple[dict[str, Band], list[Notice]]:
     """For the channels that have the most weight, after those with readings. `fast` are times in quick phases."""
     study, system = method.study, method.system
     taken = _readings(study)
-    load = weights.sum(axis=1)[system.sensors.row_channel] + np.array([bool(pairs) for pairs in taken])
-    rows = np.sort(np.argsort(-load, kind="stable")[:_MOST_BANDS])
-    times = (
-        system.grid if system.runs else merge_times(np.linspace(system.start, system.end, _TIMES), fast, system.slack)
-    )
+    sensors = system.sensors
+    load = weights.sum(axis=1)[sensors.row_channel[sensors.shown]] + np.array([bool(pairs) for pairs in taken])
+    places = np.sort(np.argsort(-load, kind="stable")[:MOST_BANDS])
+    rows, times = sensors.shown[places], merge_times(band_times(system), fast, system.slack)
     if study.data:
         times = merge_times(np.unique([observation.time for observation in study.data]), times, system.slack)
     generator = generator_for(study.problem.solver.seed, Stream.BAND)
     random = bool(system.prior.dimension or system.noisy)
     try:
-        paths = method.sample_paths(times, _DRAWS if random else 1, generator)
+        paths = method.sample_paths(times, DRAWS if random else 1, generator)
     except ProblemError as error:
         return {}, [Notice(code="no_prediction", message=f"The model's predictions could not be drawn: {error}")]
     signals, given = _given_data(method, times, rows, generator) if random and study.data else (None, None)
     if signals is None:
         signals, given = _signals(study, paths, rows), None
-    found, draws = {}, signals.shape[2]
-    for row, signal in zip(rows, signals, strict=True):
-        shown = np.isfinite(signal).all(axis=1)
-        low, median, high = np.sort(signal[shown], axis=1)[:, [draws // 20, draws // 2, -1 - draws // 20]].T.tolist()
-        found[system.sensors.labels[row]] = Band(
-            times=times[shown].tolist(), low=low, median=median, high=high, given=given, readings=taken[row]
-        )
+    found = bands_of(times, {sensors.labels[place]: signal for place, signal in zip(places, signals, strict=True)})
+    for place in places:
+        found[sensors.labels[place]].given, found[sensors.labels[place]].readings = given, taken[place]
     return found, list(paths.notices)
 
 
 def _readings(study: Study) -> list[list[tuple[float, float]]]:
-    """`[row]`: the time and the value of each reading."""
+    """For each label, the time and the value of each reading. One beyond a limit has no value to show."""
     sensors = study.system.sensors
     taken: list[list[tuple[float, float]]] = [[] for _ in sensors.labels]
     for datum in study.problem.data:
-        rows = np.flatnonzero(sensors.row_channel == sensors.names.find(datum, "data"))
-        for row, value in zip(rows, np.atleast_1d(datum.value), strict=True):
-            taken[row].append((datum.time, float(value)))
+        if datum.value is not None:
+            places = np.flatnonzero(sensors.row_channel[sensors.shown] == sensors.names.find(datum, "data"))
+            for place, value in zip(places, np.atleast_1d(datum.value), strict=True):
+                taken[place].append((datum.time, float(value)))
     return taken
 
 
@@ -98,8 +115,8 @@ def _regressed(method: Method, times: Array, rows: Array, generator: np.random.G
         return None
     places = np.searchsorted(times, [observation.time - method.system.slack for observation in study.data])
     signals, read = [], []
-    for _ in range(5 + _DRAWS_A_NUMBER * len(seen) // _DRAWS):
-        paths = method.sample_paths(times, _DRAWS, generator)
+    for _ in range(5 + _DRAWS_A_NUMBER * len(seen) // DRAWS):
+        paths = method.sample_paths(times, DRAWS, generator)
         whitened = sensors.whiten(times[places, None], paths.signals(method.system)[:, places])
         signals.append(_signals(study, paths, rows))
         read.append(np.vstack([whitened[sensors.channels[o.channel].rows, i] for i, o in enumerate(study.data)]))

@@ -88,3 +88,16 @@ def test_a_protocol_too_weak_to_score_leaves_the_plan_standing():
     assert result.comparison is None
     (warning,) = result.warnings
     assert (warning.code, '"a"' in warning.message, '"k"' in warning.message) == ("not_compared", True, True)
+
+
+def test_a_reading_below_a_limit_narrows_the_band_without_being_drawn():
+    problem = DECAY | {
+        "parameters": {"a": 10, "k": {"distribution": "lognormal", "median": 0.2, "log_sd": 0.7}},
+        "sensors": {"s": {"observes": "a * exp(-k * t)", "noise": {"sd": 0.1, "lower_limit": 2}}},
+        "data": [{"time": 4, "below": "limit"}],
+    }
+    k = np.linspace(0.01, 6, 100_001)
+    mass = np.cumsum(stats.lognorm.pdf(k, 0.7, scale=0.2) * stats.norm.cdf(2, 10 * np.exp(-4 * k), 0.1))
+    band = oedengine.evaluate(problem, NEXT).predicted["s"]
+    assert band.readings == []
+    assert_band(band, 4, *10 * np.exp(-4 * k[np.searchsorted(mass, mass[-1] * np.array([0.95, 0.5, 0.05]))]))
