@@ -26,6 +26,7 @@ nav:
   - Reference:
       - Problem format: reference/format.md
       - Noise: reference/noise.md
+      - Quantities: reference/quantities.md
       - Files: reference/files.md
       - SBML and PEtab: reference/import.md
       - Results: reference/results.md

@@ -95,7 +95,7 @@ class Run:
             return
         request = under_fixed_conditions(self.request, limits)
         yield from self._for_one_subject(request, limits)
-        if request is not self.request and self.result.problem:
+        if (request is not self.request or request.problem.objective.individual) and self.result.problem:
             self.result.problem = self.request.problem.document()
 
     def _for_one_subject(self, request: Request, limits: Limits) -> Iterator[Progress]:

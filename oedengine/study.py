@@ -6,7 +6,7 @@ import numpy as np
 
 from oedengine.errors import ProblemError, quote
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import TIME, Curve, apply, symbol
+from oedengine.expressions.graph import TIME, Curve, Node, apply, symbol
 from oedengine.model.diffusions import SdeSolver
 from oedengine.model.ode import OdeSolver
 from oedengine.model.sensors import Observation
@@ -14,7 +14,11 @@ from oedengine.model.system import System
 from oedengine.objectives import objective_class
 from oedengine.objectives.base import Objective
 from oedengine.problem.format import Problem
+from oedengine.problem.individual import as_individual
 from oedengine.problem.noise import NOISE_ENTRIES
+from oedengine.problem.parts import Quantity
+from oedengine.problem.shapes import path_of
+from oedengine.problem.study_checks import check_settings
 from oedengine.runtime import Runtime
 
 
@@ -27,13 +31,16 @@ class Study:
         """`free` is as for `System`. `now` may come before some data, if those are of other runs."""
         if not problem.sensors:
             raise ProblemError.at("sensors", "is required")
+        problem = as_individual(problem, free) if problem.objective.individual else problem
         self.problem, self.runtime = problem, runtime or Runtime()
         self.system = system = _with_typical_path(System(problem, free), self.runtime)
         self.data = sorted(_observations(system), key=lambda observation: observation.time)
         last = self.data[-1].time if self.data else system.start
         stated = problem.now if now is None else now
         self.now = min(max(last if stated is None else stated, system.start), system.end)
+        system.measures.obey(self.runtime)
         self.objective = _objective(system, self.now)
+        system.notices += system.measures.notices(self.objective.quantities)
         self.ode = OdeSolver(
             system, self.runtime, self.objective.quantities, self.now if self.objective.running else system.end
         )
@@ -71,6 +78,15 @@ def _observations(system: System) -> list[Observation]:
     return found
 
 
+def _labelled(system: System, quantity: str | Quantity, path: str) -> Node:
+    if isinstance(quantity, str) or not quantity.controls:
+        return system.scope.compile(quantity if isinstance(quantity, str) else quantity.of)
+    if faults := list(check_settings(system.problem, quantity.controls, f"{path}.controls")):
+        raise ProblemError(faults)
+    settings = system.controls.typical(system.controls.settings(quantity.controls, f"{path}.controls"))
+    return system.measures.under(quantity.of, settings)
+
+
 def _objective(system: System, now: float) -> Objective:
     """The problem's objective, with its defaults filled in."""
     written, guessed = system.problem.objective, bool(system.prior.flat.any())
@@ -82,11 +98,15 @@ def _objective(system: System, now: float) -> Objective:
         example = ", ".join(map(quote, (system.parameters[0], system.states[0])))
         message = "is required, since both parameters and states are uncertain; list what you want to know"
         raise ProblemError.at("objective.of", f"{message}, such as [{example}]")
-    names = written.of or system.parameters or system.states
+    names = list(written.of or system.parameters or system.states)
     if len(set(names)) < len(names):
         raise ProblemError.at("objective.of", "lists a quantity twice")
-    nodes = [system.scope.compile(name) if written.of else symbol(name) for name in names]
-    paths = [f"objective.of[{index}]" for index in range(len(names))]
+    if isinstance(written.of, dict):
+        paths = [path_of(("objective", "of", label)) for label in names]
+        nodes = [_labelled(system, *pair) for pair in zip(written.of.values(), paths, strict=True)]
+    else:
+        nodes = [system.scope.compile(name) if written.of else symbol(name) for name in names]
+        paths = [f"objective.of[{index}]" for index in range(len(names))]
     for name, node, path in zip(names, nodes, paths, strict=True):
         if node.symbols <= {"t"}:
             raise ProblemError.at(path, f"{quote(name)} is known already; list unknown parameters or states")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from oedengine.expressions.graph import ONE, TESTS, ZERO, Curve, Node, apply, number, total, walk
+from oedengine.expressions.graph import ONE, TESTS, ZERO, Computed, Curve, Node, apply, number, total, walk
 
 _HALF = number(0.5)
 _ERF = number(2 / math.sqrt(math.pi))
@@ -85,7 +85,12 @@ def _gradient(node: Node, known: dict[Node, Gradient]) -> Gradient:
         return {name: slope * change for name, change in known[node.arguments[0]].items()}
     gradient: Gradient = {}
     product = "chain" if node.operation in _CAN_BE_STEEP else "*"
-    for argument, slope in zip(node.arguments, _SLOPES[node.operation](node, *node.arguments), strict=True):
+    if isinstance(node.operation, Computed):
+        moving = [index for index, argument in enumerate(node.arguments) if known[argument]]
+        pairs = [(node.arguments[index], apply(node.operation.slope(index), *node.arguments)) for index in moving]
+    else:
+        pairs = list(zip(node.arguments, _SLOPES[node.operation](node, *node.arguments), strict=True))
+    for argument, slope in pairs:
         for name, change in known[argument].items():
             gradient[name] = gradient.get(name, ZERO) + apply(product, slope, change)
     return gradient

@@ -99,8 +99,34 @@ class Curve(str):
         return Curve([-np.inf, *self.times], [0, *slopes, 0], linear=False)
 
 
+class Computed(str):
+    """An operation that some other code works out, with its slope in each argument."""
+
+    function: Callable[..., Any]
+    slopes: Callable[..., Any] | None
+
+    def __new__(cls, name: str, function: Callable[..., Any], slopes: Callable[..., Any] | None = None) -> "Computed":
+        """The name must be that of no other. `slopes` gives `[argument, *batch]`."""
+        operation = super().__new__(cls, name)
+        operation.function, operation.slopes = function, slopes
+        return operation
+
+    def __call__(self, *values: Any) -> Any:
+        return self.function(*values)
+
+    def slope(self, argument: int) -> "Computed":
+        if (slopes := self.slopes) is None:
+            raise NotImplementedError(f"{self} has no derivative")
+        return Computed(f"{self} slope {argument}", lambda *values: slopes(*values)[argument])
+
+
+PATH_FUNCTIONS = {"at": (2, 2), "integral": (1, 3), "peak": (1, 3), "time_of_peak": (1, 3), "first_time": (1, 1)}
+"""The least and most arguments of each. A call's node has a symbol such as `at()` first, and no value of its own."""
+PATH_MARKS = frozenset(f"{name}()" for name in PATH_FUNCTIONS)
+
+
 def _function(operation: str) -> Callable[..., Any]:
-    return operation if isinstance(operation, Curve) else OPERATIONS[operation]
+    return operation if isinstance(operation, Curve | Computed) else OPERATIONS[operation]
 
 
 class Node:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 from oedengine.errors import quote, suggest
-from oedengine.expressions.graph import FUNCTIONS, TIME, Node, apply, number
+from oedengine.expressions.graph import FUNCTIONS, PATH_FUNCTIONS, TIME, Node, apply, number, symbol
 
 RESERVED = ("t", "and", "or", "not")
 _TOKEN = re.compile(
@@ -169,10 +169,16 @@ class _Builder:
 
     def _call(self, word: str, arguments: list[Node]) -> Node:
         name = _ALIASES.get(word.lower(), word.lower())
+        if name in PATH_FUNCTIONS:
+            if not PATH_FUNCTIONS[name][0] <= len(arguments) <= PATH_FUNCTIONS[name][1]:
+                form = {"at": "x, time", "first_time": "test"}.get(name, "x, from, to")
+                hint = '; to multiply, put "*" before "("' if word in self.scope else ""
+                raise ExpressionError(f"{word} is written {name}({form}){hint}")
+            return apply(name, symbol(f"{name}()"), *arguments)
         if name not in FUNCTIONS and name != "^":
             if word in self.scope or word == "t":
                 raise ExpressionError(f'{quote(word)} is not a function; to multiply, put "*" before "("')
-            raise ExpressionError(f"unknown function {quote(word)}{suggest(word, FUNCTIONS)}")
+            raise ExpressionError(f"unknown function {quote(word)}{suggest(word, [*FUNCTIONS, *PATH_FUNCTIONS])}")
         if name in ("min", "max") and len(arguments) > 2:
             return _chain(name, arguments)
         wanted = FUNCTIONS[name][0] if name in FUNCTIONS else 2

@@ -133,10 +133,11 @@ class OdeSolver:
         tolerance: float = TIGHT,
         resume: float | None = None,
         stop: float | None = None,
+        strict: bool = True,
     ) -> Track:
         """As `solve`, but to be read at any times up to `stop`."""
-        start = self._starts.of(x, tangents, resume, self.system.end if stop is None else stop, tolerance, strict=True)
-        return self._track(start, tolerance, None, strict=True)
+        start = self._starts.of(x, tangents, resume, self.system.end if stop is None else stop, tolerance, strict)
+        return self._track(start, tolerance, None, strict)
 
     def _track(self, start: Start, tolerance: float, wanted: Array | None, strict: bool) -> Track:
         if not self.system.moves:

@@ -64,16 +64,18 @@ class Sensors:
         """Each sensor's rows, and the law of its readings."""
         nodes: list[Node] = []
         paths: list[str] = []
+        times = np.array(problem.time.at or np.linspace(problem.time.start, problem.time.end, 201))
         for name, sensor in problem.sensors.items():
             path = path_of(("sensors", name))
             law, first = likelihood_of(sensor, scope, path, problem.time), len(nodes)
             carried = list(law.entries(symbol("the signal"))) if carry else []
+            read_at = times[law.open(times)]
             whole = Carried(law, carried) if carried and isinstance(law, Family) else law
             for index, site in enumerate(sensor.places or [{}]):
                 rows = slice(len(nodes), len(nodes) + sensor.width * (1 + len(carried)))
                 name = self.names.names[len(self.channels)]
                 self.channels.append(Channel(name, sensor, path, site or None, rows, whole))
-                observed = _observed(sensor, index, site, scope, states, path)
+                observed = _observed(sensor, index, site, scope, states, path, read_at)
                 nodes += observed + [law.entries(signal)[entry] for entry in carried for signal in observed]
                 paths += [f"{path}.{'matrix' if sensor.matrix else 'observes'}"] * sensor.width
                 paths += [f"{path}.noise"] * (sensor.width * len(carried))
@@ -227,12 +229,12 @@ def _aligned(t: float | Array, x: Array) -> Array:
 
 
 def _observed(
-    sensor: Sensor, index: int, site: dict[str, float], scope: Scope, states: list[str], path: str
+    sensor: Sensor, index: int, site: dict[str, float], scope: Scope, states: list[str], path: str, read_at: Array
 ) -> list[Node]:
     if sensor.matrix is not None:
         return [matrix_row(scope, row, states) for row in ([sensor.matrix[index]] if site else sensor.matrix)]
     listed = sensor.observes if isinstance(sensor.observes, list) else [sensor.observes or 0]
-    nodes = substitute([scope.compile(expression) for expression in listed], site)
+    nodes = substitute([scope.compile(expression, read_at) for expression in listed], site)
     for name in sorted(name for node in nodes for name in node.symbols):
         if scope.kinds[name] == "site coordinate":
             raise ProblemError.at(f"{path}.observes", f"{quote(name)} is a coordinate of another sensor's sites")

@@ -12,6 +12,7 @@ from oedengine.expressions.graph import Node, substitute, symbol
 from oedengine.model.controls import Controls
 from oedengine.model.dynamics import Diffusion, Inputs, compile_drift, compile_events, curve_nodes
 from oedengine.model.effects import Effects
+from oedengine.model.measures import Measures, follows_paths
 from oedengine.model.prior import Prior, median
 from oedengine.model.runs import Runs
 from oedengine.model.sensors import Sensors
@@ -48,7 +49,13 @@ class System:
         self.states = state_names(problem)
         self.parameters = [name for name in self.prior.names if scope.kinds.get(name) == "parameter"]
         """The unknown ones."""
-        self.variables = [*self.states, *self.parameters, *self._further]
+        starts = [name for name in self.states if name in self.prior.laws] if follows_paths(problem) else []
+        self.origins = {f"{name} at the start": name for name in starts}
+        """Variables that keep the unknown initial states, from which the functions of a path follow."""
+        self.variables = [*self.states, *self.parameters, *self.origins, *self._further]
+        self.measures = Measures(self, lambda: Scope(self._names, bound=self._free_names()))
+        scope.resolve = self.measures.resolve
+        scope.kinds |= dict.fromkeys(self.origins, "initial state")
         scope.typical = {name: median(self.prior.laws[name]) for name in self.parameters} | self._further
         scope.typical_path = dict(typical_path)
         self.drift = compile_drift(problem, scope, self.states, self.variables)
@@ -57,6 +64,9 @@ class System:
         self.events = compile_events(problem, scope, self.states)
         self.sensors = Sensors(problem, scope, self.states, self.variables, carry=not free)
         self.noisy = bool(self.diffusion.noisy.any())
+
+    def _free_names(self) -> dict[str, Node]:
+        return self.controls.nodes(None) | self.effects.nodes(True) | curve_nodes(self.problem)
 
     def inputs_in(self, scope: Scope) -> Inputs:
         return Inputs(self.problem, scope, self.states, self.variables)
@@ -127,7 +137,7 @@ class System:
         linear, nodes = self.problem.linear, []
         for row, name in enumerate(self.variables):
             if name in self.prior.laws or row >= len(self.states):
-                nodes.append(symbol(name))
+                nodes.append(symbol(self.origins.get(name, name)))
             elif linear:
                 nodes.append(scope.compile(linear.initial_mean[row] if linear.initial_mean else 0))
             else:

@@ -56,6 +56,15 @@ class Track:
         order = np.argsort(times)
         return self._values(times[order], before)[int(before)][:, :, np.argsort(order)]
 
+    def each_at(self, times: Array) -> Array:
+        """As `at`, for `times[time, draw]` of each draw's own. It needs the `solution`, unless nothing moves."""
+        if self.solution is None or (times == times[:, :1]).all():
+            distinct, places = np.unique(times[:, 0], return_inverse=True)
+            return self._values(distinct, False)[0][:, :, places]
+        order = np.argsort(times, axis=0)
+        values = self.solution.at(np.take_along_axis(times, order, axis=0))[0]
+        return np.take_along_axis(values, np.argsort(order, axis=0)[None, None], axis=2)
+
     def paths(self, times: Array) -> Paths:
         """At ascending times."""
         return unpack(times, self._values(times, self.begin.doses.meet(times, self.begin.slack)), self.notices)

@@ -111,6 +111,11 @@ class Objective:
         raise NotImplementedError
 
     @cached_property
+    def variables(self) -> frozenset[str]:
+        """Those that are quantities themselves, under whatever label."""
+        return frozenset(node.value for node in self.quantities.entries.values() if node.operation == "symbol")
+
+    @cached_property
     def switches(self) -> Array:
         """The times at which a quantity jumps, by a comparison in t."""
         return self.quantities.switches(*self.span)

@@ -136,8 +136,14 @@ class Batch:
         residue = np.zeros(places.shape)
         states = job.wanted < self._equations.size
         residue[states, 0] = RESIDUE * job.sizes[job.wanted[states]]
+        own = output
+        if times.ndim > 1:
+            own = aligned(len(times), self.width)
+            own[:], own[:, : self.draws] = times[:, -1:], times
         return {
-            "times": np.append(times, np.inf),
+            "times": np.append(times if own is output else times[:, 0], np.inf),
+            "has_own_times": int(own is not output),
+            "own_times": own,
             "time_count": len(times),
             "sides": len(output),
             "side_stride": side,

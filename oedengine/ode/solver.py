@@ -93,10 +93,12 @@ class Solution:
         return values
 
     def at(self, times: Array, before: bool = False) -> Array:
-        """At any ascending times, without solving again. The steps must have been kept."""
+        """At any ascending times, or each draw's own `[time, draw]`, without solving again. It needs the steps."""
         values = np.empty(0)
         for index, (batch, draws) in enumerate(self._batches):
-            batch.interpolate(times, output := self._output(batch, times, before))
+            batch.interpolate(
+                times[:, draws] if times.ndim > 1 else times, output := self._output(batch, times, before)
+            )
             values = self._merged(values, output, draws, first=not index)
         return values
 

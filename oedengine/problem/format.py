@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, Tag, ValidationError
+from pydantic import BeforeValidator, Field, Tag, ValidationError
 
 from oedengine.errors import ProblemError
 from oedengine.problem.happenings import AnySteadyState, Curve, Event
@@ -29,7 +29,7 @@ from oedengine.problem.parts import (
     Time,
     plain_or_keyed,
 )
-from oedengine.problem.shapes import Expression, Number, Positive, Shape, choose, faults_of, path_of
+from oedengine.problem.shapes import Expression, Number, Positive, Shape, choose, faults_of, path_of, rejoined
 from oedengine.problem.subjects import AnyConstraint, AnyControl, Earlier, Group, RandomEffect, Resource
 
 Names = str | Sequence[str] | None
@@ -50,7 +50,7 @@ class Problem(Shape):
     correlations: list[Correlation] = []
     controls: dict[str, AnyControl] = {}
     """name → a range or a list to choose from; or a covariate, as a number or a distribution."""
-    constraints: list[AnyConstraint] = []
+    constraints: Annotated[list[AnyConstraint], BeforeValidator(rejoined)] = []
     """Tests that every protocol must pass, and precisions that the study must reach."""
     states: dict[str, State] = {}
     linear: Linear | None = None

@@ -3,7 +3,7 @@
 It reads plain values and passes over anything misshapen, so that these faults are reported beside the others.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from copy import copy
 from graphlib import CycleError, TopologicalSorter
@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any
 
 from oedengine.errors import Fault, ProblemError, quote
-from oedengine.expressions.graph import ONE, Node, explain, number, symbol, walk
+from oedengine.expressions.graph import ONE, PATH_MARKS, Node, explain, number, symbol, walk
 from oedengine.expressions.parser import RESERVED, ExpressionError, Syntax, canonical, is_name, parse
 from oedengine.problem.limits import Limits
 from oedengine.problem.noise import NOISE_ENTRIES
@@ -28,7 +28,9 @@ _OF_PARAMETERS = (
 )
 _WITHOUT_STATES = ({*_OF_PARAMETERS[0], *_OF_TIME[0]}, "t, parameters, controls and random effects")
 _OF_ANYTHING = ({*_WITHOUT_STATES[0], "state"}, "t, parameters, controls, random effects and states")
-_AT_A_SITE = ({*_OF_ANYTHING[0], "site coordinate"}, "")
+_OF_A_PATH = ({*_OF_ANYTHING[0], "path function", "whole-path function"}, f"{_OF_ANYTHING[1]}, and functions of a path")
+_AT_A_SITE = ({*_OF_ANYTHING[0], "site coordinate", "path function"}, "what is known at the time of the reading")
+_MARKS = dict.fromkeys(PATH_MARKS, "whole-path function") | dict.fromkeys(("at()", "integral()"), "path function")
 
 
 def _items(value: Any) -> Iterator[tuple[Any, Any]]:
@@ -77,6 +79,10 @@ def _expressions(data: Any) -> Iterator[tuple[Location, str, tuple[set[str], str
     def under(body: Any, location: Location, key: str, rule: tuple[set[str], str], depth: int = 2) -> Iterator[Any]:
         return ((place, text, rule) for place, text in _texts(entry(body, key), (*location, key), depth))
 
+    def wanted(target: Any, location: Location) -> Iterator[Any]:
+        labels = dict(_items(entry(entry(data, "objective"), "of")))
+        return (found for found in under(target, location, "of", _OF_A_PATH) if found[1] not in labels)
+
     for name, state in _items(entry(data, "states")):
         yield from under(state, ("states", name), "initial", _WITHOUT_STATES, depth=0)
         yield from under(state, ("states", name), "drift", _OF_ANYTHING)
@@ -99,19 +105,19 @@ def _expressions(data: Any) -> Iterator[tuple[Location, str, tuple[set[str], str
     for index, correlation in _items(entry(data, "correlations")):
         yield from under(correlation, ("correlations", index), "covariance", _OF_POPULATION)
     for index, constraint in _items(entry(data, "constraints")):
-        yield from ((place, text, _OF_ANYTHING) for place, text in _texts(constraint, ("constraints", index), 0))
-        for key in ("holds", "of"):
-            yield from under(constraint, ("constraints", index), key, _OF_ANYTHING)
+        yield from ((place, text, _OF_A_PATH) for place, text in _texts(constraint, ("constraints", index), 0))
+        yield from under(constraint, ("constraints", index), "holds", _OF_A_PATH)
+        yield from wanted(constraint, ("constraints", index))
     for owner, body in [((), data), *((("groups", name), group) for name, group in _items(entry(data, "groups")))]:
         for key in ("budget", "size"):
-            yield from under(entry(entry(body, key), "reach"), (*owner, key, "reach"), "of", _OF_ANYTHING)
+            yield from wanted(entry(entry(body, key), "reach"), (*owner, key, "reach"))
     for name, sensor in _items(entry(data, "sensors")):
         yield from under(sensor, ("sensors", name), "observes", _AT_A_SITE)
         yield from under(sensor, ("sensors", name), "matrix", _WITHOUT_STATES)
         for key in NOISE_ENTRIES:
             rule = _OF_TIME if key == "covariance" else _OF_ANYTHING
             yield from under(entry(sensor, "noise"), ("sensors", name, "noise"), key, rule)
-    yield from under(entry(data, "objective"), ("objective",), "of", _OF_ANYTHING)
+    yield from under(entry(data, "objective"), ("objective",), "of", _OF_A_PATH)
 
 
 class Scope:
@@ -123,7 +129,9 @@ class Scope:
             max_expression_length=10**9, max_expression_depth=300, max_expression_size=10**18
         )
         self.faults: list[Fault] = []
-        self.kinds = {"t": "time"}
+        self.kinds = {"t": "time"} | _MARKS
+        self.resolve: Callable[[str, Any], Node] | None = None
+        """Gives an expression with functions of a path its value, once a system has set this."""
         self.typical: dict[str, float] = {}
         """A usual value of each variable that is not a state, once a system has set them."""
         self.typical_path: dict[str, Node] = {}
@@ -201,7 +209,12 @@ class Scope:
                 raise ExpressionError(f"has no finite value: it {explain(part, {})}")
         return node
 
-    def compile(self, expression: float | str) -> Node:
+    def compile(self, expression: float | str, read_at: Any = None) -> Node:
+        """`read_at` holds times at which a sensor reads it, if it is what a sensor observes."""
+        node = self._written(expression)
+        return self.resolve(str(expression), read_at) if self.resolve and node.symbols & PATH_MARKS else node
+
+    def _written(self, expression: float | str) -> Node:
         if not isinstance(expression, str):
             return number(expression)
         if expression not in self._compiled:
@@ -210,7 +223,7 @@ class Scope:
 
     def check(self, location: Location, text: str, rule: tuple[set[str], str]) -> Iterator[Fault]:
         try:
-            node = self.compile(text)
+            node = self._written(text)
         except ExpressionError as error:
             node = ONE
             yield Fault(path_of(location), str(error))
@@ -226,7 +239,7 @@ class Scope:
         """Raise a ProblemError if an expression has no value, now that numbers are bound to the controls."""
         for location, text in expressions_of(data):
             try:
-                self.compile(text)
+                self._written(text)
             except ExpressionError as error:
                 self.faults += (
                     [] if location[0] in ("constraints", "earlier") else [Fault(path_of(location), str(error))]
@@ -244,7 +257,7 @@ class Scope:
 
     def of_anything(self, expression: str, location: Location) -> Node:
         """An expression that is not part of the problem, such as one to predict."""
-        if faults := list(self.check(location, expression, _OF_ANYTHING)):
+        if faults := list(self.check(location, expression, _OF_A_PATH)):
             raise ProblemError(faults)
         return self.compile(expression)
 
@@ -267,7 +280,7 @@ def check_expressions(data: Any, limits: Limits) -> list[Fault]:
 def _use_of_time(scope: Scope, data: Any) -> str | None:
     for location, text, _ in _expressions(data):
         with suppress(ExpressionError):
-            if "t" in scope.compile(text).symbols:
+            if scope.compile(text).symbols & {"t", *PATH_MARKS}:
                 return path_of(location)
     return None
 

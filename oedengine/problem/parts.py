@@ -303,11 +303,40 @@ Budget = Annotated[
 ]
 
 
+Value = Annotated[
+    Annotated[Number, Tag("<plain>")] | Annotated[list[Number], Tag("<list>")],
+    choose(plain_or_list, "must be a number or a list of numbers"),
+]
+
+
+class Quantity(Shape):
+    """A quantity under stated controls."""
+
+    of: str
+    controls: dict[str, Value] = {}
+    """Those left out have their `value`."""
+
+
+Labelled = Annotated[
+    Annotated[str, Tag("<plain>")] | Annotated[Quantity, Tag("<keyed>")],
+    choose(plain_or_keyed, "must be an expression or {of, controls}"),
+]
+
+
 class Objective(Shape):
     kind: Kind | None = None
     """information if left out, or logdet if there are guesses."""
-    of: Expressions | None = None
-    """What you want to know; the unknown parameters if left out, or else the states."""
+    of: (
+        Annotated[
+            Annotated[Expressions, Tag("<plain>")]
+            | Annotated[dict[str, Labelled], Field(min_length=1), Tag("<keyed>")],
+            choose(plain_or_keyed, "must be a list of expressions, or a mapping from labels to them"),
+        ]
+        | None
+    ) = None
+    """What you want to know, as a list or by label; the unknown parameters if left out, or else the states."""
+    individual: bool = False
+    """The quantities are those of the subject who is read, and not of one whose random effects are 0."""
     final: NonNegative | None = None
     """The weight of the end of the horizon: 1, or 0 if `running` is given."""
     running: NonNegative = 0.0
@@ -327,12 +356,6 @@ class Placed(Shape):
     sensor: str | None = None
     """A sensor or a channel such as "probe[3]"; may be left out if there is only one."""
     site: dict[str, Number] | None = None
-
-
-Value = Annotated[
-    Annotated[Number, Tag("<plain>")] | Annotated[list[Number], Tag("<list>")],
-    choose(plain_or_list, "must be a number or a list of numbers"),
-]
 
 
 Limit = Annotated[

@@ -66,8 +66,24 @@ def _expression(value: Any) -> float | str:
     return _number(value)
 
 
+def rejoined(items: Any) -> Any:
+    """A YAML list in brackets splits `[at(x, 12)]` at its comma. This puts such calls together again."""
+    if not isinstance(items, list):
+        return items
+    joined: list[Any] = []
+    depth = 0
+    for item in items:
+        if depth > 0 and isinstance(item, str | int | float):
+            joined[-1].append(str(item))
+        else:
+            depth = 0
+            joined.append([item])
+        depth += item.count("(") - item.count(")") if isinstance(item, str) else 0
+    return [parts[0] if len(parts) == 1 else ", ".join(parts) for parts in joined]
+
+
 def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+    return [value] if isinstance(value, str) else rejoined(value)
 
 
 class _OrFraction:

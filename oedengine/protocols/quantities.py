@@ -82,7 +82,7 @@ class Quantities:
             assert paths.tangents is not None
             x, tangents = paths.x[:, 0], paths.tangents[:, :, 0] / units
         function.finite(system.end, x)
-        moving = len(system.states) + len(system.parameters)
+        moving = len(system.states) + len(system.parameters) + len(system.origins)
         slopes = function.jacobian(system.end, x)
         function.jacobian.refuse(~np.isfinite(slopes) & (np.arange(len(x)) < moving)[:, None], system.end, x)
         return np.einsum("qvm,vum->mqu", slopes[:, :moving], np.nan_to_num(tangents[:moving]))

@@ -18,14 +18,15 @@ if TYPE_CHECKING:
 def is_whole_study(request: Request, baseline: ScheduleInput | None = None) -> bool:
     """Whether it is more than one subject under fixed conditions."""
     problem = request.problem
-    keys = ("random_effects", "earlier", "groups", "resources", "constraints", "total_budget", "timeless")
+    keys = ("earlier", "groups", "resources", "constraints", "total_budget", "timeless")
     return (
         any(getattr(problem, key) for key in keys)
+        or bool(problem.random_effects and not problem.objective.individual)
         or any(not isinstance(control, float) for control in problem.controls.values())
         or not isinstance(getattr(problem.budget, "reach", 0.0), float)
         or any(sensor.timing_sd for sensor in problem.sensors.values())
         or any(_sets_conditions(problem, design) for design in (request.schedule, request.start, baseline))
-        or _modelled_noise(problem)
+        or (_modelled_noise(problem) and not problem.objective.individual)
     )
 
 

@@ -45,7 +45,7 @@ def fixed_controls(system: System, settings: Array) -> dict[str, Any]:
 
 def one_subject(study: Study, settings: Array) -> Problem:
     """The problem under these settings, without what only a search over protocols uses."""
-    objective = study.problem.objective.model_copy(update={"of": study.objective.names})
+    objective = study.problem.objective.model_copy(update={"of": study.problem.objective.of or study.objective.names})
     return study.problem.model_copy(
         update={"controls": fixed_controls(study.system, settings), "objective": objective, "plan": PlanSettings()}
         | {"groups": {}, "resources": {}, "constraints": [], "earlier": [], "budget": 1.0, "total_budget": None}

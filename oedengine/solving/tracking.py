@@ -31,13 +31,18 @@ def _times(study: Study, readings: Array) -> Array:
     return merge_times(exact, np.concatenate([system.grid, ends]), system.slack)
 
 
+def _by_name(system: System, rows: Array) -> dict[str, Any]:
+    return {name: row for name, row in zip(system.variables, rows.tolist(), strict=True) if name not in system.origins}
+
+
 def _tracked(context: Context, times: Array, belief: Belief, notices: list[Notice]) -> dict[str, Any]:
-    names = context.study.system.variables
+    system = context.study.system
+    sd = np.where(np.isfinite(belief.sd), belief.sd, None)  # type: ignore[call-overload]
     return context.outcome([*notices, *belief.notices]) | {
         "times": times.tolist(),
-        "mean": dict(zip(names, belief.mean.tolist(), strict=True)),
-        "sd": dict(zip(names, np.where(np.isfinite(belief.sd), belief.sd, None).tolist(), strict=True)),  # type: ignore[call-overload]
-        "densities": belief.densities,
+        "mean": _by_name(system, belief.mean),
+        "sd": _by_name(system, sd),
+        "densities": {name: law for name, law in belief.densities.items() if name not in system.origins},
     }
 
 
@@ -102,7 +107,7 @@ def simulate(context: Context) -> Stage[Simulation]:
     increments = np.zeros((len(sums), len(times)))
     increments[:, index] = sums
     belief = method.filter([*study.data, *observations], times)
-    signal = dict(zip(system.variables, truth.x[:, :, 0].tolist(), strict=True))
+    signal = _by_name(system, truth.x[:, :, 0])
     totals = dict(zip(system.sensors.labels, np.cumsum(increments, axis=1).tolist(), strict=True))
     tracked = _tracked(context, times, belief, [*design.notices, *truth.notices])
     return Simulation(signal=signal, observations=totals, **tracked)

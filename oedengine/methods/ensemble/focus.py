@@ -80,7 +80,7 @@ def find_focus(study: Study) -> Focus:
     if discrete_sizes(study.system).any():
         # Values may repeat in a list of samples, so atoms are told apart by their values alone.
         return Focus(np.eye(prior.dimension), binned=not _all_distinct(study))
-    if set(prior.names) <= set(objective.names) & set(study.system.parameters):
+    if set(prior.names) <= objective.variables & set(study.system.parameters):
         return Focus(np.eye(prior.dimension))
     return _along_gradients(study)
 
@@ -89,9 +89,9 @@ def _all_distinct(study: Study) -> bool:
     """Whether the quantities name all unknowns, and no two of a discrete prior's values are the same."""
     system = study.system
     if system.runs and not system.parameters:
-        return set(system.states) <= set(study.objective.names)
+        return set(system.states) <= study.objective.variables
     unknowns = system.parameters if system.runs else system.prior.names
-    if not set(unknowns) <= set(study.objective.names) & set(system.parameters):
+    if not set(unknowns) <= study.objective.variables & set(system.parameters):
         return False
     groups: dict[tuple[bool, str], list[list[float]]] = {}
     for name in unknowns:

@@ -51,11 +51,14 @@ def evaluate(frame: Frame, scheme: Scheme, group: Value, first_block: Value) -> 
         with code.loop(lanes) as lane:
             frame.cursors[lane] = first_block
         with code.loop(frame.time_count) as place:
-            time, lapse, served = frame.times[place], Variable(code, 0.0), Variable(code, 0, TRUTH)
+            own = frame.own_times[place * frame.time_stride + group]
+            time = code.select(frame.has_own_times > 0, own, frame.times[place])
+            lapse, served = Variable(code, 0.0), Variable(code, 0, TRUTH)
             with code.loop(lanes) as lane, code.repeat():
                 header = block_at(frame, scheme, frame.cursors[lane]).numbers
                 end, margin = header[lane + END * lanes], header[lane + MARGIN * lanes]
-                code.proceed_if(code.select(side > 0, end + margin < time, end - margin <= time))
+                now = time.lane(lane)
+                code.proceed_if(code.select(side > 0, end + margin < now, end - margin <= now))
                 frame.cursors[lane] = frame.cursors[lane] + 1
             with code.loop(lanes) as lane, code.when(~served.value.lane(lane)):
                 chosen = Memory(frame.cursors.address, "i64")[0].equals(frame.cursors[lane])

@@ -120,6 +120,8 @@ class Frame:
     shown = _array(INTEGER, wide=False)
     """`[shown, (slot, place in the output)]`. A value less than its `residue` below zero is shown as zero."""
     output = _array()
+    has_own_times, own_times = _count(), _array()
+    """`[time, group]`: each draw's times, in place of `times`. Without them it is any array that large."""
 
     def __init__(self, code: Code) -> None:
         self.code, self.address = code, code.arguments[0]
