@@ -192,10 +192,11 @@ class Equations:
         switched = self.drift.switched
         roots = [*switched.plain, *(switch.function for switch in switched.switches)]
         watched = pulses.watched(roots, {"t", *self.drift.states})
+        values, scopes = ([pair[place] for pair in watched] for place in (0, 1))
         self.watches, self.guards = len(watched), len(self._guards)
         for name in ("watched", "scope"):
             self.slots.array(name, self.watches)
-        self._add("watch", guard=self._guards, watched=list(watched), scope=list(watched.values()))
+        self._add("watch", guard=self._guards, watched=values, scope=scopes)
         pairs = zip(self._named["tolerance"], self._named["size"], strict=True)
         undefined = switched.undefined([error * _OVERSHOOT + size * RESIDUE for error, size in pairs])
         if undefined is not ZERO:

@@ -147,3 +147,10 @@ def test_a_saturated_rate_stops_at_zero(scheme, rate):
 def test_a_state_in_a_divisor_may_still_change_sign(scheme):
     found = Equations({"x": "-a * (1 + x^2) / (1 + x^2)"}, "a").path([1, 2], [3], scheme)
     assert found[0, 0, 0] == pytest.approx(-5)
+
+
+@pytest.mark.parametrize("form", ["where(t > 5 and t < 5.01, {}, 0)", "((t > 5) - (t > 5.01)) * {}"])
+def test_a_fast_swing_costs_nothing_while_it_is_switched_off(scheme, form):
+    solution = Equations({"x": form.format("sin(314.159265 * (t - 5))")}).solve([0], [1e4], scheme)
+    assert solution.values[0, 0, 0, 0, 0] == pytest.approx(0.02 / np.pi, rel=1e-7)
+    assert solution.steps < 200
