@@ -17,7 +17,7 @@ _RADIANS = 0.5
 
 
 def _in_use(roots: Sequence[Node], moving: Collection[str]) -> dict[Node, Node]:
-    """For each part, what is zero while it cannot matter: its branch is not taken, or its factor is switched to zero."""
+    """For each part, what is zero while it cannot matter: its branch is not taken, or its factor is zero."""
     used = dict.fromkeys(roots, ONE)
     for node in reversed(walk(roots)):
         uses = [used[node]] * len(node.arguments)
