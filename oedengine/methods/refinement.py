@@ -30,8 +30,11 @@ class Refinement:
     """Roughly what it leaves wrong in the value."""
 
 
-def refine(method: Method, counts: Array, precisions: bool = True) -> Refinement:
-    """From the method's own resolution, until the counts are resolved, nothing finer is affordable, or time is up."""
+def refine(method: Method, counts: Array, precisions: bool = True, rough: bool = False) -> Refinement:
+    """From the method's own resolution, until the counts are resolved, nothing finer is affordable, or time is up.
+
+    `rough` is for a sampled search, which only ranks designs: it accepts any error that needs no warning.
+    """
     runtime, estimates, left, failure = method.study.runtime, dict[Resolution, Estimate](), {}, None
     options = EstimateOptions(False, precisions, method.check_samples, (_STREAM,), paired=True)
 
@@ -43,6 +46,7 @@ def refine(method: Method, counts: Array, precisions: bool = True) -> Refinement
     for index in range(len(method.axes())):
         while True:
             axis = method.axes()[index]
+            axis = replace(axis, tolerance=axis.limit) if rough and not method.deterministic else axis
             last = axis.fixed or not axis.can_refine or bool(runtime.out_of_time)
             found = method.inspect(axis, counts, precisions)
             if not runtime.out_of_time and (found is None or (found.faults and last and not found.failure)):

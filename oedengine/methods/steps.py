@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oedengine.arrays import NOTHING, Array, merge_times
+from oedengine.arrays import Array, merge_times
 from oedengine.study import Study
 
 
@@ -25,10 +25,10 @@ def _trapezoid(study: Study, nodes: Array, times: Array) -> Timeline:
     return Timeline(nodes, np.searchsorted(nodes, times), np.append(0.0, halves), np.append(halves, final))
 
 
-def timeline(study: Study, times: Array, extra: Array = NOTHING) -> Timeline:
-    """Nodes at the times, now, the end, the model's breaks, and any `extra` that a running objective needs."""
+def timeline(study: Study, times: Array) -> Timeline:
+    """Nodes at the times, now, the end and the model's breaks."""
     system = study.system
-    wanted = np.concatenate([[study.now, system.end], system.breaks, extra])
+    wanted = np.concatenate([[study.now, system.end], system.breaks])
     inside = wanted[(wanted >= study.now) & (wanted <= system.end)]
     return _trapezoid(study, merge_times(times, inside, system.slack), times)
 

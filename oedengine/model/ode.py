@@ -172,7 +172,7 @@ class OdeSolver:
 
         Unless `whole`, it holds only the variables that the sensors and the quantities use. Raises if too many fail.
         """
-        usable, track = self._usable(x, tangents, tolerance, whole)
+        usable, track = self.usable(x, tangents, tolerance, whole)
         if usable.all():
             return usable, track
         weights = np.ones(len(usable)) if weights is None else weights
@@ -189,9 +189,10 @@ class OdeSolver:
     @cached_property
     def _share_failing(self) -> float:
         z = np.random.default_rng(0).standard_normal((self.system.prior.dimension, _ENOUGH_TO_COUNT))
-        return 1 - float(self._usable(self.starts(z), None, AS_NEEDED)[0].mean())
+        return 1 - float(self.usable(self.starts(z), None, AS_NEEDED)[0].mean())
 
-    def _usable(self, x: Array, tangents: Array | None, tolerance: float, whole: bool = False) -> tuple[Array, Track]:
+    def usable(self, x: Array, tangents: Array | None, tolerance: float, whole: bool = False) -> tuple[Array, Track]:
+        """As `screen`, with a track of all the draws and no verdict on how many fail."""
         system = self.system
         usable = np.isfinite(x).all(axis=0) & ~system.inputs.impossible(x)
         if tangents is not None:

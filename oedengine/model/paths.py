@@ -23,6 +23,10 @@ class Paths:
     notices: tuple[Notice, ...] = ()
     """Warnings about these paths. Whoever derives a value from them passes them on with it."""
 
+    def of(self, draws: Array) -> "Paths":
+        tangents = None if self.tangents is None else self.tangents[..., draws]
+        return Paths(self.times, self.x[..., draws], tangents, self.before and self.before.of(draws), self.notices)
+
     def per_row(self, system: System, read: Callable[["Paths"], Array]) -> Array:
         """`read(paths)[row, ...]`, with each sensor's rows taken from its own side of the inputs."""
         values, early = read(self), system.sensors.before_inputs

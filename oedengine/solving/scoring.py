@@ -12,7 +12,7 @@ from oedengine.arrays import Array, merge_times, nearest
 from oedengine.designs.design import Design
 from oedengine.errors import ProblemError
 from oedengine.journal import State, Stored
-from oedengine.methods.base import COARSEST, EstimateOptions, Method, Resolution, TooLarge
+from oedengine.methods.base import COARSEST, Estimate, EstimateOptions, Method, Resolution, TooLarge
 from oedengine.methods.refinement import Refinement, refine
 from oedengine.methods.sampled import paired_error
 from oedengine.results import Comparison, Notice, Precision, distinct
@@ -22,6 +22,8 @@ from oedengine.solving.precision import MOST_CORRELATED, estimates, precision_of
 _PILOT, _MOST_SAMPLES = 1024, 2**28
 # The standard error of a reported value, as a share of its scale, unless solver.precision is set.
 _USUAL_ERROR = 1e-3
+# Likewise of a precision, which states no error of its own; and that above which there is a warning.
+_USUAL_SD_ERROR, _WIDEST_SD_ERROR = 3e-3, 2.5e-2
 # A smaller error of resolution than this share of the scale is not stated.
 _NEGLIGIBLE = 2e-4
 # A share of a design's readings, and the share of its budget within which doubling that must leave the value.
@@ -77,12 +79,14 @@ class Scorer:
         if self._may_give_up and (failure := self.base.at(design.times).out_of_reach(design.counts, improve)):
             raise Unusable(failure)
 
-    def refine(self, design: Design, start: Resolution = COARSEST, precisions: bool = False) -> Refinement:
+    def refine(
+        self, design: Design, start: Resolution = COARSEST, precisions: bool = False, rough: bool = False
+    ) -> Refinement:
         self.give_up_early(design)
         on_candidates = np.array_equal(design.times, self.base.times)
         method = self.base if on_candidates else self.base.at(design.times)
         try:
-            refined = refine(method.at_resolution(start), design.counts, precisions)
+            refined = refine(method.at_resolution(start), design.counts, precisions, rough)
         except TooLarge:
             if self._may_give_up:
                 raise Unusable("its grid would not fit in memory") from None
@@ -116,8 +120,12 @@ class Scorer:
         method, notices = refined.method, list(refined.notices)
         samples = self._samples(method, design)
         together = variances and (method.deterministic or self.study.objective.sums_variances)
-        found = method.estimate(design.counts, EstimateOptions(gain, together, samples, (Stream.REPORT,), design.whole))
-        spread = found.variances if together or not variances else self._variances(method, design.counts, design.whole)
+        options = EstimateOptions(gain, together, samples, (Stream.REPORT,), design.whole)
+        found = method.estimate(design.counts, replace(options, paired=together and samples <= method.report_samples))
+        spread = found.variances
+        if variances:
+            spread, doubts = self._variances(method, design.counts, design.whole, found if together else None)
+            notices += doubts
         error, wanted = found.standard_error or 0.0, self.study.problem.solver.precision
         if wanted and error > 1.2 * wanted:
             message = (
@@ -140,10 +148,22 @@ class Scorer:
             else 0.0,
         )
 
-    def _variances(self, method: Method, counts: Array, whole: bool = False) -> Array:
-        few = self.study.runtime.out_of_time or not (counts.any() or self.study.objective.running)
-        samples = min(256 if few else 4096, method.most_samples)
-        return method.estimate(counts, EstimateOptions(False, True, samples, (Stream.REPORT,), whole)).variances
+    def _variances(
+        self, method: Method, counts: Array, whole: bool = False, found: Estimate | None = None
+    ) -> tuple[Array, list[Notice]]:
+        """On more samples than `found` had, if that leaves them too uncertain."""
+        out_of_time = self.study.runtime.out_of_time
+        few = out_of_time or not (counts.any() or self.study.objective.running)
+        options = EstimateOptions(
+            False, True, min(256 if few else 4096, method.most_samples), (Stream.REPORT,), whole, paired=True
+        )
+        found = found or method.estimate(counts, options)
+        needed = min(1.3 * found.samples * (_sd_error(found) / _USUAL_SD_ERROR) ** 2, 2 * method.report_samples)
+        if needed > 2 * found.samples and not out_of_time:
+            found = method.estimate(counts, replace(options, samples=math.ceil(needed / 64) * 64))
+        message = f"After {found.samples:,} samples the precisions are still uncertain by about {_sd_error(found):.0%}."
+        doubtful = _sd_error(found) > _WIDEST_SD_ERROR and not out_of_time
+        return found.variances, [Notice(code="imprecise", message=message)] if doubtful else []
 
     def bounded(self, design: Design, gain: bool = True) -> Score:
         """The score, or a ProblemError that says what these readings leave undetermined."""
@@ -182,7 +202,7 @@ class Scorer:
         method = self.at_resolution(resolution)
         if resolution not in self._prior_variances:
             zeros = np.zeros((len(self.study.system.sensors.channels), len(method.times)))
-            self._prior_variances[resolution] = self._variances(method, zeros)
+            self._prior_variances[resolution] = self._variances(method, zeros)[0]
         before = self._prior_variances[resolution]
         return precision_of(self.study.objective.names, self.study.objective.quantities, self._estimates, before, after)
 
@@ -220,6 +240,15 @@ class Scorer:
         advantage, error = self.study.objective.sense * (first.value - second.value), paired_error(first, second)
         values = {"value": first.value, "baseline": second.value}
         return Comparison(**values, advantage=advantage, standard_error=error, warnings=distinct(notices))
+
+
+def _sd_error(found: Estimate) -> float:
+    """The largest standard error of a quantity's sd, as a share of it."""
+    replicates = found.replicates[:, 1:]
+    if len(replicates) < 2:
+        return 0.0
+    errors = (replicates / np.maximum(found.variances, 1e-300)).std(axis=0, ddof=1) / np.sqrt(len(replicates))
+    return float(errors.max(initial=0)) / 2
 
 
 def _on_times(design: Design, times: Array) -> Design:

@@ -1,4 +1,4 @@
-"""The refinement loop, and figures that a comparison within one grid once got wrong without a warning."""
+"""The refinement loop, and the figures besides the value that it must cover."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ import oedengine
 from oedengine.methods.base import Axis, Estimate
 from oedengine.methods.gaussian.kalman import Kalman
 from oedengine.methods.refinement import refine
-from tests.engine.helpers import assert_sampled, codes, line, lognormal, readings, sensor, study_of
+from tests.engine.helpers import line, lognormal, readings, sensor, study_of
 
 
 def converging(value_error, variance_error, last):
@@ -44,22 +44,6 @@ def curve(observes, sd, end, **parameters):
 
 
 PLATEAU = curve("K * (1 - exp(-r * t))", 3, 48, K=lognormal(100, 0.5), r=lognormal(0.5, 0.3))
-PHASE = {"distribution": "uniform", "min": -np.pi, "max": np.pi}
-
-
-# The values are from each outcome's exact density: the signals of 2^22 prior points, binned and blurred by the noise.
-@pytest.mark.parametrize(
-    ("problem", "design", "expected"),
-    [
-        (curve("A * exp(-k * t)", 0.5, 10, A=lognormal(10, 0.5), k=lognormal(0.3, 0.3)), readings(0, 1), 2.9706),
-        (PLATEAU | {"objective": {"kind": "variance", "of": ["K"]}}, readings(48, count=3), 2.9927),
-        (curve("cos(2 * pi * t + phi)", 0.02, 1, phi=PHASE), readings(0), 3.1079),
-    ],
-)
-def test_a_reading_that_follows_one_unknown_or_a_symmetry_is_resolved(problem, design, expected):
-    found = oedengine.evaluate(problem, design)
-    assert_sampled(found, expected)
-    assert (codes(found), found.discretisation_error < 0.005 * expected) == (set(), True)
 
 
 def test_the_precisions_of_an_information_objective_are_resolved():

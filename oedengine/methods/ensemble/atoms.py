@@ -1,23 +1,30 @@
 """The weighted draws of the unknowns on which every posterior is held."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.methods.ensemble import rules
 from oedengine.methods.ensemble.focus import Focus, discrete_sizes
-from oedengine.methods.ensemble.posterior import FURTHEST, Proposal, fit_proposal, log_likelihood, normalised
+from oedengine.methods.ensemble.posterior import CHUNK, FURTHEST, Adapter, log_likelihood
 from oedengine.methods.sampled import generator_for
+from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
+from oedengine.model.track import Track
+from oedengine.results import Notice
 from oedengine.study import Study
 
 MOST_ATOMS = 2**16
 _MOST_LISTED = 256  # Discrete values that each get a whole rule for the continuous unknowns.
-_DROPPED = 1e-9  # The most weight that the lightest atoms may take with them.
+# The most weight that the lightest atoms may take with them: usually, and where a heavy tail makes them count.
+_DROPPED, _DROPPED_FROM_TAILS = 1e-9, 1e-20
+# The solver's steps are kept for up to so many atoms, and up to so many numbers are read from them at once.
+_MOST_TRACKED, _MOST_NUMBERS = 2**14, 2**24
 
 
 @dataclass(frozen=True)
@@ -32,29 +39,44 @@ class Atoms:
     """Likewise, `[atom]`: which of two independent replicas that value belongs to."""
     complete: bool
     """The prior is discrete and every value is here, so there is no error to estimate."""
+    notices: tuple[Notice, ...]
+    track: Track | None
+    """Their paths, if they are small enough to keep."""
 
     def __len__(self) -> int:
         return len(self.weights)
 
     @cached_property
-    def _strata(self) -> tuple[Array, Array]:
-        order = rules.neighbour_order(self.z)
-        return order, np.cumsum(self.weights[order])
+    def order(self) -> Array:
+        """Evenly spread places in this order are evenly spread atoms."""
+        return rules.neighbour_order(self.z)
 
-    def choose(self, uniforms: Array) -> Array:
-        """Atoms drawn by weight. Evenly spread uniforms give evenly spread atoms."""
-        order, cumulative = self._strata
-        return order[np.searchsorted(cumulative, uniforms * cumulative[-1])]
+    def paths(self, study: Study, times: Array) -> Iterator[tuple[Array, Paths]]:
+        """Some of the atoms at a time, the heaviest first, with the variables that sensors and quantities use."""
+        each = len(times) * max(len(study.system.variables), len(study.system.sensors.row_channel))
+        whole = self.track.paths(times) if self.track and each * len(self) <= _MOST_NUMBERS else None
+        order, size = np.argsort(-self.weights, kind="stable"), int(np.clip(_MOST_NUMBERS // 4 // each, 16, CHUNK))
+        for part in np.split(order, range(size, len(order), size)):
+            study.runtime.check()
+            yield part, whole.of(part) if whole else study.ode.prior_paths(self.z[:, part], times)
 
 
 class AtomPlacer:
     """Lays atoms of any fineness over the posterior of some observations."""
 
-    def __init__(self, study: Study, focus: Focus, observations: Sequence[Observation]) -> None:
-        self._study, self._focus, self._observations = study, focus, observations
+    def __init__(
+        self, study: Study, focus: Focus, observations: Sequence[Observation], quantities: Callable[[Array], Array]
+    ) -> None:
+        """`quantities(z)[quantity, draw]` are those whose tails the atoms must reach."""
+        self._study, self._observations = study, observations
         self._sizes = discrete_sizes(study.system)
         self.discrete = self._sizes > 0
-        self._proposal: Proposal = fit_proposal(study, observations, focus.rotation, self.discrete)
+        adapter = Adapter(study, observations, focus.rotation, ~self.discrete)
+        bulk = adapter.to_data()
+        self._proposal = adapter.to_tails(bulk, quantities)
+        self.heavy_tailed = self._proposal is not bulk
+        # Atoms of different components share no values, so a product design cannot serve.
+        self.focus = Focus(focus.rotation, binned=True) if focus.leading and len(bulk) > 1 else focus
         self._free = int((~self.discrete).sum())
         self._values = math.prod(int(size) for size in self._sizes[self.discrete])
         independent = not self.discrete.any() or ((study.system.prior.mixing != 0).sum(axis=1) <= 1).all()
@@ -68,19 +90,19 @@ class AtomPlacer:
         if self._study.problem.solver.atoms:
             return self._study.problem.solver.atoms
         first = {1: 64, 2: 512}.get(self._free, 2048) if self._lists else 2048
-        first = max(first, 2048) if self._focus.binned else first
+        first = max(first, 2048) if self.focus.binned else first
+        first *= min(len(self._proposal), 8)
         return min(first * (self._values if self._lists else 1) << level, MOST_ATOMS)
 
-    def _rule(self, size: int) -> tuple[rules.Rule, Array | None, Array | None]:
-        generator = generator_for(self._study.problem.solver.seed, 100)
-        if wanted := self._focus.leading:
+    def _rule(self, size: int, generator: np.random.Generator) -> tuple[rules.Rule, Array | None, Array | None]:
+        if wanted := self.focus.leading:
             # A few values of the wanted unknowns resolve their margin; the rest needs more atoms for each.
             count = 2 ** round(math.log2(size) * min(max(wanted / self._free, 0.4), 0.6))
             outer = rules.replicated(np.ones(wanted, bool), max(count, 2), generator)
             inner = rules.replicated(np.ones(self._free - wanted, bool), max(size // count, 2), generator)
             labels = np.repeat(np.arange(len(outer.half)), len(inner.half))
             return rules.product(outer, inner), labels, outer.half[labels]
-        if not self._lists or (self._focus.binned and self._free > 1):
+        if not self._lists or (self.focus.binned and self._free > 1):
             return rules.replicated(~self.discrete, size, generator), None, None
         parts = [rules.listed(int(count)) for count in self._sizes[self.discrete]]
         if self._free:
@@ -90,14 +112,34 @@ class AtomPlacer:
         return rules.Rule(rule.points[back], rule.log_weights, rule.half), None, None
 
     def atoms(self, level: int) -> Atoms:
-        rule, labels, label_half = self._rule(self.size(level))
-        points, log_weights = self._proposal.place(rule.points, rule.log_weights)
-        kept = np.flatnonzero(np.abs(points).max(axis=0) <= FURTHEST)
-        z = self._focus.rotation @ points[:, kept]
-        weights = normalised(log_weights[kept] + log_likelihood(self._study, self._observations, z))
-        heavy = weights >= min(_DROPPED / len(weights), np.sort(weights)[-2])
-        kept = kept[heavy]
-        complete = self._lists and not (self._free or self._study.system.runs)
-        weights = weights[heavy] / weights[heavy].sum()
+        study, shares = self._study, self._proposal.shares
+        generator = generator_for(study.problem.solver.seed, 100)
+        laid = [self._rule(max(round(share * self.size(level)), 2), generator) for share in shares]
+        (_, labels, label_half), parts = laid[0], [rule for rule, _, _ in laid]
+        components = np.repeat(np.arange(len(parts)), [len(rule.half) for rule in parts])
+        rule_weights = np.concatenate([special.log_softmax(rule.log_weights) for rule in parts])
+        points = np.hstack([rule.points for rule in parts])
+        points, logs = self._proposal.place(points, rule_weights + np.log(shares)[components], components)
+        z, kept = self.focus.rotation @ points, np.flatnonzero(np.abs(points).max(axis=0) <= FURTHEST)
+        if self._observations:
+            logs[kept] += log_likelihood(study, self._observations, z[:, kept])
+        weights = special.softmax(logs[kept])
+        least = (_DROPPED_FROM_TAILS if self.heavy_tailed else _DROPPED) / len(kept)
+        kept = kept[(weights >= min(least, np.sort(weights)[-2])) & (logs[kept] > -np.inf)]
+        track, notices = None, tuple[Notice, ...]()
+        if not study.system.runs:
+            usable, track = study.ode.screen(study.ode.starts(z[:, kept]), weights=special.softmax(logs[kept]))
+            kept, notices = kept[usable], track.notices + self._failed_draws
+            track = track if len(kept) <= _MOST_TRACKED and track.solution is not None else None
         labels, label_half = (None if part is None else part[kept] for part in (labels, label_half))
-        return Atoms(z[:, heavy], np.maximum(weights, 1e-25), rule.half[kept], labels, label_half, complete)
+        weights, half = np.maximum(special.softmax(logs[kept]), 1e-25), np.concatenate([rule.half for rule in parts])
+        complete = self._lists and not (self._free or study.system.runs)
+        return Atoms(z[:, kept], weights, half[kept], labels, label_half, complete, notices, track)
+
+    @cached_property
+    def _failed_draws(self) -> tuple[Notice, ...]:
+        """With data the atoms avoid where the model fails, so the share that does is counted on the prior."""
+        if not self._observations:
+            return ()
+        z = generator_for(0, 105).standard_normal((len(self.discrete), 2048))
+        return self._study.ode.screen(self._study.ode.starts(z))[1].notices

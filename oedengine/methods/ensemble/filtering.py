@@ -3,62 +3,110 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.methods.base import Belief
 from oedengine.methods.beliefs import marginals, moments, unexplained_data
-from oedengine.methods.ensemble.atoms import AtomPlacer, Atoms
+from oedengine.methods.ensemble.atoms import AtomPlacer
 from oedengine.methods.ensemble.focus import Focus
-from oedengine.methods.ensemble.posterior import effective_size, misfit, normalised
+from oedengine.methods.ensemble.posterior import effective_size, misfit
+from oedengine.methods.refinement import PRECISION_TOLERANCE
+from oedengine.model.ode import AS_NEEDED
+from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
 from oedengine.results import Notice
 from oedengine.study import Study
 
-_ATOMS, _FEWEST = 4096, 100  # The atoms to lay, and the effective number below which they are laid afresh.
+_MOST_NUMBERS, _FEWEST = 2**23, 50
+_ATOMS = 4096  # At first. They are quadrupled while the replicas disagree.
+# The error at which to warn, as a share of an sd. For runs it is higher, since they are the prior as it was given.
+_LIMIT, _LIMIT_FOR_RUNS = 1.5e-2, 0.1
 
 
-def _atoms(study: Study, observations: Sequence[Observation]) -> tuple[Atoms, Array]:
-    """Atoms on the posterior, with more of them if it is too thin or bent for the first try."""
-    placer = AtomPlacer(study, Focus(np.eye(study.system.prior.dimension)), observations)
-    level = next((level for level in range(8) if placer.size(level) >= _ATOMS), 0)
-    atoms = placer.atoms(level)
-    if effective_size(np.log(atoms.weights)) < 2 * _FEWEST and placer.size(level + 3) > placer.size(level):
-        atoms = placer.atoms(level + 3)
-    return atoms, placer.discrete
+class _Posterior:
+    """Atoms on the posterior of some observations, to which later ones can be added."""
+
+    def __init__(self, study: Study, observations: Sequence[Observation], times: Array) -> None:
+        """It is made fine enough for the first of the `times`, and can be asked about the others."""
+        self._study, self._times, system = study, times, study.system
+
+        def variables(z: Array) -> Array:
+            paths = study.ode.solve(np.nan_to_num(study.ode.starts(z)), times[-1:], tolerance=AS_NEEDED, strict=False)
+            return paths.x[:, 0]
+
+        placer = AtomPlacer(study, Focus(np.eye(system.prior.dimension)), observations, variables)
+        self.discrete, level = placer.discrete, next((level for level in range(8) if placer.size(level) >= _ATOMS), 0)
+        while True:
+            self.atoms = placer.atoms(level)
+            self._paths: Paths | None = None
+            self.logs, self._first = np.log(self.atoms.weights), 0
+            self.laid = effective_size(self.logs)
+            error = max(self.at(index)[2] for index in {0, len(times) - 1})
+            if (
+                error <= PRECISION_TOLERANCE
+                or placer.size(level + 2) == placer.size(level)
+                or study.runtime.out_of_time
+            ):
+                break
+            level += 2
+
+    def paths(self, index: int) -> tuple[Paths, int]:
+        """For a stretch of the times that holds this one, and its place there."""
+        span = max(1, _MOST_NUMBERS // (len(self._study.system.variables) * len(self.atoms)))
+        if self._paths is None or not 0 <= index - self._first < span:
+            self._paths, self._first = (
+                self._study.ode.prior_paths(self.atoms.z, self._times[index : index + span]),
+                index,
+            )
+        return self._paths, index - self._first
+
+    def at(self, index: int) -> tuple[Array, Array, float]:
+        """The variables' means and sds, and the largest error of either as a share of the sd."""
+        (paths, place), half = self.paths(index), self.atoms.half
+        mean, sd = moments(x := paths.x[:, place], special.softmax(self.logs))
+        if self.atoms.complete or half.all() or not half.any():
+            return mean, sd, float(not self.atoms.complete)
+        first, second = (np.array(moments(x[:, side], special.softmax(self.logs[side]))) for side in (half, ~half))
+        # Smaller differences than these are the solver's own.
+        scale = np.maximum(sd, 1e-7 * np.abs(mean)) + 1e-300
+        return mean, sd, float((np.abs(first - second) / scale * [[0.25], [0.5]]).max())
 
 
-def data_notices(study: Study, observations: Sequence[Observation], atoms: Atoms, discrete: Array) -> list[Notice]:
+def data_notices(
+    study: Study, observations: Sequence[Observation], z: Array, weights: Array, discrete: Array
+) -> list[Notice]:
     if not observations:
         return []
-    best, numbers = atoms.z[:, np.argsort(-atoms.weights)[:256]], sum(len(item.whitened) for item in observations)
+    best, numbers = z[:, np.argsort(-weights)[:256]], sum(len(item.whitened) for item in observations)
     return unexplained_data(misfit(study, observations, best, discrete), numbers)
 
 
 def follow(study: Study, observations: Sequence[Observation], times: Array) -> Belief:
     system = study.system
     mean, sd = np.empty((2, len(system.variables), len(times)))
-    atoms, discrete = _atoms(study, [])
-    prior = (study.ode.prior_paths(atoms.z, times[-1:]).x[:, 0], atoms.weights)
     arrivals = np.searchsorted(times, [observation.time - system.slack for observation in observations])
-    span = max(1, 2**24 // (len(system.variables) * 8 * _ATOMS))
-    logs, paths, first, enough = np.log(atoms.weights), None, 0, float(_FEWEST)
+    law, first, worst = _Posterior(study, [], times), 0, 0.0
+    prior = [(x, law.atoms.weights) for x in study.ode.prior_paths(law.atoms.z, times[-1:]).x[:, 0]]
     for index in range(len(times)):
         study.runtime.check()
-        if paths is None or index >= first + span:
-            paths, first = study.ode.prior_paths(atoms.z, times[index : index + span]), index
         for arrival in np.flatnonzero(arrivals == index).tolist():
-            logs += paths.log_likelihood(system, observations[arrival])
-        if effective_size(logs) < enough and not discrete.all():
-            atoms, _ = _atoms(study, [observations[arrival] for arrival in np.flatnonzero(arrivals <= index).tolist()])
-            logs, first = np.log(atoms.weights), index
-            paths = study.ode.prior_paths(atoms.z, times[index : index + span])
-            enough = min(_FEWEST, effective_size(logs) / 3)
-        mean[:, index], sd[:, index] = moments(paths.x[:, index - first], normalised(logs))
-    assert paths is not None
-    weights = normalised(logs)
-    densities = marginals(system.variables, ((x, prior[1]) for x in prior[0]), ((x, weights) for x in paths.x[:, -1]))
-    notices = data_notices(study, observations, Atoms(atoms.z, weights, atoms.half, None, None, False), discrete)
-    if effective_size(logs) < 20 and not atoms.complete:
-        message = f"The posterior rests on about {effective_size(logs):.0f} draws, so its sd and densities are rough."
+            law.logs += law.paths(index - first)[0].log_likelihood(system, observations[arrival])
+        mean[:, index], sd[:, index], error = law.at(index - first)
+        effective = effective_size(law.logs)
+        # Two replicas on a handful of atoms each may agree by chance.
+        if (
+            (error > PRECISION_TOLERANCE or effective < _FEWEST)
+            and effective < 0.7 * law.laid
+            and not law.discrete.all()
+        ):
+            seen = [observations[arrival] for arrival in np.flatnonzero(arrivals <= index).tolist()]
+            law, first = _Posterior(study, seen, times[index:]), index
+            mean[:, index], sd[:, index], error = law.at(0)
+        worst = max(worst, error)
+    (paths, place), weights = law.paths(len(times) - 1 - first), special.softmax(law.logs)
+    notices = [*law.atoms.notices, *data_notices(study, observations, law.atoms.z, weights, law.discrete)]
+    if worst > (_LIMIT_FOR_RUNS if system.runs else _LIMIT):
+        message = f"The atoms do not fully resolve the posterior, so its sds may be off by about {min(worst, 1):.0%}."
         notices.append(Notice(code="unresolved", message=message))
-    return Belief(mean, sd, densities, [*paths.notices, *notices])
+    return Belief(mean, sd, marginals(system.variables, prior, ((x, weights) for x in paths.x[:, place])), notices)

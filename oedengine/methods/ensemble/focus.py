@@ -6,6 +6,7 @@ import numpy as np
 
 from oedengine.arrays import ROUNDING, Array
 from oedengine.methods.sampled import generator_for
+from oedengine.model.ode import AS_NEEDED, TIGHT
 from oedengine.model.system import System
 from oedengine.problem.distributions import Samples
 from oedengine.study import Study
@@ -36,12 +37,17 @@ def discrete_sizes(system: System) -> Array:
     return sizes
 
 
-def _quantities(study: Study, z: Array) -> Array:
-    """`[time, quantity, *z.shape[1:]]`, at the times that the objective looks at."""
-    objective = study.objective
-    times = np.linspace(study.now, study.system.end, 17)[1:] if objective.running else np.array([study.system.end])
-    paths = study.ode.prior_paths(z.reshape(len(z), -1), times, tolerance=1e-10)
-    return objective.quantities.finite(times[:, None], paths.x).swapaxes(0, 1).reshape(len(times), -1, *z.shape[1:])
+def quantities_at(study: Study, z: Array, tolerance: float = AS_NEEDED) -> Array:
+    """`[time, quantity, *z.shape[1:]]`, at the times that the objective looks at; NaN where the model fails."""
+    objective, end = study.objective, study.system.end
+    times = np.linspace(study.now, end, 17)[1:] if quantities_move(study) else np.array([end])
+    usable, track = study.ode.usable(study.ode.starts(z.reshape(len(z), -1)), None, tolerance)
+    values = np.where(usable, objective.quantities(times[:, None], track.paths(times).x), np.nan)
+    return values.swapaxes(0, 1).reshape(len(times), -1, *z.shape[1:])
+
+
+def quantities_move(study: Study) -> bool:
+    return bool(study.objective.running) and not study.objective.quantities.symbols <= set(study.system.parameters)
 
 
 def _one_to_one(gradients: Array) -> bool:
@@ -59,14 +65,19 @@ def _along_gradients(study: Study) -> Focus:
     """Look for the few directions of the prior that the quantities follow, as a product of lognormals does."""
     size = study.system.prior.dimension
     centres, elsewhere = 1.5 * generator_for(0, 102).standard_normal((2, size, 128))
-    values = _quantities(study, centres[:, None, None] + 1e-4 * np.eye(size)[:, None, :, None] * [[[1]], [[-1]]])
+    nudges = 1e-4 * np.eye(size)[:, None, :, None] * [[[1]], [[-1]]]
+    values = quantities_at(study, centres[:, None, None] + nudges, TIGHT)
+    values = values[..., np.isfinite(values).all(axis=(0, 1, 2, 3))]
+    if not values.size:
+        return Focus(np.eye(size), binned=True)
     gradients = (values[:, :, 0] - values[:, :, 1]).transpose(0, 3, 1, 2)
     gradients /= np.maximum(np.linalg.norm(gradients, axis=3, keepdims=True), 1e-300)
     strengths, axes = np.linalg.eigh(gradients.reshape(-1, size).T @ gradients.reshape(-1, size))
     rotation, rank = axes[:, ::-1], int((strengths > _UNUSED * strengths[-1]).sum())
     # Slopes are blind to jumps, so check that nothing else matters over long distances either.
     others = rotation[:, rank:] @ rotation[:, rank:].T
-    pair = _quantities(study, np.stack([centres, centres + others @ (elsewhere - centres)], axis=1))
+    pair = quantities_at(study, np.stack([centres, centres + others @ (elsewhere - centres)], axis=1), TIGHT)
+    pair = pair[..., np.isfinite(pair).all(axis=(0, 1, 2))]
     unmoved = (np.abs(pair[:, :, 0] - pair[:, :, 1]).mean(axis=2) <= _UNMOVED * pair[:, :, 0].std(axis=2)).all()
     if unmoved and not study.objective.quantities.steps and all(map(_one_to_one, gradients @ rotation[:, :rank])):
         return Focus(rotation, leading=rank) if rank < size else Focus(np.eye(size))

@@ -1,32 +1,48 @@
-"""Where readings leave the unknowns, so that new atoms can be laid there instead of across the prior."""
+"""Where readings leave the unknowns, and where the variances of heavy-tailed quantities come from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from oedengine.arrays import Array
-from oedengine.methods.ensemble.rules import sobol
+from oedengine.methods.ensemble import rules
+from oedengine.methods.ensemble.proposals import Proposal
 from oedengine.methods.sampled import generator_for
+from oedengine.model.ode import AS_NEEDED
 from oedengine.model.sensors import Observation
 from oedengine.study import Study
 
-CHUNK = 2048
+CHUNK = 4096
 """Draws solved together: enough to hide Python's overhead, few enough for the cache."""
-_TRIAL_POINTS = 4096
-_WIDENING = 1.25
-# Beyond this many prior sds a model is often not meant to work, and the prior has no mass to speak of.
-FURTHEST = 7.0
+FURTHEST = 9.0
+"""In sds of the prior. Beyond it the quantile functions run out of digits."""
+# The points of each round of importance sampling, at first and at most, and the most rounds.
+_TRIAL_POINTS, _MOST_TRIAL_POINTS, _MOST_ROUNDS = 4096, 32_768, 80
+# The effective points that a proposal is fitted to: at least so many, and this share of those at the last power.
+_FEWEST_EFFECTIVE, _KEPT_SHARE = 200, 0.3
+# A proposal is this much wider than the law that it covers.
+_WIDENING = 1.2
+# Weighted by a quantity's square, a coordinate has a mean square of 3 if the quantity is normal. It passes this at a
+# lognormal's log_sd of 0.8, above which the tail needs atoms of its own.
+_HEAVY = 5.0
 
 
 def log_likelihood(study: Study, observations: Sequence[Observation], z: Array) -> Array:
-    total, times = np.zeros(z.shape[1]), np.unique([observation.time for observation in observations])
-    for first in range(0, z.shape[1] if observations else 0, CHUNK):
-        paths = study.ode.prior_paths(z[:, first : first + CHUNK], times)
+    """−∞ for a draw for which the model fails."""
+    total, times = np.full(z.shape[1], -np.inf), np.unique([observation.time for observation in observations])
+    for first in range(0, z.shape[1], CHUNK):
+        part = np.arange(first, min(first + CHUNK, z.shape[1]))
+        if study.system.runs:
+            paths = study.ode.prior_paths(z[:, part], times)
+        else:
+            usable, track = study.ode.usable(study.ode.starts(z[:, part]), None, AS_NEEDED)
+            part, paths = part[usable], track.of(usable).paths(times)
+        total[part] = 0
         for observation in observations:
             study.runtime.check()
-            total[first : first + CHUNK] += paths.log_likelihood(study.system, observation)
+            total[part] += paths.log_likelihood(study.system, observation)
     return total
 
 
@@ -36,58 +52,84 @@ def misfit(study: Study, observations: Sequence[Observation], z: Array, discrete
     return float((np.square(z[~discrete]).sum(axis=0) - 2 * log_likelihood(study, whitened, z)).min())
 
 
-@dataclass(frozen=True)
-class Proposal:
-    """A normal law that covers the posterior. `root` is lower triangular."""
-
-    centre: Array
-    root: Array
-
-    def place(self, points: Array, log_weights: Array) -> tuple[Array, Array]:
-        """Move a rule for N(0, I) here, and weight it so that it still stands for N(0, I)."""
-        moved = self.centre[:, None] + self.root @ points
-        return moved, log_weights + (np.square(points) - np.square(moved)).sum(axis=0) / 2
-
-
-def normalised(log_weights: Array) -> Array:
-    return special.softmax(log_weights)
-
-
 def effective_size(log_weights: Array) -> float:
-    return float(1 / np.square(normalised(log_weights)).sum())
+    return float(1 / np.square(special.softmax(log_weights)).sum())
 
 
 def _next_power(log_weights: Array, likelihood: Array, power: float) -> float:
-    """The largest power of the likelihood, up to 1, that leaves enough atoms to fit a frame to."""
-    enough = max(0.25 * effective_size(log_weights + power * likelihood), 40)
+    """The largest power of the likelihood, up to 1, that leaves enough points to fit a proposal to."""
+    enough = max(_KEPT_SHARE * effective_size(log_weights + power * likelihood), _FEWEST_EFFECTIVE)
     step = 1 - power
-    while step > 1e-14 and effective_size(log_weights + (power + step) * likelihood) < enough:
+    while step > 1e-3 * power + 1e-30 and effective_size(log_weights + (power + step) * likelihood) < enough:
         step /= 1.5
     return power + step if step < 1 - power else 1.0
 
 
-def fit_proposal(study: Study, observations: Sequence[Observation], rotation: Array, discrete: Array) -> Proposal:
-    """Adaptive importance sampling, with the likelihood brought in by degrees. Discrete coordinates stay put."""
-    size = len(discrete)
-    proposal, power = Proposal(np.zeros(size), np.eye(size)), 0.0
-    if not observations or discrete.all():
-        return proposal
-    free = np.flatnonzero(~discrete)
-    for stage in range(60):
-        rule = sobol(~discrete, _TRIAL_POINTS, generator_for(study.problem.solver.seed, 101, stage))
-        points, log_weights = proposal.place(*rule)
+class Adapter:
+    """Fits proposals by adaptive importance sampling, in coordinates that `rotation` turns into the prior's."""
+
+    def __init__(self, study: Study, observations: Sequence[Observation], rotation: Array, free: Array) -> None:
+        """Only the `free` coordinates move; the others are discrete."""
+        self._study, self._observations, self._rotation, self._free = study, observations, rotation, free
+
+    def _trial(self, proposal: Proposal, size: int, stage: int) -> tuple[Array, Array, Array]:
+        """Points for which the model works, their weights under the prior, and their log-likelihoods."""
+        generator = generator_for(self._study.problem.solver.seed, 101, stage)
+        if len(proposal) > 1:
+            rule = rules.sobol(self._free, size, generator)
+        else:
+            replicas = rules.replicated(self._free, size, generator)
+            rule = replicas.points, replicas.log_weights
+        components = np.searchsorted(np.cumsum(proposal.shares)[:-1], (np.arange(size) + 0.5) / size)
+        points, log_weights = proposal.place(*rule, components)
         near = np.abs(points).max(axis=0) <= FURTHEST
         points, log_weights = points[:, near], log_weights[near]
-        likelihood = log_likelihood(study, observations, rotation @ points)
-        previous, power = power, _next_power(log_weights, likelihood, power)
-        if effective_size(log_weights + power * likelihood) < 30:
-            break
-        weights = normalised(log_weights + power * likelihood)
-        centre, root = np.zeros(size), np.eye(size)
-        centre[free] = points[free] @ weights
-        spread = np.transpose(np.linalg.qr(((points[free] - centre[free, None]) * np.sqrt(weights)).T, mode="r"))
-        root[np.ix_(free, free)] = _WIDENING * spread
-        proposal = Proposal(centre, root)
-        if previous == 1 or (power < 1 and power < 1.05 * previous) or study.runtime.out_of_time:
-            break
-    return proposal
+        likelihood = np.zeros(len(log_weights))
+        if self._observations:
+            likelihood = log_likelihood(self._study, self._observations, self._rotation @ points)
+        works = likelihood > -np.inf
+        return points[:, works], log_weights[works], likelihood[works]
+
+    def to_data(self) -> Proposal:
+        """The likelihood comes in by degrees, so that no mode is lost on the way."""
+        proposal, power, size, stalls = Proposal.standard(len(self._free)), 0.0, _TRIAL_POINTS, 0
+        for stage in range(_MOST_ROUNDS if self._observations and self._free.any() else 0):
+            points, log_weights, likelihood = self._trial(proposal, size, stage)
+            if len(log_weights) < _FEWEST_EFFECTIVE:
+                break
+            previous, power = power, _next_power(log_weights, likelihood, power)
+            # It is fitted to the root of the density, in which a light mode stands out before it is lost.
+            flattening = (power * likelihood + np.square(points[self._free]).sum(axis=0) / 2) / 2
+            proposal = Proposal.fit(points, log_weights + flattening, self._free, _WIDENING / 2**0.5)
+            if power < min(1.2 * previous, 1):
+                size, stalls = min(2 * size, _MOST_TRIAL_POINTS), stalls + 1
+            if previous == 1 or stalls > 8 or self._study.runtime.out_of_time:
+                break
+        return proposal
+
+    def to_tails(self, proposal: Proposal, quantities: Callable[[Array], Array]) -> Proposal:
+        """A wider one, if `quantities(z)[quantity, draw]` owe much of their variance to draws that this one lacks."""
+        bulk = proposal
+        for stage in range(3 if self._free.any() and len(proposal) == 1 else 0):
+            points, log_weights, likelihood = self._trial(proposal, 1024 if stage else 512, _MOST_ROUNDS + stage)
+            values = quantities(self._rotation @ points)
+            works = np.isfinite(values).all(axis=0)
+            if not works.any():
+                break
+            points, weights = points[:, works], special.softmax((log_weights + likelihood)[works])
+            shares = variance_shares(values[:, works], weights)
+            scores = np.linalg.solve(bulk.roots[0], points - bulk.centres[0][:, None])[self._free]
+            squares = np.linalg.eigvalsh((scores * (shares * weights)[:, None]) @ scores.T)
+            if not stage and squares.max(initial=0) < _HEAVY:
+                break
+            tilted = np.log(weights * (1 + shares.mean(axis=0)) + 1e-300)
+            proposal = Proposal.fit(points, tilted, self._free, _WIDENING, split=False)
+        return proposal
+
+
+def variance_shares(values: Array, weights: Array) -> Array:
+    """`[quantity, atom]`: squared deviations in units of the variance, for the quantities that vary."""
+    squares = np.square(values - (values @ weights)[:, None])
+    variances = squares @ weights
+    varies = variances > 1e-20 * (np.square(values) @ weights)
+    return squares[varies] / variances[varies, None] if varies.any() else np.ones((1, len(weights)))

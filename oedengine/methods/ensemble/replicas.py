@@ -22,20 +22,22 @@ _HOPELESS = 0.3
 
 def inaccuracy(tables: Tables, counts: Array, precisions: bool) -> Inaccuracy:
     study, atoms, targets = tables.study, tables.atoms, tables.targets
-    objective, sampler = study.objective, EnsembleSampler(tables, counts, EstimateOptions(gain=False))
-    if atoms.half.all() or not atoms.half.any():
-        return Inaccuracy(precision=1.0, failure=f"the data leave nearly all the weight on {len(atoms):,} atoms")
-    _, terms, coefficients = sampler.draw(generator_for(study.problem.solver.seed, 104), _GROUPS, _GROUP)
+    objective = study.objective
     splits = [split for split in (atoms.half, atoms.label_half) if split is not None]
+    if any(split.all() or not split.any() for split in splits) or not targets.sd.any():
+        return Inaccuracy(precision=1.0, failure=f"the data leave nearly all the weight on {len(atoms):,} atoms")
+    sampler = EnsembleSampler(tables, counts, EstimateOptions(gain=False, variances=precisions))
+    truths, terms, coefficients = sampler.draw(generator_for(study.problem.solver.seed, 104), _GROUPS, _GROUP)
+    corrections = sampler.corrections(truths, terms) / _GROUP
     information, moments = [], []
     for rows in np.split(np.arange(len(terms)), _GROUPS):
         study.runtime.check()
         logs, frames = sampler.logs(coefficients[rows]), tables.terms.frame[terms[rows]]
         frames = frames if len(targets.values) > 1 else frames[:1]
         if objective.relative_to_prior:
-            information.append(_information(tables, logs, frames).mean(axis=1))
+            information.append(_information(tables, logs, frames) @ corrections[rows])
         if precisions or not objective.relative_to_prior:
-            moments.append([_moments(tables, logs, frames, split) for split in splits])
+            moments.append([_moments(tables, logs, frames, split, corrections[rows]) for split in splits])
     value = error = precision = 0.0
     if moments:
         # Each is `[group, split, figure]`, where the figures are the variances and then any value.
@@ -83,7 +85,7 @@ def _information(tables: Tables, logs: Array, frames: Array) -> Array:
     return np.array([targets.utility(q, frames)[0].value, lost])
 
 
-def _moments(tables: Tables, logs: Array, frames: Array, split: Array) -> list[Array]:
+def _moments(tables: Tables, logs: Array, frames: Array, split: Array, weights: Array) -> list[Array]:
     """Each figure's mean, what pooling the replicas adds to it, and the first replica's less the second's."""
     targets, share = tables.targets, special.expit(_log_odds(logs, split))[:, None]
     halves = (targets.moments(special.softmax(logs[:, side], axis=1), frames, side) for side in (split, ~split))
@@ -96,9 +98,9 @@ def _moments(tables: Tables, logs: Array, frames: Array, split: Array) -> list[A
 
     both, first, second = map(figures, (pooled, first, second))
     # Each replica sees the data as often as its own share of the posterior says.
-    centre, masses = both.mean(axis=0), 2 * share.mean()
+    centre, masses = weights @ both, 2 * weights @ share / weights.sum()
     difference = (first - centre) * share / (masses + 1e-300) - (second - centre) * (1 - share) / (2 - masses + 1e-300)
-    return [centre, (both - (first + second) / 2).mean(axis=0), 2 * difference.mean(axis=0)]
+    return [centre, weights @ (both - (first + second) / 2), 2 * weights @ difference]
 
 
 def _prior_disagreement(tables: Tables, split: Array) -> float:

@@ -13,7 +13,8 @@ from oedengine.methods.ensemble.atoms import Atoms
 from oedengine.methods.ensemble.outcomes import STRATIFIED, Whitened, Whole
 from oedengine.methods.ensemble.rules import shifted_nets
 from oedengine.methods.ensemble.signals import Signals
-from oedengine.methods.ensemble.targets import Targets, Terms
+from oedengine.methods.ensemble.targets import Targets
+from oedengine.methods.ensemble.terms import Terms
 from oedengine.methods.ensemble.weigher import FEWEST_MEMBERS, Groups, Weigher
 from oedengine.runtime import Tally
 from oedengine.study import Study
@@ -22,6 +23,8 @@ from oedengine.study import Study
 _ENTRIES = 2**18
 # Above this sum of squared signal-to-noise ratios, single precision would blur the likelihood.
 _SINGLE_PRECISION = 3e3
+# This measure of the tails is 1.5 for a normal quantity, and passes 4 at a kurtosis of 13.
+_HEAVY = 4.0
 
 
 @dataclass
@@ -32,10 +35,19 @@ class Tables:
     times: Array
     atoms: Atoms
     discrete: Array
-    signals: Signals
     terms: Terms
     targets: Targets
     _squares: dict[Any, tuple[Array, Array]] = field(default_factory=dict)
+
+    @cached_property
+    def tilted(self) -> Array | None:
+        """The atoms' chances of being the truth, if by weight alone a heavy tail would be drawn too rarely."""
+        boost = (1 + self.targets.importance[0]) / 2
+        return self.atoms.weights * boost if self.atoms.weights @ boost**2 > _HEAVY else None
+
+    @cached_property
+    def signals(self) -> Signals:
+        return Signals(self.study, self.atoms, self.times, self.atoms.weights if self.tilted is None else self.tilted)
 
     @cached_property
     def control(self) -> Array:
@@ -55,6 +67,18 @@ class Tables:
         return self._squares[kind]
 
 
+class _Choice:
+    """Draws by weight, or by other `chances`. Evenly spread uniforms give evenly spread places in the order."""
+
+    def __init__(self, weights: Array, chances: Array | None, order: Array) -> None:
+        chances = weights if chances is None else chances
+        self._order, self._cumulative = order, np.cumsum(chances[order])
+        self.corrections = weights / np.maximum(chances, 1e-300) * self._cumulative[-1] / (weights.sum() or 1)
+
+    def __call__(self, uniforms: Array) -> Array:
+        return self._order[np.searchsorted(self._cumulative, uniforms * self._cumulative[-1])]
+
+
 class EnsembleSampler:
     def __init__(self, tables: Tables, counts: Array, options: EstimateOptions) -> None:
         study, signals = tables.study, tables.signals
@@ -64,23 +88,36 @@ class EnsembleSampler:
         whole = options.whole and study.system.sensors.departure and counts.any()
         self._outcomes = (Whole if whole else Whitened)(study.system, signals, tables.times, counts, self._running)
         strength = np.square(signals.basis).sum(axis=0) @ columns
-        self._type = np.float64 if strength > _SINGLE_PRECISION or self._outcomes.direct else np.float32
+        farthest = 0 if tables.tilted is None else strength * np.square(signals.scores).max()
+        double = farthest > 1e3 * _SINGLE_PRECISION or bool(self._outcomes.direct)
+        self._type = np.float64 if strength > _SINGLE_PRECISION or double else np.float32
         self._log_weights = np.log(tables.atoms.weights)
         rows = [self._outcomes.table, self._log_weights[None], np.ones((1, len(tables.atoms)))]
         self._of_all = study.objective.relative_to_prior and tables.targets.labels is None
         offsets = self._log_weights + (tables.control if self._of_all else 0)
         self.table = np.concatenate(rows)
-        self._weigh = Weigher(self.table, offsets, self._type, self._outcomes.direct)
+        # Variances are sampled where they are large, and weighted back.
+        self._tilts = tilt = not study.objective.logarithmic or (options.variances and not options.gain)
+        self._truths = _Choice(tables.atoms.weights, tables.tilted if tilt else None, tables.atoms.order)
+        weights, boost = tables.terms.weights, (0.2 + tables.targets.importance[1])[tables.terms.frame]
+        self._terms = _Choice(weights, weights * boost if tilt else None, np.arange(len(weights)))
+        # The gain of information is a small difference of large squares.
+        double = double or options.published or (options.gain and self._of_all)
+        self._weigh = Weigher(self.table, offsets, self._type, self._outcomes.direct, double)
 
     def draw(self, generator: Generator, replicates: int, group: int) -> tuple[Array, Array, Array]:
         """Each sample's true atom, its term of the objective, and its coefficients against the table."""
         tables = self._tables
         uniforms = shifted_nets(generator, 2 + STRATIFIED, replicates, group)
-        truths = tables.atoms.choose(uniforms[:, 0])
-        terms = tables.terms.choose(uniforms[:, 1 if self._running else -1])
+        truths = self._truths(uniforms[:, 0])
+        terms = self._terms(uniforms[:, 1 if self._running else -1])
         seen = tables.terms.seen[terms] if self._running else None
         data = self._outcomes.coefficients(truths, seen, uniforms[:, 1:-1], generator)
         return truths, terms, self._measured(truths, data)
+
+    def corrections(self, truths: Array, terms: Array) -> Array:
+        """`[sample]`: the weights that make up for how they were drawn."""
+        return self._truths.corrections[truths] * self._terms.corrections[terms]
 
     def _measured(self, truths: Array, data: Array) -> Array:
         """Add the prior, and take off the truth's own log-weight, so that none can overflow."""
@@ -118,7 +155,10 @@ class EnsembleSampler:
         if options.published:
             found["published"] = self._published(q, frames, truths)
         total, tally, by_channel = tables.terms.weights.sum(), {}, tables.study.system.sensors.by_channel
+        corrections = self.corrections(truths, terms)
         for name, values in found.items():
+            if self._tilts:
+                values = (values.T * corrections).T
             if name != "value" and self._running:
                 values = values.reshape(len(values), *self._signals.shape)
                 values = values * (np.arange(values.shape[2]) < tables.terms.seen[terms, None, None])
@@ -126,7 +166,9 @@ class EnsembleSampler:
             rows = (len(means), *self._signals.shape)
             tally[name] = means if name == "value" else by_channel(means.reshape(rows), axis=1)
         if options.variances:
-            variances = self._variances(q, frames, truths, generator)
+            at_end = self._running and tables.study.objective.final
+            corrections = self._truths.corrections[truths] if at_end else corrections
+            variances = self._variances(q, frames, truths, generator) * corrections[:, None]
             tally["variances"] = variances.reshape(len(tally["value"]), group, -1).mean(axis=1)
         return tally
 
@@ -141,7 +183,7 @@ class EnsembleSampler:
 
     @cached_property
     def _scores(self) -> Array:
-        return self._signals.scores.astype(self._type)
+        return self._signals.scores.astype(self._weigh.weights_kind)
 
     @cached_property
     def _groups(self) -> Groups | None:

@@ -10,9 +10,7 @@ import numpy as np
 
 from oedengine.arrays import ROUNDING, Array
 from oedengine.methods.ensemble.atoms import Atoms
-from oedengine.methods.ensemble.posterior import CHUNK
 from oedengine.methods.sampled import generator_for
-from oedengine.results import Notice
 from oedengine.study import Study
 
 _SKETCH = 24  # Random combinations of the signals from which the basis grows at a time.
@@ -21,28 +19,25 @@ _SKETCH = 24  # Random combinations of the signals from which the basis grows at
 class Signals:
     """h[atom, column] = mean + scores @ basis, where a column is a row of the sensors at a time."""
 
-    def __init__(self, study: Study, atoms: Atoms, times: Array) -> None:
+    def __init__(self, study: Study, atoms: Atoms, times: Array, weights: Array) -> None:
+        """Errors are small on average under the `weights`."""
         system = study.system
         self.shape = (len(system.sensors.row_channel), len(times))
         columns = self.shape[0] * self.shape[1]
-        chunk = int(np.clip(2**22 // (len(times) * max(len(system.variables), self.shape[0])), 16, CHUNK))
         self._generator, self.basis = generator_for(0, 103), np.empty((0, columns))
-        self.notices: list[Notice] = []
-        # The heaviest atoms come first, to set the origin and the scale.
-        order, parts = np.argsort(-atoms.weights, kind="stable"), []
-        for first in range(0, len(atoms), chunk):
-            study.runtime.check()
-            z = atoms.z[:, order[first : first + chunk]]
-            paths = study.ode.prior_paths(z, times)
-            self.notices += paths.notices
+        # The first part holds the heaviest atoms, which set the origin and the scale.
+        order, parts = [], list[Array]()
+        for part, paths in atoms.paths(study, times):
+            order.append(part)
             h = system.sensors.whiten(times[:, None], paths.signals(system)).reshape(columns, -1).T
-            if not first:
+            if not parts:
                 self.mean = h[0].copy()
                 tolerance = _tolerance(study, h - self.mean, self.mean)
             parts.append(self._project(h - self.mean, tolerance))
-        scores = np.empty((len(atoms), len(self.basis)))
-        scores[order] = np.concatenate([np.pad(part, ((0, 0), (0, len(self.basis) - part.shape[1]))) for part in parts])
-        self._trim(scores, atoms.weights, tolerance)
+        scores = np.zeros((len(atoms), len(self.basis)))
+        for part, found in zip(order, parts, strict=True):
+            scores[part, : found.shape[1]] = found
+        self._trim(scores, weights, tolerance)
 
     def _project(self, h: Array, tolerance: float) -> Array:
         """The scores of these atoms, after extending the basis until it holds them."""

@@ -1,56 +1,21 @@
-"""The objective on the atoms: the terms of its sum over time, and the wanted quantities at each."""
+"""The objective on the atoms: the wanted quantities at each of its times."""
 
 from functools import cached_property
 
 import numpy as np
 
-from oedengine.arrays import NOTHING, ROUNDING, Array
+from oedengine.arrays import ROUNDING, Array
 from oedengine.errors import ProblemError
 from oedengine.methods.beliefs import moments
 from oedengine.methods.ensemble.atoms import Atoms
 from oedengine.methods.ensemble.focus import Focus, bin_labels
-from oedengine.methods.ensemble.posterior import CHUNK
-from oedengine.methods.steps import timeline
+from oedengine.methods.ensemble.terms import Terms
 from oedengine.objectives.atoms import Utility, deviations
 from oedengine.objectives.base import Scaling
 from oedengine.study import Study
 
-# Steps of the integral over time, where the quantities move.
-_STEPS = 256
 # For up to this many quantities, a table of their products is the quicker way to covariances.
 _FEW_QUANTITIES = 8
-
-
-def quantities_move(study: Study) -> bool:
-    return bool(study.objective.running) and not study.objective.quantities.symbols <= set(study.system.parameters)
-
-
-class Terms:
-    """The objective as Σ weight · u(the law given the first `seen` times, of the quantities in `frame`)."""
-
-    def __init__(self, study: Study, times: Array) -> None:
-        system = study.system
-        self.frame_times, self.frame_early = np.array([system.end]), np.array([False])
-        if not study.objective.running:
-            self.weights, self.seen = np.array([study.objective.final]), np.array([len(times)])
-            self.frame = np.array([0])
-            return
-        moving = quantities_move(study)
-        line = timeline(study, times, np.linspace(study.now, system.end, _STEPS + 1) if moving else NOTHING)
-        self.weights = np.column_stack([line.before, line.after]).ravel()
-        self.seen = np.column_stack([np.searchsorted(times, line.nodes, side) for side in ("left", "right")]).ravel()
-        self.frame = np.zeros(len(self.seen), dtype=int)
-        if moving:
-            jumps = np.flatnonzero((np.abs(system.breaks - line.nodes[:, None]) <= system.slack).any(axis=1))
-            self.frame = np.repeat(np.arange(len(line.nodes)), 2)
-            self.frame[2 * jumps] = len(line.nodes) + np.arange(len(jumps))
-            self.frame_times = np.concatenate([line.nodes, line.nodes[jumps]])
-            self.frame_early = np.arange(len(self.frame_times)) >= len(line.nodes)
-
-    def choose(self, uniforms: Array) -> Array:
-        """Terms drawn by weight: a sample scores one term, so an integral costs no more than a final value."""
-        cumulative = np.cumsum(self.weights)
-        return np.searchsorted(cumulative, uniforms * cumulative[-1])
 
 
 class Targets:
@@ -58,30 +23,30 @@ class Targets:
 
     def __init__(self, study: Study, atoms: Atoms, focus: Focus, terms: Terms) -> None:
         self._study, self._atoms, self._focus = study, atoms, focus
-        self.values = self._evaluate(terms)
+        self._times, function = terms.frame_times, study.objective.quantities
+        self.values = np.empty((len(self._times), len(study.objective.names), len(atoms)))
+        if function.symbols.isdisjoint(study.system.states) and not study.system.runs:
+            self.values[:] = function.finite(self._times[:, None], study.system.begin(atoms.z)[:, None]).swapaxes(0, 1)
+        else:
+            for part, paths in atoms.paths(study, self._times):
+                self.values[:, :, part] = function.finite(self._times[:, None], paths.x).swapaxes(0, 1)
         mean, self.sd = moments(self.values, atoms.weights)
         self.values -= mean[:, :, None]
         self.sd[self.sd <= ROUNDING * np.abs(mean)] = 0
         self.exact_labels = True
-        if not self.sd.any():
+        if not self.sd.any() and (atoms.complete or not study.data):
             raise ProblemError.at("objective.of", "none of these quantities is uncertain, so no reading can help")
-        self._times = terms.frame_times
-        self._used = np.isin(np.arange(len(self.values)), terms.frame[terms.weights > 0])
+        self._shares = np.bincount(terms.frame, terms.weights) / (terms.weights.sum() or 1)
+        self._used = self._shares > 0
 
-    def _evaluate(self, terms: Terms) -> Array:
-        study, z, times = self._study, self._atoms.z, terms.frame_times[~terms.frame_early]
-        function, index = study.objective.quantities, np.searchsorted(times, terms.frame_times[terms.frame_early])
-        values = np.empty((len(terms.frame_times), len(study.objective.names), z.shape[1]))
-        for first in range(0, z.shape[1], CHUNK):
-            part = slice(first, first + CHUNK)
-            if function.symbols.isdisjoint(study.system.states) and not study.system.runs:
-                x = early = np.repeat(study.system.begin(z[:, part])[:, None], len(times), axis=1)
-            else:
-                paths = study.ode.prior_paths(z[:, part], times)
-                x, early = paths.x, (paths.before or paths).x
-            both = np.concatenate([x, early[:, index]], axis=1)
-            values[:, :, part] = function.finite(terms.frame_times[:, None], both).transpose(1, 0, 2)
-        return values
+    @cached_property
+    def importance(self) -> tuple[Array, Array]:
+        """`[atom]` and `[frame]`: how much each adds to the quantities' variances, where the mean is 1."""
+        variances = self._shares @ self.sd**2
+        units = np.divide(1, variances, out=np.zeros_like(variances), where=variances > 0) / max(
+            (variances > 0).sum(), 1
+        )
+        return np.einsum("f,q,fqa,fqa->a", self._shares, units, self.values, self.values), self.sd**2 @ units
 
     @cached_property
     def labels(self) -> Array | None:

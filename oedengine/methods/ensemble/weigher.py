@@ -28,13 +28,18 @@ class Weigher:
     """The log-weights are `coefficients @ table`, whose last two rows hold the prior's log-weights and ones."""
 
     def __init__(
-        self, table: Array, offsets: Array, kind: type, direct: Callable[[Array], Array] | None = None
+        self,
+        table: Array,
+        offsets: Array,
+        kind: type,
+        direct: Callable[[Array], Array] | None = None,
+        double: bool = True,
     ) -> None:
-        """`direct` is as in `Outcomes`, and needs double precision."""
-        self._direct = direct
+        """The product is taken in `kind`, and so is its exponential if `double`. `direct` is as in `Outcomes`."""
+        self._direct, self.weights_kind = direct, kind if double else np.float32
         self._atoms, self._kind = len(offsets), kind
         # Subnormal numbers would slow every later product.
-        self._bound = 60 if kind is np.float32 else 600
+        self._bound = 60 if self.weights_kind is np.float32 else 600
         self._compiled = kind is np.float32 and self._atoms >= _WORTH_A_KERNEL
         if self._compiled:
             from oedengine.methods.ensemble.kernels import tiled
@@ -43,7 +48,7 @@ class Weigher:
             padding = np.r_[np.zeros(len(table) - 2), -1e30, 0][:, None]
             self._table, self._offsets = tiled(table, padding), tiled(offsets[None], 0)
         else:
-            self._table, self._offsets = table.astype(kind), offsets.astype(kind)
+            self._table, self._offsets = table.astype(kind), offsets.astype(self.weights_kind)
 
     def __call__(self, coefficients: Array, keep: bool) -> Weighed:
         coefficients = np.ascontiguousarray(coefficients, dtype=self._kind)
@@ -54,6 +59,7 @@ class Weigher:
         logs = coefficients @ self._table
         if self._direct:
             logs += self._direct(coefficients)
+        logs = logs.astype(self.weights_kind, copy=False)
         weights = np.exp(np.clip(logs, -self._bound, self._bound, out=logs))
         logs -= self._offsets
         return weights, np.vecdot(weights, np.ones_like(self._offsets)).astype(float), np.vecdot(weights, logs)

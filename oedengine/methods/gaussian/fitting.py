@@ -24,6 +24,12 @@ from oedengine.study import Study
 _ANCHORS = 32  # The most times at which a filter finds the mode afresh.
 # A fit ends when its step is below this many sds, or its damping this far above its largest curvature.
 _CONVERGED, _MOST_DAMPING = 1e-5, 1e8
+_MOST_STARTS, _START_SPACING = 12, 0.3  # The spacing is in sds of the prior.
+# Another mode counts if it lies so many sds away, and would add this share to a variance.
+_APART, _MOST_MISSED = 4, 0.05
+MOST_BEND = 0.5
+"""In noise sds: how far readings may leave their tangent, within one sd of the posterior, without a warning."""
+NO_LINEARISATION = 'The method "ensemble" needs no linearisation.'
 
 
 def normal_points(study: Study, dimension: int, count: int) -> Array:
@@ -98,7 +104,7 @@ class Fit:
         self.mode, self.notices = np.zeros(len(self._prior)), list[Notice]()
         if len(entries):
             starts = self._starts()
-            found, residuals, _, deviances = self.descend(starts, np.full(starts.shape[1], len(entries)))
+            found, residuals, slopes, deviances = self.descend(starts, np.full(starts.shape[1], len(entries)))
             best = int(deviances.argmin())
             self.mode, (priors, misfits) = found[:, best], np.split(residuals[best], [len(found)])
             if entries.exact:
@@ -106,9 +112,27 @@ class Fit:
                 misfits = entries.misfits(study, paths)[0]
             fitted = int(self.unknowns.free.sum())
             self.notices = beliefs.misfit_notices(study.system, entries, misfits, priors @ priors, fitted)
+            self.notices += _other_modes(found, deviances, slopes, best) or self._bend(slopes[best])
+
+    def _bend(self, slopes: Array) -> list[Notice]:
+        """Whether a normal law is a poor stand-in for the posterior of parameters that all have priors."""
+        if self._study.system.prior.flat.any() or self._entries.exact:
+            return []
+        _, strengths, directions = np.linalg.svd(slopes, full_matrices=False)
+        steps = (directions.T / strengths)[:, -_MOST_STARTS:]
+        with contextlib.suppress(ProblemError):
+            residuals = self.linearise(self.mode[:, None] + np.hstack([0 * steps[:, :1], steps, -steps]))[0]
+            up, down = np.split(residuals[1:] - residuals[0], 2)
+            if (bend := float(norms(up + down).max()) / 2) > MOST_BEND:
+                message = (
+                    f"Within one sd of the best fit the data bend away from a straight line by {bend:.2g} noise sds, "
+                    f"so its normal law is only a guide. {NO_LINEARISATION}"
+                )
+                return [Notice(code="nonlinear", message=message)]
+        return []
 
     def _starts(self) -> Array:
-        """The centre, and the three of many prior draws that fit best."""
+        """The centre, and those of many prior draws that fit best, each well apart from the better ones."""
         study, centre = self._study, self.mode[:, None]
         if self.unknowns.free.all():
             return centre
@@ -116,7 +140,11 @@ class Fit:
             u = self._prior @ normal_points(study, len(centre), 256)
             paths = study.ode.solve(self.unknowns.begin(u)[0], self._entries.times, tolerance=1e-6)
             misfits = self._entries.misfits(study, paths)
-            return np.hstack([centre, u[:, np.argsort(np.square(misfits).sum(axis=1) + np.square(u).sum(axis=0))[:3]]])
+            ranked, starts = u[:, np.argsort(np.square(misfits).sum(axis=1) + np.square(u).sum(axis=0))], [centre]
+            while ranked.size and len(starts) < _MOST_STARTS:
+                starts.append(ranked[:, :1])
+                ranked = ranked[:, norms(ranked - ranked[:, :1], axis=0) > _START_SPACING]
+            return np.hstack(starts)
         return centre
 
     def linearise(self, u: Array, used: Array | None = None) -> tuple[Array, Array, Array]:
@@ -168,6 +196,23 @@ class Fit:
             triangle = triangular(self.linearise(self.mode[:, None])[1][0][:, varying])
             u[varying] += np.linalg.solve(triangle, normal_points(self._study, len(triangle), count))
         return u
+
+
+def _other_modes(ends: Array, deviances: Array, slopes: Array, best: int) -> list[Notice]:
+    """A warning if the descents from `ends[coordinate, start]` found mass far outside the best one's normal law."""
+    volumes = np.log(np.maximum(np.linalg.svd(slopes, compute_uv=False), 1e-300)).sum(axis=1)
+    logs = -deviances / 2 - volumes
+    distances = norms(slopes[best] @ (ends - ends[:, [best]]), axis=0)
+    masses = np.exp(np.minimum(logs - logs[best], 100)) * (distances > _APART)
+    if not (masses * distances**2 > _MOST_MISSED).any():
+        return []
+    other = int((masses * distances**2).argmax())
+    message = (
+        f"The posterior has several modes: another, {distances[other]:.3g} sds from the best fit, holds about "
+        f"{masses[other] / (1 + masses[other]):.1%} of it. Only the best is used, so the sds are too small. "
+        + NO_LINEARISATION
+    )
+    return [Notice(code="several_modes", message=message)]
 
 
 def belief(study: Study, observations: Sequence[Observation], times: Array) -> Belief:

@@ -90,10 +90,10 @@ class Linearised(GaussianMethod):
         if not counts.any() or (nonlinearity(study) is None and study.system.prior.gaussian):
             return []
         with contextlib.suppress(ProblemError):
-            if (curvature := self.shared.curvature(self.times, counts)) > 0.5:
+            if (curvature := self.shared.curvature(self.times, counts)) > fitting.MOST_BEND:
                 message = (
                     f"Within one sd of the posterior the readings bend away from a straight line by {curvature:.2g} "
-                    'noise sds, so this value is only a guide. The method "ensemble" needs no linearisation.'
+                    f"noise sds, so this value is only a guide. {fitting.NO_LINEARISATION}"
                 )
                 return [Notice(code="nonlinear", message=message)]
         return []

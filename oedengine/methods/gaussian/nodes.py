@@ -5,11 +5,12 @@ from functools import cache
 
 import numpy as np
 
-from oedengine.arrays import Array, merge_times
+from oedengine.arrays import Array, merge_times, nearest
 from oedengine.study import Study
 
 FINEST = 5
 """The last level of the quadrature."""
+_DEEPEST = 12  # Graded panels then reach 6e-8 of a step.
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,10 @@ class Nodes:
 
 
 @cache
-def _rule(level: int, graded: bool) -> tuple[Array, Array]:
-    """Gauss points on [0, 1]. Graded panels shrink towards 0, where a reading has just left a steep rise."""
+def _rule(level: int, depth: int) -> tuple[Array, Array]:
+    """Gauss points on [0, 1]. So many graded panels shrink towards 0, where a steep rise or fall begins."""
     points, weights = np.polynomial.legendre.leggauss(2 + (level + 1) // 2)
-    bounds = np.append(0.0, 0.25 ** np.arange(2 * level * graded, -1, -1))
+    bounds = np.append(0.0, 0.25 ** np.arange(depth, -1, -1))
     halves = np.diff(bounds)[:, None] / 2
     return (bounds[:-1, None] + halves * (points + 1)).ravel(), (halves * weights).ravel()
 
@@ -48,7 +49,7 @@ def place_nodes(study: Study, times: Array, breaks: Array, level: int | None) ->
         bounds = times
     nodes, widths, places = bounds, np.zeros(len(bounds)), np.arange(len(bounds))
     if level is not None and len(bounds) > 1:
-        points, weights = _gauss_points(bounds, level)
+        points, weights = _gauss_points(bounds, level, np.append(study.now, inside))
         order = np.argsort(np.concatenate([bounds, points]), kind="stable")
         nodes, widths = np.concatenate([bounds, points])[order], np.concatenate([widths, weights])[order]
         places = np.flatnonzero(order < len(bounds))
@@ -59,7 +60,7 @@ def place_nodes(study: Study, times: Array, breaks: Array, level: int | None) ->
     return Nodes(nodes, slots, widths)
 
 
-def _gauss_points(bounds: Array, level: int) -> tuple[Array, Array]:
+def _gauss_points(bounds: Array, level: int, breaks: Array) -> tuple[Array, Array]:
     lengths = np.diff(bounds)
     longest = (bounds[-1] - bounds[0]) / (32 << level)
     panels = np.maximum(np.ceil(lengths / longest - 1e-6), 1).astype(int)
@@ -68,8 +69,11 @@ def _gauss_points(bounds: Array, level: int) -> tuple[Array, Array]:
     width = (lengths / panels)[step]
     left = bounds[step] + within * width
     points, weights = [], []
-    for graded in (True, False):
-        chosen, (unit_points, unit_weights) = (within == 0) == graded, _rule(level, graded)
+    depths = np.where(within == 0, 2 * level, 0)
+    # A transient after the start or an input may be over before a rule's first point, and yet be most of the integral.
+    depths[np.searchsorted(step, nearest(bounds[:-1], breaks))] = _DEEPEST * (level > 0)
+    for depth in np.unique(depths).tolist():
+        chosen, (unit_points, unit_weights) = depths == depth, _rule(level, depth)
         points.append((left[chosen, None] + width[chosen, None] * unit_points).ravel())
         weights.append((width[chosen, None] * unit_weights).ravel())
     return np.concatenate(points), np.concatenate(weights)

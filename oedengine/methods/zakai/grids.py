@@ -17,6 +17,8 @@ from oedengine.methods.zakai.stencils import deposit
 
 # Tails are sought this many sds from the mean, on this many bins.
 _FURTHEST, _BINS = 16, 512
+# A cut may take a hundred times as large a share of a long-tailed state's variance as of its mass.
+_VARIANCE_TAIL = 1e-2
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,12 @@ class Grid(Cloud):
         return Cloud(self.frame.points(positions, slices), mass / mass.sum(), slices), matrix
 
 
+def tail_boost(values: Array, mass: Array) -> Array:
+    """`[point]`: how many times its mass a point counts when tails are cut, for its part in these variances."""
+    squares = np.square(values - (values @ mass)[:, None])
+    return (_VARIANCE_TAIL * squares / (squares @ mass + 1e-300)[:, None]).max(axis=0, initial=1)
+
+
 def _each(by_slice: Array, slices: Array) -> Array:
     return by_slice if by_slice.shape[-1] == 1 else np.take(by_slice, slices, axis=-1)
 
@@ -167,19 +175,20 @@ class Moments:
         sd = np.sqrt(np.maximum(self.average(logs * logs) - mean**2, 0))
         return np.exp(mean - (5 * sd + 2 if lognormal else sd / 2))
 
-    def _range(self, row: Array, tail: float) -> tuple[Array, Array]:
+    def _range(self, row: Array, tail: float, weights: Array) -> tuple[Array, Array]:
         """Where each slice's tails begin."""
         width = 2 * _FURTHEST / _BINS
         bins = np.clip(row / width + _BINS / 2, 0, _BINS - 1).astype(int) + _BINS * self.cloud.slices
-        mass = np.bincount(bins, self._weights, _BINS * self.count).reshape(self.count, _BINS).cumsum(axis=1)
+        mass = np.bincount(bins, weights, _BINS * self.count).reshape(self.count, _BINS).cumsum(axis=1)
         low, high = (mass <= tail).sum(axis=1), (mass < mass[:, -1:] - tail).sum(axis=1) + 1
         low, high = np.maximum(low * width - _FURTHEST, row.min()), np.minimum(high * width - _FURTHEST, row.max())
         return np.minimum(low, -1e-3), np.maximum(high, 1e-3)
 
     def frame(self, cells: int, tail: float) -> Frame:
         x, origin, basis = self.cloud.x, self.mean.copy(), self.root.copy()
+        weights = self._weights * tail_boost(x[[self.states[axis] for axis in self.knees]], self.cloud.mass)
         for axis in np.flatnonzero(self.live):
-            low, high = self._range(self.white[axis], tail)
+            low, high = self._range(self.white[axis], tail, weights)
             origin += self.root[:, axis] * low
             basis[:, axis] *= (high - low) / (cells - 1)
         firsts = np.minimum(np.searchsorted(self.cloud.slices, np.arange(self.count)), x.shape[1] - 1)

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse, special
 
 from oedengine.arrays import Array
-from oedengine.methods.zakai.grids import Cloud, Frame, Grid, Moments
+from oedengine.methods.zakai.grids import Cloud, Frame, Grid, Moments, tail_boost
 from oedengine.methods.zakai.shape import grid_shape
 from oedengine.model.sensors import Observation
-from oedengine.problem.distributions import Samples
+from oedengine.problem.distributions import Lognormal, Samples
 from oedengine.study import Study
 
 _MOST_POINTS = 1_000_000
@@ -23,6 +23,7 @@ _FIRST_POINTS = 200_000
 # An sd is about this share of a grid's width.
 _SD = 1 / 9
 _STRAY_MASS = 1e-4  # So little mass may go where the model fails, as far cells do though no real path would.
+_BEYOND = 2.8  # A box ends this many sds past that, which leaves out 0.3% of it.
 
 
 @lru_cache(maxsize=256)
@@ -63,7 +64,10 @@ class Propagator:
         self.study, self.cells, self.shape, self.sde = study, cells, grid_shape(study), study.sde
         self.stepper, self.tail = self.sde.stepper, self.shape.tail
         width = -special.ndtri(self.tail)
-        self.box = np.tile([-width, width], (self.shape.parameters, 1)) if box is None else box
+        # A lognormal's variance lies about twice its log_sd out, in sds of the prior.
+        laws = [study.system.prior.laws[name] for name in self.shape.owners[: self.shape.parameters]]
+        highs = [max(width, 2 * law.spread + _BEYOND) if isinstance(law, Lognormal) else width for law in laws]
+        self.box = np.array([[-width, high] for high in highs]).reshape(-1, 2) if box is None else box
         pairs = [self._axis(coordinate, cells, *ends) for coordinate, ends in enumerate(self.box)]
         self.slices = Slices([axis for axis, _ in pairs], [listed for _, listed in pairs])
         self._count = math.prod(self.slices.shape)
@@ -106,7 +110,11 @@ class Propagator:
 
     def _occupied(self, frame: Frame, mass: Array, time: float) -> Grid:
         """The cells that hold all but a little of the mass."""
-        score = np.abs(mass).reshape(self._count, -1)
+        score = np.abs(mass)
+        if self._skewed:
+            x = frame.points(*frame.unravel(np.arange(len(mass))))
+            score = score * tail_boost(x[[self.shape.states[axis] for axis in self._skewed]], score / score.sum())
+        score = score.reshape(self._count, -1)
         if self.keep_slices:
             score = score / np.maximum(score.sum(axis=1, keepdims=True), 1e-300) / self._count
         ascending = np.sort(score.ravel())

@@ -1,0 +1,89 @@
+"""Heavy tails, several modes, thin ridges and brief transients, each against a closed form or plain quadrature."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+import oedengine
+from oedengine.methods.ensemble.proposals import Proposal
+from tests.engine.helpers import assert_sampled, codes, lognormal, normal, readings, sensor
+from tests.engine.noisy import state
+
+
+def problem(observes, sd, parameters, **keys):
+    return {"time": {"end": 2, "points": 9}, "parameters": parameters, "sensors": {"y": sensor(observes, sd)}} | keys
+
+
+def lognormal_variance(log_variance):
+    return np.exp(log_variance) * np.expm1(log_variance)
+
+
+@pytest.mark.parametrize("others", ["", "ab"])
+@pytest.mark.parametrize("kind", ["variance", "information"])
+def test_a_variance_that_lies_in_the_tail_is_found_before_and_after(kind, others):
+    """A reading of log k leaves a lognormal, whose expected variance is E k² less the mean of its squared mean."""
+    parameters = {"k": lognormal(1, 1.5)} | {name: normal() for name in others}
+    found = oedengine.evaluate(problem("log(k)", 1, parameters, objective={"kind": kind, "of": ["k"]}), readings(1))
+    expected = np.exp(4.5) * -np.expm1(-1 / (1 / 2.25 + 1))
+    assert codes(found) <= {"unidentifiable"}
+    assert found.precision["k"].before == pytest.approx(lognormal_variance(2.25) ** 0.5, rel=0.015)
+    assert found.precision["k"].after == pytest.approx(expected**0.5, rel=0.015)
+
+
+def posterior_sd(values, log_density):
+    weights = special.softmax(log_density)
+    return np.sqrt(weights @ (values - weights @ values) ** 2)
+
+
+@pytest.mark.parametrize("mean", [0.1, 2.5])
+def test_two_sharp_modes_are_both_kept_even_if_one_is_light(mean):
+    squared = problem("a^2", 1e-4, {"a": normal(mean)}, data=[{"time": 1, "value": 2}])
+    found, modes = oedengine.filter(squared), np.array([-1, 1]) * 2**0.5
+    assert codes(found) == set()
+    assert found.sd["a"][-1] == pytest.approx(posterior_sd(modes, -((modes - mean) ** 2) / 2), rel=0.01)
+    assert codes(oedengine.filter(squared | {"solver": {"method": "linearised"}})) == {"several_modes"}
+
+
+def test_a_reading_that_tells_two_modes_apart_gives_their_entropy():
+    sensors = {"y": sensor("a^2", 1e-3), "sign": sensor("a", 0.2)}
+    squared = problem("a", 1, {"a": normal()}, sensors=sensors, data=[{"time": 1, "sensor": "y", "value": 2}])
+    assert_sampled(oedengine.evaluate(squared, readings(2, sensor="sign")), np.log(2))
+
+
+RING = problem("a^2 + b^2", 0.002, {"a": normal(0.5), "b": normal()}, data=[{"time": 1, "value": 1}])
+
+
+def test_a_thin_ring_is_followed():
+    found, angles = oedengine.filter(RING), np.linspace(0, 2 * np.pi, 200, endpoint=False)
+    assert codes(found) == set()
+    for name, values in (("a", np.cos(angles)), ("b", np.sin(angles))):
+        assert found.sd[name][-1] == pytest.approx(posterior_sd(values, 0.5 * np.cos(angles)), rel=0.01)
+    assert codes(oedengine.filter(RING | {"solver": {"method": "linearised"}})) & {"several_modes", "nonlinear"}
+
+
+def test_one_mode_is_linearised_without_a_warning():
+    data = [{"time": time, "value": np.exp(-time)} for time in (0.5, 1, 2)]
+    decay = problem("exp(-k * t)", 0.01, {"k": lognormal()}, data=data, solver={"method": "linearised"})
+    assert codes(oedengine.filter(decay)) == set()
+
+
+def test_a_normal_cloud_gets_one_component():
+    points = np.random.default_rng(0).standard_normal((3, 4000)) * [[1], [1e-3], [5]]
+    assert len(Proposal.fit(points, np.zeros(4000), np.ones(3, dtype=bool))) == 1
+
+
+@pytest.mark.parametrize("rate", [1, 1e5])
+@pytest.mark.parametrize("method", ["kalman", "ensemble"])
+def test_a_running_variance_sees_a_pulse_of_any_length(method, rate):
+    """The pulse is F r t exp(−r t), beside a steady part that would hide its absence."""
+    pulse = f"F * {rate}^1.5 * t * exp(-{rate} * t)"
+    objective = {"kind": "variance", "of": [pulse, "0.1 * F"], "running": 1}
+    brief = problem("F", 1, {"F": normal()}, time={"end": 20}, objective=objective, solver={"method": method})
+    found = oedengine.evaluate(brief, readings(0))
+    assert codes(found) == set()
+    assert_sampled(found, 0.5 * (0.25 + 0.01 * 20))
+
+
+def test_a_grid_reaches_the_tail_that_holds_a_variance():
+    growth = problem("x", 1, {}, states={"x": state(1, 0, "x")}, time={"end": 3, "points": 7})
+    assert oedengine.filter(growth).sd["x"][-1] == pytest.approx(np.expm1(3) ** 0.5, rel=0.01)
