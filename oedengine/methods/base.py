@@ -131,6 +131,8 @@ class Method(ABC):
     """Whether it gives the same value and gain for any stream."""
     shared_class: ClassVar[Any]
     """Is made from the study, to work out and keep what does not depend on the times. `at` hands it on."""
+    linear: ClassVar[bool] = False
+    """Whether it serves only linear Gaussian models, whose paths can be conditioned by regression."""
     needs_warm_start: ClassVar[bool] = False
     """Whether an iteration costs so much that a search should start from the linearised optimum."""
     keeps_resolutions: ClassVar[bool] = True

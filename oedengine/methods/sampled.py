@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.methods.base import Estimate, EstimateOptions, Method
@@ -27,6 +28,19 @@ _LEAST_REPLICATES = 64
 
 def generator_for(seed: int, *stream: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
+
+
+class EvenGenerator(np.random.Generator):
+    """Along their last axis its normals are evenly spaced quantiles, in a random order and in mirrored pairs.
+
+    The percentiles of a few hundred such draws are exact for one unknown, and so is the median of any sum.
+    """
+
+    def standard_normal(self, size: Any = None, *args: Any, **options: Any) -> Any:
+        *rows, draws = np.atleast_1d(size)
+        quantiles = special.ndtri((np.arange(draws // 2) + 0.5) / draws)
+        half = self.permuted(np.tile(quantiles, (*rows, 1)), axis=-1) * self.choice([-1, 1], (*rows, draws // 2))
+        return np.concatenate([half, -half, np.zeros((*rows, draws % 2))], axis=-1)
 
 
 def paired_error(first: Estimate, second: Estimate) -> float:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.sampled import generator_for
 from oedengine.model.ode import TIGHT
 from oedengine.protocols import bands
 from oedengine.protocols.information import Information, Population
@@ -18,8 +17,7 @@ from oedengine.protocols.responses import Response
 from oedengine.protocols.scorer import Appraisal, DesignScorer, merits, promising
 from oedengine.protocols.timing import Timing
 from oedengine.results import Band, Notice
-from oedengine.solving.bands import DRAWS, band_times, bands_of
-from oedengine.solving.scoring import Stream
+from oedengine.solving.bands import DRAWS, band_generator, band_times, bands_of
 
 SEARCH_TOLERANCE = 1e-9
 # How many draws of the priors, values of the covariates and outcomes of the timing a reported value averages over.
@@ -213,12 +211,11 @@ class FisherScorer(DesignScorer):
 
     def bands(self, protocol: Protocol) -> dict[str, Band]:
         study, controls = self.study, self._population.controls[protocol.group]
-        system, generator = study.system, generator_for(study.problem.solver.seed, Stream.BAND)
+        system, generator = study.system, band_generator(study)
         others = len(system.effects.variables) + len(controls.laws)
         draws = DRAWS if system.prior.dimension + others or system.noisy else 1
-        scores = generator.standard_normal((system.prior.dimension + others + 1, -(-draws // 2)))
-        # Mirrored draws keep the median in its place.
-        z, rest = np.split(np.hstack([scores, -scores])[:, :draws], [system.prior.dimension])
+        scores = generator.standard_normal((system.prior.dimension + others + 1, draws))
+        z, rest = np.split(scores, [system.prior.dimension])
         x = bands.subjects(system, controls, protocol.settings, self._population.posterior.moved(z), rest)
         x, times = x[:, np.isfinite(x).all(axis=0) & ~system.inputs.impossible(x)], band_times(system)
         signals = system.sensors.signal(times[:, None], study.ode.solve(x, times, tolerance=1e-6, strict=False).x)

@@ -9,7 +9,6 @@ import numpy as np
 from oedengine.arrays import NOTHING, Array, merge_times, nearest
 from oedengine.designs.design import Design
 from oedengine.methods.base import Estimate, EstimateOptions, Method, Resolution
-from oedengine.methods.sampled import generator_for
 from oedengine.protocols import bands
 from oedengine.protocols.protocol import Change, Protocol, Protocols, changed, resized
 from oedengine.protocols.quantities import Quantities
@@ -17,7 +16,7 @@ from oedengine.protocols.scorer import Appraisal, DesignScorer, promising
 from oedengine.protocols.stacking import stacked
 from oedengine.protocols.timing import Timing
 from oedengine.results import Band
-from oedengine.solving.bands import DRAWS, band_times, bands_of
+from oedengine.solving.bands import DRAWS, band_generator, band_times, bands_of
 from oedengine.solving.scoring import Scorer, Stream
 from oedengine.study import Study
 
@@ -165,7 +164,7 @@ class MethodScorer(DesignScorer):
 
     def bands(self, protocol: Protocol) -> dict[str, Band]:
         method, system = self._stack(_runs([protocol])), self.study.system
-        times, generator = band_times(system), generator_for(self.study.problem.solver.seed, Stream.BAND)
+        times, generator = band_times(system), band_generator(self.study)
         signals = method.system.sensors.signal(times[:, None], method.sample_paths(times, DRAWS, generator).x)
         rows, signals = bands.shown_rows(system, protocol.channels), signals[method.system.sensors.shown]
         return bands_of(times, {system.sensors.labels[row]: signals[row] for row in rows})

@@ -9,7 +9,7 @@ from scipy import special
 from oedengine.arrays import Array, merge_times
 from oedengine.errors import ProblemError
 from oedengine.methods.base import Method
-from oedengine.methods.sampled import generator_for
+from oedengine.methods.sampled import EvenGenerator, generator_for
 from oedengine.model.diffusions import advance
 from oedengine.model.paths import Paths
 from oedengine.model.system import System
@@ -17,7 +17,7 @@ from oedengine.results import Band, Notice
 from oedengine.solving.scoring import Stream
 from oedengine.study import Study
 
-DRAWS, _TIMES, MOST_BANDS = 200, 241, 12
+DRAWS, _TIMES, MOST_BANDS = 400, 241, 12
 # Regression on m numbers narrows a band by about m / (2 draws).
 _DRAWS_A_NUMBER, _MOST_NUMBERS = 10, 500
 _PARTICLES = 4000
@@ -34,6 +34,10 @@ def band_times(system: System) -> Array:
     return np.linspace(system.start, system.end, _TIMES)
 
 
+def band_generator(study: Study) -> np.random.Generator:
+    return EvenGenerator(generator_for(study.problem.solver.seed, Stream.BAND).bit_generator)
+
+
 def bands_of(times: Array, signals: Mapping[str, Array]) -> dict[str, Band]:
     """From `[time, draw]` of each row. Times at which many draws have no value are left out."""
     found = {}
@@ -41,7 +45,7 @@ def bands_of(times: Array, signals: Mapping[str, Array]) -> dict[str, Band]:
         sound = np.isfinite(signal)
         shown = sound.mean(axis=1) >= 0.95
         ordered, counts = np.sort(np.where(sound, signal, np.inf)[shown], axis=1), sound[shown].sum(axis=1)
-        places = np.outer(counts - 1, [0.05, 0.5, 0.95])
+        places = np.maximum(np.outer(counts, [0.05, 0.5, 0.95]) - 0.5, 0).clip(max=counts[:, None] - 1)
         sides = [np.take_along_axis(ordered, side(places).astype(int), axis=1) for side in (np.floor, np.ceil)]
         low, median, high = (sides[0] + (sides[1] - sides[0]) * (places % 1)).T.tolist()
         found[label] = Band(times=times[shown].tolist(), low=low, median=median, high=high)
@@ -58,7 +62,7 @@ def bands(method: Method, weights: Array, fast: Array) -> tuple[dict[str, Band],
     rows, times = sensors.shown[places], merge_times(band_times(system), fast, system.slack)
     if study.data:
         times = merge_times(np.unique([observation.time for observation in study.data]), times, system.slack)
-    generator = generator_for(study.problem.solver.seed, Stream.BAND)
+    generator = band_generator(study)
     random = bool(system.prior.dimension or system.noisy)
     try:
         paths = method.sample_paths(times, DRAWS if random else 1, generator)
@@ -97,7 +101,7 @@ def _given_data(
     if study.runtime.out_of_time:
         return None, None
     try:
-        if method.name == "kalman":
+        if method.linear:
             return _regressed(method, times, rows, generator), "data"
         if study.system.noisy:
             return _filtered(study, times, rows, generator), "earlier data"
@@ -201,7 +205,7 @@ def _moved(
     axes, sizes, _ = np.linalg.svd((z - centre) / np.sqrt(z.shape[1]), full_matrices=False)
     sizes = np.maximum(sizes, 1e-12)[:, None]
     old = axes.T @ (z - centre) / sizes
-    new = np.sqrt(1 - step**2) * old + step * generator.standard_normal(old.shape)
+    new = np.sqrt(1 - step**2) * old + step * generator.normal(size=old.shape)
     trial = z + axes @ (sizes * (new - old))
     trial_fit = likelihood(trial)
     odds = power * (trial_fit - fit) + ((z**2 - trial**2).sum(axis=0) + (new**2 - old**2).sum(axis=0)) / 2

@@ -61,7 +61,7 @@ class _Shared:
 
 
 class Kalman(GaussianMethod):
-    name = "kalman"
+    name, linear = "kalman", True
     shared: _Shared
     shared_class = _Shared
 
