@@ -6,9 +6,12 @@ import time
 import pytest
 
 from oedengine.results import Iterate
+from tests.service.problems import tiny
 from tests.stack import Stack
 from worker.records import Submission, pack_iterates
 from worker.settings import Settings
+from worker.sharing import Helper
+from worker.slices import Slice
 from worker.store import Store
 
 NOTHING = pack_iterates([], 1)
@@ -147,3 +150,32 @@ def test_a_search_goes_through_every_page_once(store, monkeypatch):
 
     assert (found("RARE queued"), found(ids[3]), found("failed")) == ([13, 12, 11, 10, 0], [3], [])
     assert found("") == list(range(14))[::-1]
+
+
+def submit_tiny(store):
+    return store.submit("a", Submission(None, "optimise", json.dumps(tiny()).encode(), b"{}")).id
+
+
+def test_workers_of_two_versions_do_not_undo_each_other_for_ever(bare, store):
+    job_id, makes_way = submit_tiny(store), []
+    for turn in range(3):
+        claim = store.claim("w", str(turn))
+        ours = Slice(store, claim)
+        for _ in range(2):
+            ours.hear(store.beat("w", claim.lease)._replace(waiting=1, urgent=1))
+        makes_way.append(ours._must_make_way(set_up=0, worked=60))
+        store.adopt(claim.lease, "{}")
+        store.save(claim.lease, NOTHING, "{}")
+        store.release(claim.lease)
+        bare.redis.hset(f"oed:job:{job_id}", "engine", "another")
+    assert makes_way == [True, True, False]
+
+
+def test_a_helper_computes_nothing_for_another_version(store, caplog):
+    submit_tiny(store)
+    lease = store.claim("w", "t").lease
+    store.offer(lease, json.dumps({"batch": {}, "start": 0, "stop": 4, "size": 1}))
+    store.collect(lease, 0, 4)
+    Helper(store).run()
+    assert "another version of the engine" in caplog.text
+    assert store.collect(lease, 0, 4)[1] == []
