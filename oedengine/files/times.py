@@ -251,6 +251,10 @@ def _require_agreement(table: Table, column: Column, agrees: bool) -> None:
 def _beside_calendar(table: Table, times: list[float]) -> list[float]:
     """Times that are numbers, with a day, a date or a clock beside them."""
     time, day, dated, clock = table.time, table.one("day"), table.one("date"), table.one("clock")
+    if dated and not (day or clock or seconds_in(table.options.time_unit or time.unit)):
+        calendars = _calendars(_moments(table, dated))
+        _require_agreement(table, dated, any(_keep_order(days, times) for days in calendars))
+        return times
     unit = _unit_seconds(table)
     seconds = [value * unit for value in times]
     if day:
@@ -282,6 +286,12 @@ def _restart_each_day(table: Table, days: list[int], seconds: list[float]) -> bo
     on_a_clock = all(time_of_day(cell) is not None for cell in table.cells(table.time))
     lags = [_DAY * n - value for n, value in zip(days, seconds, strict=True)]
     return on_a_clock or table.time.kind == "unit of time" or max(lags) - min(lags) >= _DAY
+
+
+def _keep_order(days: list[date], times: list[float]) -> bool:
+    """Whether a later date always has a later time, which is all that times without a unit can show."""
+    rows = sorted(zip(days, times, strict=True))
+    return all(first[0] == second[0] or first[1] < second[1] for first, second in pairwise(rows))
 
 
 def _one_start(days: list[date], seconds: list[float]) -> bool:

@@ -176,6 +176,13 @@ def test_days_need_a_unit_of_time(read):
         read("date-and-clock.csv", START, {"sensors": {"conc": {}}})
 
 
+def test_dates_beside_times_without_a_unit_need_only_keep_their_order(read):
+    unitless = {"sensors": {"conc": {}}}
+    assert read(beside("Date", "2026-03-02", "2026-03-02", "2026-04-01"), problem=unitless)[0] == CLEAN
+    with pytest.raises(ProblemError, match='"Date" does not agree'):
+        read(beside("Date", "2026-04-01", "2026-03-02", "2026-04-01"), problem=unitless)
+
+
 def test_what_is_assumed_is_said(read):
     assert "day 1 is taken as the day of time 0" in read("day-and-time.csv")[1]
     assert "day 0 is taken" in read("day,time,conc\n0,2:00,NA\n1,2:00,1")[1]
