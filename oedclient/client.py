@@ -1,5 +1,6 @@
 """Submit jobs, follow them, and fetch their results."""
 
+import base64
 import math
 import os
 import time
@@ -19,7 +20,7 @@ from oedengine.errors import ProblemError
 from oedengine.files.dates import StartLike
 from oedengine.files.documents import as_schedule, read_data
 from oedengine.files.options import TableOptions
-from oedengine.problem.format import Problem, ProblemLike
+from oedengine.problem.format import Names, Problem, ProblemLike
 from oedengine.problem.request import parse_wanted
 from oedengine.problem.schedules import ScheduleLike
 from oedengine.results import Description, Iterate, Result, parse_result
@@ -105,6 +106,21 @@ class Client:
         """What the service understands of a problem, without solving it."""
         response = self._connection.send("POST", "/v1/problems/validate", _body(problem, task, schedule=schedule))
         return Description.model_validate_json(response.content)
+
+    def import_problem(
+        self, path: str | PathLike[str], /, *, unknown: Names = None, observe: Names = None, **keys: Any
+    ) -> dict[str, Any]:
+        """A problem to submit, from an SBML model or a PEtab problem. The keywords are those of `Problem.from_sbml`.
+
+        The service does the reading. It is sent the main file and those that it names, and no others.
+        """
+        from oedengine.files.importing.sources import listed, on_disk, packed
+
+        content, main = packed(on_disk(path))
+        body = {"name": "upload.zip", "base64": base64.b64encode(content).decode(), "main": main, "keys": keys}
+        body |= {"unknown": listed(unknown), "observe": listed(observe)}
+        problem: dict[str, Any] = self._connection.send("POST", "/v1/problems/import", body).json()["problem"]
+        return problem
 
     def job(self, job_id: str) -> "Job":
         response = self._connection.send("GET", _job_path(job_id))

@@ -40,6 +40,28 @@ class TableFile(ProblemFile):
     """When time 0 was, such as "2026-03-02 08:00", for a table of dates or clock times."""
 
 
+class ModelFile(ProblemFile):
+    """An SBML model, or a zip that holds one or a PEtab problem."""
+
+    main: str | None = None
+    """The file to import, if the zip holds several."""
+    unknown: list[str] = []
+    """The parameters to learn."""
+    observe: list[str] = []
+    """What can be read."""
+    keys: dict[str, Any] = {}
+    """Keys of the problem, which replace the imported ones: `parameters` name by name."""
+
+
+class ImportedProblem(Record):
+    problem: dict[str, Any]
+    """Checked, and ready to submit."""
+    text: str
+    """The same as YAML, with comments where you must decide something."""
+    warnings: list[Notice]
+    """What was assumed or left out."""
+
+
 class ParsedTable(Record):
     data: list[dict[str, Any]] | None
     schedule: dict[str, Any] | str | None

@@ -12,11 +12,12 @@ from oedengine.errors import ProblemError
 from oedengine.files.documents import data_in, parse_document, schedule_in
 from oedengine.files.options import TableOptions
 from oedengine.files.text import decode_text
+from oedengine.problem.format import Problem
 from oedengine.problem.request import Request
 from oedengine.problem.shapes import faults_of
 from oedengine.results import parse_result
 from oedengine.run import describe
-from service.bodies import ProblemFile, Replan, TableFile
+from service.bodies import ModelFile, ProblemFile, Replan, TableFile
 from worker.records import Submission
 from worker.settings import Settings
 
@@ -84,6 +85,15 @@ def parse(_: Settings, body: bytes) -> bytes:
     file = _shaped(ProblemFile, body)
     text = decode_text(_content(file), file.name) if file.text is None else file.text
     return _encoded({"problem": parse_document(text, file.name), "text": text})
+
+
+def import_problem(settings: Settings, body: bytes) -> bytes:
+    from oedengine.files.importing.sources import draft_of, in_memory
+
+    file = _shaped(ModelFile, body)
+    draft = draft_of(in_memory(_content(file), file.name, file.main), None, file.unknown, file.observe, file.keys)
+    Problem.model_validate(problem := draft.finished(), limits=settings.limits)
+    return _encoded({"problem": problem, "text": draft.text(), "warnings": draft.notices})
 
 
 def parse_table(_: Settings, body: bytes) -> bytes:

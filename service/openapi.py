@@ -12,7 +12,7 @@ from oedengine import examples
 from oedengine.problem.format import Problem
 from oedengine.problem.request import Task, Wanted
 from oedengine.problem.schedules import ScheduleInput
-from service.bodies import ProblemFile, Replan, TableFile
+from service.bodies import ModelFile, ProblemFile, Replan, TableFile
 from service.errors import MEDIA_TYPE
 from service.guards import HEALTH_PATHS
 
@@ -28,6 +28,11 @@ _REFUSALS = {
     429: "This key has too many unfinished jobs.",
     503: "Redis is away or full, or (for readiness) no worker is alive.",
 }
+_SBML = """<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model id="decay">
+<listOfParameters><parameter id="k" value="0.05"/><parameter id="x" value="1" constant="false"/></listOfParameters>
+<listOfRules><rateRule variable="x"><math xmlns="http://www.w3.org/1998/Math/MathML">
+<apply><times/><cn>-1</cn><ci>k</ci><ci>x</ci></apply></math></rateRule></listOfRules>
+</model></sbml>"""
 _YAML = """time: {end: 6}
 parameters:
   rate: {distribution: normal, mean: 1.6, sd: 0.3}
@@ -51,6 +56,7 @@ def _examples(body: str) -> dict[str, Any]:
         },
         "Replan": {"Plan one more reading": {"data": [reading], "budget": 1}},
         "ProblemFile": {"A YAML file": {"name": "logistic.yaml", "text": _YAML}},
+        "ModelFile": {"An SBML model": {"name": "decay.xml", "text": _SBML, "unknown": ["k"]}},
         "TableFile": {
             "Readings by date": {
                 "text": "date,time,density\n2026-03-02,10:30,0.41\n",
@@ -92,7 +98,9 @@ def _input_schemas() -> dict[str, Any]:
             Field(None, description="Where optimise starts; `schedule` if left out."),
         ),
     )
-    models = [(model, "validation") for model in (job_request, Replan, ProblemFile, TableFile, ErrorDocument)]
+    models = [
+        (model, "validation") for model in (job_request, Replan, ProblemFile, ModelFile, TableFile, ErrorDocument)
+    ]
     return models_json_schema(models, ref_template=_SCHEMAS + "{model}")[1]["$defs"]  # type: ignore[arg-type]
 
 

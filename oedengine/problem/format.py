@@ -155,6 +155,13 @@ class Problem(Shape):
         return cls._imported(path, "SBML", unknown, observe, keys)
 
     @classmethod
+    def from_petab(
+        cls, path: str | PathLike[str], /, *, unknown: Names = None, observe: Names = None, **keys: Any
+    ) -> Self:
+        """Import a PEtab problem from its index, its folder or a zip. The keywords are those of `from_sbml`."""
+        return cls._imported(path, "PEtab", unknown, observe, keys)
+
+    @classmethod
     def _imported(cls, path: str | PathLike[str], form: Literal["SBML", "PEtab"], *choices: Any) -> Self:
         from oedengine.files.importing.sources import draft_of, on_disk
 

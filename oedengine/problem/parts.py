@@ -123,6 +123,32 @@ class Guess(Shape):
         Annotated[Number, Tag("<plain>")] | Annotated[Distribution, Tag("<keyed>")],
         choose(plain_or_keyed, "must be a number or a distribution"),
     ]
+    min: Number | None = None
+    max: Number | None = None
+    """The bounds give the width of a weak prior, which is added only if the readings leave parameters free."""
+    scale: Literal["linear", "log"] = "linear"
+    """On which the bounds' width is measured."""
+    prior: Distribution | None = None
+    """Its precision is added to the readings'."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        low, high = -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
+        if low >= high:
+            raise ValueError(f"min ({low:g}) must be less than max ({high:g})")
+        if not isinstance(self.guess, float):
+            if self.adds_precision or self.scale != "linear":
+                raise ValueError('"min", "max", "scale" and "prior" go with a guess that is a number')
+        elif not low <= self.guess <= high:
+            raise ValueError(f"the guess {self.guess:g} lies outside its bounds, {low:g} and {high:g}")
+        elif self.scale == "log" and (self.guess <= 0 or -math.inf < low <= 0):
+            raise ValueError('on the scale "log", the guess and its "min" must be greater than 0')
+        return self
+
+    @property
+    def adds_precision(self) -> bool:
+        """Whether it has a prior, or bounds that could give it a weak one."""
+        return any(key is not None for key in (self.min, self.max, self.prior))
 
 
 Parameter = Annotated[

@@ -18,7 +18,7 @@ from oedengine.problem.parts import (
     plain_or_keyed,
     plain_or_list,
 )
-from oedengine.problem.shapes import Count, Expression, NonNegative, Number, Positive, Shape, choose, entry
+from oedengine.problem.shapes import Count, Expression, Natural, NonNegative, Number, Positive, Shape, choose, entry
 
 Numbers = Annotated[list[Number], Field(min_length=1)]
 Setting = Annotated[
@@ -188,6 +188,8 @@ class EarlierReading(Outcome):
     time: TimeOrSteady
     """Or "steady", which is held as infinity: the rest that the run reaches after its end."""
     count: Count = 1
+    row: Natural | None = None
+    """A label: its place in the table that it came from, counted from 0."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -6,6 +6,7 @@ from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.model.controls import Controls
 from oedengine.problem.noise import COUNTS
+from oedengine.problem.shapes import path_of
 from oedengine.problem.study_checks import targets_of
 from oedengine.protocols.stacking import has_own_path, needs_typical_run, stacked
 from oedengine.results import Notice
@@ -88,6 +89,10 @@ def choose(study: Study, controls: Sequence[Controls]) -> tuple[Choice, bool]:
     if adds and (asked == "linearised" or (asked == "auto" and guessed)):
         reason = "it was asked for" if asked != "auto" else "a parameter is a guess, without a prior"
         return Choice(linearised, reason, _first_order(study)), True
+    for name, guess in problem.parameters.items():
+        if getattr(guess, "prior", None) and not adds:
+            message = f"cannot be added to the readings if {no_fisher or 'the one subject has process noise'}"
+            raise ProblemError.at(path_of(("parameters", name, "prior")), f"{message}; give it in place of the guess")
     if obstacle and no_fisher:
         message = f'only "linearised" serves a study in which {obstacle}, and it cannot if {no_fisher}'
         raise ProblemError.at("solver.method", f"{message}; do without one of the two")

@@ -9,6 +9,7 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
 from oedengine.model.controls import Controls
+from oedengine.protocols import guesses
 from oedengine.protocols.criterion import Criterion
 from oedengine.protocols.earlier import PastRun, earlier_runs, own_data
 from oedengine.protocols.fisher import fisher, remaining
@@ -40,6 +41,7 @@ class Population:
                 responders[run.ode] = Responder(run.ode, unknowns)
             self.earlier += [(run, responders[run.ode])] if len(run.times) else []
         self.data = own_data(study.ode, controls[0].default)
+        self.free: Array | None = None
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -164,7 +166,9 @@ class Information:
     @cached_property
     def criterion(self) -> Criterion:
         population, study = self.population, self._study
-        known = np.tile(population.unknowns.precision, (self.values.shape[1], 1, 1))
+        known = np.tile(
+            population.unknowns.precision + np.diag(population.unknowns.added), (self.values.shape[1], 1, 1)
+        )
         covariates, weights = covariate_nodes(study, study.system.controls, self._nodes)
         for run, responder in population.earlier:
             drawn = np.isnan(run.settings).any()
@@ -176,9 +180,27 @@ class Information:
         projections = population.quantities.projections(self.values)[:, :, population.unknowns.shared]
         blank = Protocol(0, 1, population.controls[0].default)
         before = self.exactly(blank)[0] if len(population.data.times) else 0 * known
+        if population.unknowns.weak.any() and (free := self._free((known + before).mean(axis=0))).size:
+            known += np.diag(population.unknowns.weak)
+            self.notices.append(guesses.weak_notice(population.unknowns.names, free))
         return Criterion(
             study, population.quantities, projections * self._scales.T[:, None], known, before, self._usual()
         )
+
+    def _free(self, known: Array) -> Array:
+        """The combinations of the unknowns that no plan can pin down, as columns. They are found once for a study."""
+        population, problem = self.population, self._study.problem
+        if population.free is None:
+            free = guesses.free_directions(known, population.unknowns.weak)
+            # A number that is read tells of two combinations at most: through its mean, and through its noise.
+            each = max(sensor.width for sensor in problem.sensors.values()) * (
+                1 + bool(self._responder.roles.noise.size)
+            )
+            if 0 < free.shape[1] <= each * guesses.most_readings(problem) or problem.random_effects:
+                most = self.of(guesses.everything(self._study, population.controls)).sum(axis=0).mean(axis=0)
+                free = guesses.free_directions(known + most, population.unknowns.weak)
+            population.free = free
+        return population.free
 
     def _usual(self) -> Array:
         """`[draw, unknown]`: what one reading tells of each, on average over channels, times and a few settings."""

@@ -21,6 +21,7 @@ def is_whole_study(request: Request, baseline: ScheduleInput | None = None) -> b
     keys = ("earlier", "groups", "resources", "constraints", "total_budget", "timeless")
     return (
         any(getattr(problem, key) for key in keys)
+        or any(isinstance(own, Guess) and own.adds_precision for own in problem.parameters.values())
         or bool(problem.random_effects and not problem.objective.individual)
         or any(not isinstance(control, float) for control in problem.controls.values())
         or not isinstance(getattr(problem.budget, "reach", 0.0), float)

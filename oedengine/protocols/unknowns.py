@@ -8,6 +8,7 @@ from oedengine.methods.gaussian.fitting import normal_points
 from oedengine.model.controls import Controls
 from oedengine.model.prior import quantile
 from oedengine.problem.distributions import Samples
+from oedengine.protocols.guesses import precisions
 from oedengine.study import Study
 
 # Gauss–Hermite nodes beyond this many lie where a normal covariate has no subjects.
@@ -33,6 +34,10 @@ class SharedUnknowns:
         self.precision[np.ix_(proper, proper)] = np.linalg.inv(
             correlation[np.ix_(proper, proper)] + 1e-14 * np.eye(len(proper))
         )
+        self.names = prior.names[:count]
+        own, weak = (values * lengths[:count] ** 2 for values in precisions(study.problem, self.names))
+        self.added, self.weak = own, weak
+        """`[shared]`, likewise: the precision of each guess's own prior, and of the weak one that it may be given."""
         self.drawn = bool(prior.mixing[:count].any())
         """Whether any shared unknown has a distribution."""
 

@@ -10,7 +10,7 @@ from oedengine import examples
 from oedengine.errors import ProblemError
 from oedengine.results import Description
 from service.backend import backend_of
-from service.bodies import Example, Examples, ParsedFile, ParsedTable
+from service.bodies import Example, Examples, ImportedProblem, ParsedFile, ParsedTable
 from service.errors import Refusal
 from service.guards import read_body
 from service.openapi import body_of, refusals
@@ -31,6 +31,15 @@ async def parse_problem(request: Request) -> Response:
     """Turn a JSON, YAML or TOML file into the JSON that the other routes take."""
     parsed = await backend_of(request).sandbox.run("chores.parse", await read_body(request))
     return Response(parsed, media_type="application/json")
+
+
+@router.post(
+    "/problems/import", response_model=ImportedProblem, responses=_BAD_BODY, openapi_extra=body_of("ModelFile")
+)
+async def import_problem(request: Request) -> Response:
+    """Turn an SBML model, or a zip of a PEtab problem, into a problem. No other file is read."""
+    imported = await backend_of(request).sandbox.run("chores.import_problem", await read_body(request))
+    return Response(imported, media_type="application/json")
 
 
 @router.post("/tables/parse", response_model=ParsedTable, responses=_BAD_BODY, openapi_extra=body_of("TableFile"))

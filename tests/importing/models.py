@@ -5,6 +5,7 @@ import numpy as np
 
 import oedengine
 from oedengine import Problem
+from oedengine.files.yaml12 import write_yaml
 
 L3 = '<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"{}>'
 COMP = ' xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
@@ -95,3 +96,16 @@ def paths(folder, parts, of, times=(0, 1, 2), **keys):
     problem = Problem.from_sbml(saved(folder, parts if isinstance(parts, str) else sbml(*parts)), **keys)
     values = oedengine.predict(problem, times=list(times), of=of).values
     return np.array([values[name] for name in of])
+
+
+def petab(folder, model, version, **tables):
+    """Each table is a list of lines, with | between the cells. Returns the index."""
+    saved(folder, sbml(*model))
+    for name, lines in tables.items():
+        saved(folder, "\n".join(lines).replace("|", "\t") + "\n", f"{name}.tsv")
+    files = {f"{name.removesuffix('s')}_files": [f"{name}.tsv"] for name in tables}
+    if version == 1:
+        index = {"parameter_file": files.pop("parameter_files")[0], "problems": [files | {"sbml_files": ["model.xml"]}]}
+    else:
+        index = files | {"model_files": {"m": {"language": "sbml", "location": "model.xml"}}}
+    return saved(folder, write_yaml({"format_version": version if version == 1 else "2.0.0"} | index), "study.yaml")

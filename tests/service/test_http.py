@@ -1,13 +1,17 @@
 """The routes, on a real service."""
 
 import base64
+import io
 import json
 import uuid
+import zipfile
 
 import pytest
 
 import oedengine
 from oedclient import InvalidProblem, JobCancelled, JobFailed, JobTimeout, NotFound
+from oedengine.files.importing.sources import on_disk, packed
+from tests.importing import models
 from tests.service.bad_problems import MISTAKES
 from tests.service.problems import assert_undisturbed, endless, example, lasting, numbers, tiny, under_way
 
@@ -240,6 +244,27 @@ def test_a_file_is_parsed_from_text_or_bytes(service):
         parsed = service.http.post("/v1/problems/parse", json={"name": "a.yaml", **content}).json()
         assert parsed == {"problem": {"name": "Café", "budget": 0.001}, "text": text}
     assert service.http.post("/v1/problems/parse", json={"base64": "?"}).json()["errors"][0]["path"] == "base64"
+
+
+def test_a_model_is_imported_from_what_was_sent_alone(service, tmp_path):
+    tables = {
+        "parameters": ["parameterId|lowerBound|upperBound|nominalValue|estimate", "k|0|9|0.25|true"],
+        "observables": ["observableId|observableFormula|noiseFormula", "a|2 * A|0.1"],
+        "measurements": ["observableId|time|measurement", "a|1|4"],
+    }
+    index = models.petab(tmp_path, models.DECAY, 2, **tables)
+    imported = service.client().import_problem(index, budget=3)
+    assert oedengine.Problem(**imported) == oedengine.Problem.from_petab(index, budget=3)
+    models.saved(tmp_path, "private", "notes.tsv")
+    assert "notes.tsv" not in zipfile.ZipFile(io.BytesIO(packed(on_disk(tmp_path))[0])).namelist()
+    answer = service.http.post(
+        "/v1/problems/import", json={"text": models.sbml(*models.DECAY), "unknown": ["k"]}
+    ).json()
+    assert answer["problem"]["parameters"]["k"] == {"guess": 0.5}
+    assert "# Decide" in answer["text"]
+    for name, words in (("model.xml", "send a zip"), (str(tmp_path / "model.xml"), "outside its folder")):
+        refused = service.http.post("/v1/problems/import", json={"text": index.read_text().replace("model.xml", name)})
+        assert (refused.status_code, words in refused.text) == (422, True)
 
 
 def test_the_examples_are_served(service):

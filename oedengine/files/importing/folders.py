@@ -1,4 +1,4 @@
-"""The files that an import may read: those in one folder, on disk, in a zip, or sent in a request."""
+"""The files that an import may read: those in one folder, on disk or in a zip; or one that was sent alone."""
 
 import io
 import os
@@ -6,7 +6,6 @@ import posixpath
 import re
 import zipfile
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 
@@ -76,18 +75,18 @@ class DiskFolder(Folder):
         return super().beside(name, reference)
 
 
-class SentFolder(Folder):
-    def __init__(self, files: Mapping[str, bytes]) -> None:
-        super().__init__("files")
-        self._files = {posixpath.normpath(name.replace("\\", "/")): content for name, content in files.items()}
+class SentFile(Folder):
+    def __init__(self, content: bytes, name: str) -> None:
+        super().__init__(name)
+        self._content = content
 
     def names(self) -> list[str]:
-        return sorted(self._files)
+        return [self.label]
 
     def _read(self, name: str, most: int) -> bytes:
-        if name not in self._files:
-            raise fault(name, None, "there is no such file among those that were sent")
-        return self._files[name][:most]
+        if name != self.label:
+            raise fault(name, None, f"is needed too; send a zip that holds it and {quote(self.label)}")
+        return self._content[:most]
 
 
 class ZipFolder(Folder):
@@ -142,7 +141,7 @@ def on_disk(path: str | PathLike[str]) -> tuple[Folder, str | None]:
     return _unzipped(DiskFolder(place.parent), place.name)
 
 
-def in_memory(files: Mapping[str, bytes]) -> tuple[Folder, str | None]:
-    """Likewise for one file, one zip, or the files of a folder."""
-    folder = SentFolder(files)
-    return _unzipped(folder, *folder.names()) if len(files) == 1 else (folder, None)
+def in_memory(content: bytes, name: str, main: str | None = None) -> tuple[Folder, str | None]:
+    """Likewise for a file or a zip that was sent. `main` names a file in the zip."""
+    folder, own = _unzipped(SentFile(content, name), name)
+    return folder, own or main
