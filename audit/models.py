@@ -140,6 +140,12 @@ def wave(rng: Generator, T: float, A: float) -> Model:
     return Model(values, "A * exp(-k * t) * cos(w * t)", T * between(rng, 5, 40), [T, 3 * T], states)
 
 
+def tone(rng: Generator, T: float, A: float) -> Model:
+    """Late readings leave several modes."""
+    states = {"x": _state(0, "w * v"), "v": _state("A", "-w * x")}
+    return Model({"A": A, "w": 1 / T}, "A * sin(w * t)", T * between(rng, 8, 30), [T, 8 * T], states)
+
+
 def pulse(rng: Generator, T: float, A: float) -> Model:
     values = {"A": A, "centre": T, "width": T / between(rng, 3, 30)}
     states = {"x": _state(0, "A / width * exp(-((t - centre) / width)**2)")}
@@ -190,7 +196,7 @@ def threshold(rng: Generator, T: float, A: float) -> Model:
 
 
 MODELS: list[Callable[[Generator, float, float], Model]] = [
-    *(decay, plateau, second_order, oral, two_phases, logistic, gompertz, hill, wave, pulse, trend),
+    *(decay, plateau, second_order, oral, two_phases, logistic, gompertz, hill, wave, tone, pulse, trend),
     *(infusion, lagged, doses, threshold),
 ]
 

@@ -37,7 +37,7 @@ class Verdict(Enum):
 
 def scale(kind: str, value: float, quantities: int = 1) -> float:
     """What an error in a value is relative to. An error in a log determinant is already relative."""
-    return {"variance": abs(value), "information": max(abs(value), LEAST_NATS), "logdet": 2.0 * quantities}[kind]
+    return {"information": max(abs(value), LEAST_NATS), "logdet": 2.0 * quantities}.get(kind, abs(value))
 
 
 def trusted(truth: Truth, size: float, tolerance: float = SAMPLED) -> Truth:

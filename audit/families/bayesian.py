@@ -71,7 +71,7 @@ class Study:
 
 
 def draw_study(rng: Generator, unknowns: int | None = None, quietest: float = 0.03) -> Study:
-    """The noise is between `quietest` and twice the signal's spread under the prior."""
+    """The noise is between `quietest`, or a tenth of that for one unknown, and twice the signal's prior spread."""
     model = models.draw_model(rng)
     names = some(rng, model.free, unknowns or pick(rng, [1, 2, 2, 2, 3]))
     priors = {name: models.draw_prior(rng, model.values[name]) for name in names}
@@ -83,6 +83,7 @@ def draw_study(rng: Generator, unknowns: int | None = None, quietest: float = 0.
     low, high = np.quantile(model.signal(values, model.scales), [0.2, 0.8], axis=0)
     if not (spread := (high - low).max() / 2) > 1e-3 * np.abs(high).max():
         raise Unfit
+    quietest /= 10 if len(names) == 1 else 1
     noise = Noise(short(spread * between(rng, quietest, 2)), between(rng, 0.03, 0.15) if rng.random() < 0.15 else 0)
     # The log determinant of a quantity that has few values can be unbounded.
     kind = pick(rng, KINDS if smooth == names else KINDS[:-1])

@@ -115,6 +115,7 @@ def _well_posed(study: Study, times: Any) -> None:
 def value(rng: Generator, trial: Trial) -> None:
     """The value and the precisions of a few readings."""
     study = draw_study(rng)
+    study = replace(study, kind="eigenvalue") if rng.random() < 0.2 else study
     times = study.model.times(rng, len(study.guesses) + pick(rng, [0, 1, 2, 6]))
     _well_posed(study, times)
     if study.near_kinks(np.array(times), 1e-4).any():

@@ -15,6 +15,7 @@ from audit.oracles.outcomes import Noise, Outcomes
 from audit.oracles.priors import normal_points
 from audit.trials import EXACT, Trial, scale, trusted
 
+KINDS = ["information", "variance", "logdet"]
 _shorten = np.vectorize(short)
 
 
@@ -77,7 +78,7 @@ def draw_study(rng: Generator) -> Study:
         raise Unfit
     rows = [np.eye(size)[rng.integers(size)], _shorten(rng.uniform(0.2, 1, size))]
     sensors = {f"y{i}": (row, short(amount * between(rng, 0.003, 3))) for i, row in enumerate(rows)}
-    kind, of = pick(rng, ["information", "variance", "logdet"]), some(rng, range(size), rng.integers(1, size + 1))
+    kind, of = pick(rng, [*KINDS, *KINDS, "eigenvalue"]), some(rng, range(size), rng.integers(1, size + 1))
     return Study(system, short(period * between(rng, 0.3, 4)), sensors, kind, of, rng.random() < 0.3)
 
 
@@ -157,7 +158,7 @@ def diffusion(rng: Generator, trial: Trial) -> None:
         initial = {"distribution": "lognormal", "median": 1, "log_sd": start}
         equation = {"initial": initial, "drift": f"x * ({sigma}**2 / 2 - {rate} * log(x))", "diffusion": f"{sigma} * x"}
     times = sorted(short(end * rng.uniform(0.4, 0.999)) for _ in range(pick(rng, [1, 2])))
-    noise, kind = Noise(short(spread * between(rng, 0.15, 1.5))), pick(rng, ["information", "variance", "logdet"])
+    noise, kind = Noise(short(spread * between(rng, 0.15, 1.5))), pick(rng, KINDS)
     moments = np.array([*times, end])
     stationary = sigma**2 / (2 * rate)
     variances = stationary + (start**2 - stationary) * np.exp(-2 * rate * np.minimum.outer(moments, moments))

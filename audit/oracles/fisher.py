@@ -41,6 +41,8 @@ class Criterion:
     def score(self, covariance: np.ndarray) -> np.ndarray:
         if self.kind == "variance":
             return np.trace(covariance, axis1=-2, axis2=-1)
+        if self.kind == "eigenvalue":
+            return np.linalg.eigvalsh(covariance)[..., -1]
         return np.linalg.slogdet(covariance)[1]
 
     def value(self, rows: np.ndarray) -> float:

@@ -51,6 +51,8 @@ class LinearSystem:
         after = self.filter(readings, time)[1][block]
         if kind == "variance":
             return float(np.trace(after))
+        if kind == "eigenvalue":
+            return float(np.linalg.eigvalsh(after)[-1])
         logdet = np.linalg.slogdet(after)[1]
         return logdet if kind == "logdet" else 0.5 * (np.linalg.slogdet(self.filter([], time)[1][block])[1] - logdet)
 
