@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,6 +15,7 @@ from audit.trials import Verdict
 
 # The audit passes with no silent fault, no refusal, and at least this share right.
 LEAST_RIGHT = 0.98
+_PROGRESS = 50
 
 
 def _arguments() -> argparse.Namespace:
@@ -60,9 +62,12 @@ def main() -> int:
     arguments = _arguments()
     findings = []
     np.set_printoptions(linewidth=1000, precision=6)
-    with threadpool_limits(1):
+    # Ctrl-C ends the audit early, with the counts so far.
+    with threadpool_limits(1), suppress(KeyboardInterrupt):
         for name in arguments.names or names(arguments.seed, arguments.count, arguments.families):
             findings.append(finding := run(name, arguments.limit))
+            if len(findings) % _PROGRESS == 0:
+                print(f"{len(findings)} done", file=sys.stderr, flush=True)
             if arguments.names:
                 _show(finding)
             elif finding.verdict is not Verdict.RIGHT:
@@ -70,7 +75,7 @@ def main() -> int:
     if not arguments.names:
         _report(findings)
     verdicts = [finding.verdict for finding in findings]
-    right = verdicts.count(Verdict.RIGHT) >= LEAST_RIGHT * len(verdicts)
+    right = verdicts.count(Verdict.RIGHT) >= LEAST_RIGHT * (len(arguments.names) or arguments.count)
     return int(not right or Verdict.WRONG in verdicts or Verdict.REFUSED in verdicts)
 
 
