@@ -46,8 +46,16 @@ class Function:
         self._numbers = [node.value if node.is_number else None for node in self._nodes]
         row = {name: position for position, name in enumerate(self.variables)} | {"t": -1}
         self._inputs = [(slot[node], row[node.value]) for node in self._nodes if node.operation == "symbol"]
-        self._steps: list[tuple[int, Callable[..., Any], list[int]]] = [
-            (slot[node], implementation(node), [slot[argument] for argument in node.arguments])
+        last_use = {argument: node for node in self._nodes for argument in node.arguments}
+        last_use |= dict.fromkeys(varying.values(), ZERO)
+        # Each step lets go of what it was the last to use, so that large batches reuse their memory.
+        self._steps: list[tuple[int, Callable[..., Any], list[int], list[int]]] = [
+            (
+                slot[node],
+                implementation(node),
+                [slot[argument] for argument in node.arguments],
+                [slot[argument] for argument in node.arguments if last_use[argument] is node],
+            )
             for node in self._nodes
             if node.arguments
         ]
@@ -62,8 +70,10 @@ class Function:
         for slot, row in self._inputs:
             values[slot] = t if row < 0 else x[row]
         with np.errstate(all="ignore"):
-            for slot, function, arguments in self._steps:
+            for slot, function, arguments, spent in self._steps:
                 values[slot] = function(*[values[argument] for argument in arguments])
+                for argument in spent:
+                    values[argument] = None
         out = np.empty((len(self._constant), *batch))
         if len(self._outputs) < len(out):
             out.T[...] = self._constant

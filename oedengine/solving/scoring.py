@@ -199,8 +199,11 @@ class Scorer:
         return score.model_copy(update=found | {"notices": [*score.notices, Notice(code="singular", message=message)]})
 
     def precision(self, resolution: Resolution, after: Array) -> dict[str, Precision]:
-        method = self.at_resolution(resolution)
         if resolution not in self._prior_variances:
+            method = self.at_resolution(resolution)
+            if not (method.deterministic or self.study.objective.running or self.study.system.noisy):
+                # Without readings no signal matters, and tables of them at all times are costly.
+                method = method.at(method.times[-1:])
             zeros = np.zeros((len(self.study.system.sensors.channels), len(method.times)))
             self._prior_variances[resolution] = self._variances(method, zeros)[0]
         before = self._prior_variances[resolution]

@@ -34,10 +34,11 @@ def inaccuracy(tables: Tables, counts: Array, precisions: bool) -> Inaccuracy:
         study.runtime.check()
         logs, frames = sampler.logs(coefficients[rows]), tables.terms.frame[terms[rows]]
         frames = frames if len(targets.values) > 1 else frames[:1]
+        replicas = [_Replicas(logs, split) for split in splits]
         if objective.relative_to_prior:
-            information.append(_information(tables, logs, frames) @ corrections[rows])
+            information.append(_information(tables, logs, frames, replicas) @ corrections[rows])
         if precisions or not objective.relative_to_prior:
-            moments.append([_moments(tables, logs, frames, split, corrections[rows]) for split in splits])
+            moments.append([_moments(tables, pair, frames, corrections[rows]) for pair in replicas])
     value = error = precision = 0.0
     if moments:
         # Each is `[group, split, figure]`, where the figures are the variances and then any value.
@@ -58,17 +59,29 @@ def _lost(log_odds: Array, dimension: int) -> Array:
     return dimension / 2 * np.log1p(np.tanh(log_odds / 2) * log_odds / (2 * dimension))
 
 
-def _log_odds(logs: Array, split: Array) -> Array:
-    return special.logsumexp(logs[:, split], axis=1) - special.logsumexp(logs[:, ~split], axis=1)
+class _Replicas:
+    """Posteriors `logs[sample, atom]` normalised on each side of a split, and the log of the odds between them."""
+
+    def __init__(self, logs: Array, split: Array) -> None:
+        self.sides, self.laws, masses = (split, ~split), [], []
+        for side in self.sides:
+            law = logs.compress(side, axis=1)
+            top = law.max(axis=1, keepdims=True)
+            # Subnormal numbers would slow every later product.
+            np.exp(np.maximum(np.subtract(law, top, out=law), -600, out=law), out=law)
+            total = law.sum(axis=1, keepdims=True)
+            self.laws.append(np.divide(law, total, out=law))
+            masses.append((top + np.log(total))[:, 0])
+        self.log_odds, self.log_mass = masses[0] - masses[1], np.logaddexp(*masses)
 
 
-def _information(tables: Tables, logs: Array, frames: Array) -> Array:
+def _information(tables: Tables, logs: Array, frames: Array, replicas: list[_Replicas]) -> Array:
     """`[2, sample]`: the information, and how much the atoms leave wrong in it."""
     atoms, targets, dimension = tables.atoms, tables.targets, len(tables.atoms.z)
-    logs = special.log_softmax(logs, axis=1)
+    logs = logs - replicas[0].log_mass[:, None]
     q = np.exp(np.maximum(logs, -600))
     if targets.labels is None:
-        return np.array([np.vecdot(q, logs - np.log(atoms.weights)), _lost(_log_odds(logs, atoms.half), dimension)])
+        return np.array([np.vecdot(q, logs - np.log(atoms.weights)), _lost(replicas[0].log_odds, dimension)])
     labels, size, sides = targets.labels[frames], targets.reference.shape[1], (atoms.half, ~atoms.half)
     first, second = (label_sums(q * side, labels, size) for side in sides)
     priors = [label_sums(np.tile(atoms.weights * side, (len(labels), 1)), labels, size) for side in sides]
@@ -76,7 +89,7 @@ def _information(tables: Tables, logs: Array, frames: Array) -> Array:
     log_odds = both * (np.log(first * priors[1] + 1e-300) - np.log(second * priors[0] + 1e-300))
     lost = np.vecdot(first + second, _lost(log_odds, dimension))
     if atoms.label_half is not None:
-        lost += _lost(_log_odds(logs, atoms.label_half), dimension)
+        lost += _lost(replicas[1].log_odds, dimension)
     if not targets.exact_labels:
         # Bins of width Δ cost a normal law of sd σ about (Δ/σ)²/24 nats a dimension, and Σq² is Δ/(2√π σ).
         count = targets.values.shape[1] if tables.study.system.runs else min(targets.values.shape[1], dimension)
@@ -85,10 +98,10 @@ def _information(tables: Tables, logs: Array, frames: Array) -> Array:
     return np.array([targets.utility(q, frames)[0].value, lost])
 
 
-def _moments(tables: Tables, logs: Array, frames: Array, split: Array, weights: Array) -> list[Array]:
+def _moments(tables: Tables, replicas: _Replicas, frames: Array, weights: Array) -> list[Array]:
     """Each figure's mean, what pooling the replicas adds to it, and the first replica's less the second's."""
-    targets, share = tables.targets, special.expit(_log_odds(logs, split))[:, None]
-    halves = (targets.moments(special.softmax(logs[:, side], axis=1), frames, side) for side in (split, ~split))
+    targets, share = tables.targets, special.expit(replicas.log_odds)[:, None]
+    halves = (targets.moments(law, frames, side) for law, side in zip(replicas.laws, replicas.sides, strict=True))
     (mean, first), (other, second) = halves
     pooled = (first + second) / 2 + (mean - other)[:, None] * (mean - other)[:, :, None] / 4
 

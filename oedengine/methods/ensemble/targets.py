@@ -1,6 +1,6 @@
 """The objective on the atoms: the wanted quantities at each of its times."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Targets:
         mean, self.sd = moments(self.values, atoms.weights)
         self.values -= mean[:, :, None]
         self.sd[self.sd <= ROUNDING * np.abs(mean)] = 0
-        self.exact_labels = True
+        self.exact_labels, self._powers = True, cache(self._first_powers)
         if not self.sd.any() and (atoms.complete or not study.data):
             raise ProblemError.at("objective.of", "none of these quantities is uncertain, so no reading can help")
         self._shares = np.bincount(terms.frame, terms.weights) / (terms.weights.sum() or 1)
@@ -87,8 +87,19 @@ class Targets:
         values, scaling = self._scaled
         return objective.on_atoms(q, values[frames].astype(q.dtype)), scaling.unit, scaling.offsets[frames]
 
+    def _first_powers(self, kind: np.dtype) -> Array:
+        """`[atom, (each quantity in its sds, then its square)]`"""
+        scores = self.values[0] / np.where(self.sd[0] > 0, self.sd[0], 1)[:, None]
+        return np.vstack([scores, scores**2]).T.astype(kind, order="C")
+
     def variances(self, q: Array, frames: Array) -> Array:
         """`[sample, quantity]`"""
+        if len(self.values) == 1:
+            means, squares = np.split((q @ self._powers(q.dtype)).astype(float), 2, axis=1)
+            variances = squares - means**2
+            # The difference serves while rounding leaves it three digits.
+            if (variances > 1e3 * np.finfo(q.dtype).eps * squares)[:, self.sd[0] > 0].all():
+                return variances * self.sd**2
         sd = np.where(self.sd[frames] > 0, self.sd[frames], 1)
         squares = np.square(deviations(q, (self.values[frames] / sd[:, :, None]).astype(q.dtype)))
         return np.vecdot(squares, q[:, None]) * self.sd[frames] ** 2
