@@ -15,6 +15,8 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Plan blood samples: how-to/blood-sampling.md
+      - Plan a week of doses: how-to/weekly-doses.md
+      - Tell two models apart: how-to/epidemic.md
       - Track a noisy system: how-to/tracking.md
       - Use your own simulator: how-to/simulator.md
       - Re-plan from data: how-to/replanning.md
@@ -27,6 +29,7 @@ nav:
       - Problem format: reference/format.md
       - Noise: reference/noise.md
       - Quantities: reference/quantities.md
+      - Rival models: reference/rivals.md
       - Files: reference/files.md
       - SBML and PEtab: reference/import.md
       - Results: reference/results.md

@@ -34,11 +34,12 @@ def _remaining(problem: Problem, fresh: Sequence[Datum], budget: float | None) -
     document, names = problem.document(), ChannelNames(problem)
     used = Counter(names.find(datum, "data") for datum in fresh)
     spent = 0.0
-    for name, sensor in problem.sensors.items():
+    for name, sensor in problem.all_sensors.items():
         counts = [count for channel, count in used.items() if names.sensors[channel] == name]
         spent += 0 if sensor.permanent else sensor.cost * sum(counts)
         if counts and sensor.max_readings is not None:
-            document["sensors"][name]["max_readings"] = max(sensor.max_readings - max(counts), 0)
+            for owner in (document, *document.get("models", {}).values()):
+                owner.get("sensors", {}).get(name, {})["max_readings"] = max(sensor.max_readings - max(counts), 0)
     if (settings := problem.plan_settings) and settings.required:
         taken = Counter((names.find(datum, "data"), datum.time) for datum in fresh)
         due = (
@@ -108,7 +109,7 @@ class Experiment:
     def next_reading(self) -> PlannedReading | None:
         """The first reading of the present plan; None once the budget, the sensors or the time have run out."""
         left = self.budget_left
-        if left is not None and left < min(sensor.cost for sensor in self.problem.sensors.values()) * (1 - 1e-9):
+        if left is not None and left < min(sensor.cost for sensor in self.problem.all_sensors.values()) * (1 - 1e-9):
             return None
         try:
             plan = self.plan().plan

@@ -165,6 +165,14 @@ class Band(Record):
     """What it heeds: all the problem's data, those up to each time, or none."""
     readings: list[tuple[float, float]] = []
     """The time and the value of each reading of this channel in the problem's data."""
+    beyond: list[tuple[float, float]] = []
+    """Likewise the time and the limit of each that lay beyond a limit."""
+    lower_limit: list[float] | None = None
+    upper_limit: list[float] | None = None
+    counts: tuple[list[float], list[float]] | None = None
+    """For a count, the 5% and 95% points of the reading itself. The band is then that of its expected value."""
+    models: dict[str, "Band"] = {}
+    """rival model → its own band."""
 
 
 class ScoredReading(Record):
@@ -286,6 +294,8 @@ class Scored(Outcome):
     """quantity → quantity → that of their estimates, where the method has their covariance."""
     shrinkage: dict[str, float] = {}
     """random effect → the share of its variance that a subject's readings leave, averaged over subjects."""
+    models: dict[str, dict[str, float]] = {}
+    """true model → chosen model → probability, choosing the most probable after the plan, if there is one."""
     protocols: list[ScoredProtocol] = []
     """The design, if this is a whole study. `schedule` then pools all its subjects' readings."""
     total_cost: float | None = None

@@ -22,6 +22,7 @@ from oedengine.methods.sampled import SampledMethod
 from oedengine.plans.rules import Rules
 from oedengine.problem.limits import NO_LIMITS, Limits
 from oedengine.problem.request import Request
+from oedengine.problem.rivals import merged
 from oedengine.problem.schedules import ScheduleInput
 from oedengine.protocols.routing import job_for, under_fixed_conditions
 from oedengine.results import Description, Result
@@ -89,12 +90,13 @@ class Run:
 
     def _solve(self) -> Iterator[Progress]:
         limits = _machine_limits()
-        if job := job_for(self.request, self.runtime, limits, self._baseline):
+        request = _merged(self.request)
+        if job := job_for(request, self.runtime, limits, self._baseline):
             yield Progress("setup")
             self.result = yield from job.run(self._journal, self._seconds)
-            return
-        request = under_fixed_conditions(self.request, limits)
-        yield from self._for_one_subject(request, limits)
+        else:
+            request = under_fixed_conditions(request, limits)
+            yield from self._for_one_subject(request, limits)
         if (request is not self.request or request.problem.objective.individual) and self.result.problem:
             self.result.problem = self.request.problem.document()
 
@@ -112,6 +114,13 @@ class Run:
         except Unusable as error:
             failure = self._journal.open("fallback", str, error.__str__)
         self.result = yield from task(replace(context, choice=fall_back(study, context.choice, failure)))
+
+
+def _merged(request: Request) -> Request:
+    """With its rival models as one problem. `predict` keeps them apart."""
+    if not request.problem.models or request.task == "predict":
+        return request
+    return replace(request, problem=merged(request.problem))
 
 
 def _comparing(baseline: ScheduleInput) -> Callable[[Context], Stage[Any]]:
@@ -152,6 +161,7 @@ def _check(context: Context, limits: Limits) -> int:
 
 def describe(request: Request, limits: Limits | None = None) -> Description:
     """What the engine makes of a request, without solving it. Raises ProblemError if it would refuse it."""
+    request = _merged(request)
     if job := job_for(request, Runtime(), limits or Limits()):
         return job.describe()
     request = under_fixed_conditions(request, limits or Limits())

@@ -17,6 +17,7 @@ from oedengine.problem.format import Problem
 from oedengine.problem.individual import as_individual
 from oedengine.problem.noise import NOISE_ENTRIES
 from oedengine.problem.parts import Quantity
+from oedengine.problem.rivals import merged
 from oedengine.problem.shapes import path_of
 from oedengine.problem.study_checks import check_settings
 from oedengine.runtime import Runtime
@@ -29,7 +30,7 @@ class Study:
         self, problem: Problem, runtime: Runtime | None = None, free: bool = False, now: float | None = None
     ) -> None:
         """`free` is as for `System`. `now` may come before some data, if those are of other runs."""
-        if not problem.sensors:
+        if not (problem := merged(problem)).sensors:
             raise ProblemError.at("sensors", "is required")
         problem = as_individual(problem, free) if problem.objective.individual else problem
         self.problem, self.runtime = problem, runtime or Runtime()

@@ -19,9 +19,11 @@ class TableOptions:
     @classmethod
     def of(cls, problem: Any, start: StartLike | None = None) -> Self:
         """From a problem's keys, which need not have been checked."""
-        sensors = entry(problem, "sensors")
+        rivals = entry(problem, "models")
+        owners = [problem, *(rivals.values() if isinstance(rivals, Mapping) else ())]
+        listed = [own for owner in owners if isinstance(own := entry(owner, "sensors"), Mapping)]
         return cls(
             str(entry(entry(problem, "time"), "unit") or "") or None,
-            list(map(str, sensors)) if isinstance(sensors, Mapping) else (),
+            list(dict.fromkeys(str(name) for own in listed for name in own)),
             None if start is None else Start.of(start),
         )

@@ -54,6 +54,11 @@ class Likelihood(ABC):
             return np.ones(np.shape(t), dtype=bool)
         return reduce(np.logical_or, (np.abs(np.clip(t, *window) - t) <= self._slack for window in windows))
 
+    @property
+    def plain(self) -> "Likelihood":
+        """The law of the signal's rows alone, with typical entries."""
+        return self
+
     def entries(self, signal: Node) -> dict[str, Node]:
         """Those of the law's own numbers that use a variable."""
         return {}

@@ -26,6 +26,10 @@ class Carried(Likelihood):
         self.sensor, self._slack, self.windows = law.sensor, law._slack, law.windows
         self.steady, self.linear = law.steady, law.linear
 
+    @property
+    def plain(self) -> Likelihood:
+        return self._law
+
     def _parts(self, rows: Array) -> Array:
         """`[part, row of the reading, ...]`"""
         width, rest, parts = self.sensor.width, rows.shape[1:], 1 + len(self.names)

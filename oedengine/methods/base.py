@@ -210,6 +210,10 @@ class Method(ABC):
         """The expected covariance of the quantities at the end; None if the method does not keep one."""
         return None
 
+    def choices(self, counts: Array, whole: bool) -> Array:
+        """`[true, chosen]`: how often each rival model would be chosen. Only a method that serves rivals has this."""
+        raise NotImplementedError
+
     def diagnose(self, counts: Array) -> list[Notice]:
         """What these readings cannot tell, in the user's names. Raises ProblemError if the value is unbounded."""
         return []

@@ -14,11 +14,18 @@ from oedengine.model.matrices import square_root
 from oedengine.problem.distributions import Beta, Gamma, Law, Lognormal, Normal, Samples, Uniform
 from oedengine.problem.format import Problem
 from oedengine.problem.parts import Guess
+from oedengine.problem.rivals import GROUP, probabilities
 
 
 def pick(score: Array, size: int) -> Array:
     """Which of `size` equally likely values a standard normal score stands for."""
     return np.minimum((special.ndtr(score) * size).astype(np.intp), size - 1)
+
+
+class Chances(Samples):
+    """One value for each rival model."""
+
+    probabilities: list[float]
 
 
 def quantile(law: Law | float, score: Array) -> Array:
@@ -38,12 +45,16 @@ def quantile(law: Law | float, score: Array) -> Array:
             return unit * (law.scale or 1 / (law.rate or 1))
         case Beta():
             return special.betaincinv(law.a, law.b, special.ndtr(score))
+        case Chances():
+            return np.array(law.values)[np.searchsorted(np.cumsum(law.probabilities[:-1]), special.ndtr(score))]
         case Samples():
             return (np.array(law.values) if law.group else np.sort(law.values))[pick(score, len(law.values))]
     return np.full(score.shape, law)
 
 
 def median(law: Law | float) -> float:
+    if isinstance(law, Chances):
+        return law.values[int(np.argmax(law.probabilities))]
     return float(np.median(law.values) if isinstance(law, Samples) else quantile(law, np.zeros(1))[0])
 
 
@@ -141,6 +152,8 @@ def _laws(problem: Problem) -> dict[str, Law | float]:
     for name, value in problem.parameters.items():
         if isinstance(value, Guess):
             laws[name] = cast(Law | float, value.guess)
+        elif isinstance(value, Samples) and value.group == GROUP and problem.models:
+            laws[name] = Chances(**dict(value), probabilities=probabilities(problem))
         elif isinstance(value, Law):
             laws[name] = value
     laws |= {name: state.initial for name, state in problem.states.items() if isinstance(state.initial, Law)}

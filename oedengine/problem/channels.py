@@ -17,7 +17,7 @@ class ChannelNames:
         self.names: list[str] = []
         self.sensors: list[str] = []
         self.sites: list[dict[str, float] | None] = []
-        for name, sensor in problem.sensors.items():
+        for name, sensor in problem.all_sensors.items():
             for index, site in enumerate(sensor.places or [{}]):
                 self.names.append(f"{name}[{index}]" if site else name)
                 self.sensors.append(name)

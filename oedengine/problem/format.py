@@ -29,7 +29,8 @@ from oedengine.problem.parts import (
     Time,
     plain_or_keyed,
 )
-from oedengine.problem.shapes import Expression, Number, Positive, Shape, choose, faults_of, path_of, rejoined
+from oedengine.problem.rivals import Rival, check_rivals, is_merged
+from oedengine.problem.shapes import Expression, Number, Positive, Shape, choose, entry, faults_of, path_of, rejoined
 from oedengine.problem.subjects import AnyConstraint, AnyControl, Earlier, Group, RandomEffect, Resource
 
 Names = str | Sequence[str] | None
@@ -65,6 +66,8 @@ class Problem(Shape):
     simulations: Simulations | None = None
     sensors: dict[str, Sensor] = {}
     """Every task but predict needs at least one."""
+    models: dict[str, Rival] = {}
+    """name → a rival model. The objective is then by default the information about which is true."""
     resources: dict[str, Resource] = {}
     """name → something that several sensors share."""
     groups: dict[str, Group] = {}
@@ -119,8 +122,13 @@ class Problem(Shape):
         try:
             fill()
         except ValidationError as error:
-            raise ProblemError([*faults_of(error), *check_expressions(data, limits)]) from None
-        if faults := [*check_expressions(self.document(), limits), *check_problem(self, limits)]:
+            # Without its rivals' entries, a problem's expressions may not be complete.
+            others = [] if entry(data, "models") else check_expressions(data, limits)
+            raise ProblemError([*faults_of(error), *others]) from None
+        if self.models and not is_merged(self):
+            if faults := check_rivals(self, limits):
+                raise ProblemError(faults)
+        elif faults := [*check_expressions(self.document(), limits), *check_problem(self, limits)]:
             raise ProblemError(faults)
 
     @classmethod
@@ -178,6 +186,11 @@ class Problem(Shape):
     @property
     def timeless(self) -> bool:
         return isinstance(self.time, NoTime)
+
+    @property
+    def all_sensors(self) -> dict[str, Sensor]:
+        """With those of the first rival model. All rivals agree on their costs and limits."""
+        return self.sensors | next((rival.sensors for rival in self.models.values()), {})
 
     @property
     def all_groups(self) -> dict[str, Group]:

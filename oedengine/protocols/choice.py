@@ -52,6 +52,8 @@ def fisher_obstacle(study: Study) -> str | None:
     system, quantities = study.system, study.objective.quantities
     if system.runs:
         return "the model is given by simulations, which have no derivatives"
+    if study.problem.models:
+        return "the models are rivals, which no straight line joins"
     if study.objective.running:
         return "the objective is a running one"
     if system.noisy and study.problem.has_one_subject and not quantities.symbols.isdisjoint(system.states):

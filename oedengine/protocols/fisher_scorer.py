@@ -218,13 +218,14 @@ class FisherScorer(DesignScorer):
         z, rest = np.split(scores, [system.prior.dimension])
         x = bands.subjects(system, controls, protocol.settings, self._population.posterior.moved(z), rest)
         x, times = x[:, np.isfinite(x).all(axis=0) & ~system.inputs.impossible(x)], band_times(system)
-        signals = system.sensors.signal(times[:, None], study.ode.solve(x, times, tolerance=1e-6, strict=False).x)
+        paths = study.ode.solve(x, times, tolerance=1e-6, strict=False).x
+        signals = system.sensors.signal(times[:, None], paths)
         if system.noisy:
             typical = system.begin_under(system.prior.medians[:, None], controls.typical(protocol.settings)[:, None])
             sd = np.sqrt(np.abs(signal_covariance(study.ode, typical, times, 1e-6)[0].diagonal()))
             signals = signals + sd.reshape(*signals.shape[:2], 1) * rest[-1, : x.shape[1]]
         rows = bands.shown_rows(system, protocol.channels)
-        return bands_of(times, {system.sensors.labels[row]: signals[row] for row in rows})
+        return bands_of(system, times, paths, signals[rows], rows)
 
 
 def _part(pool: Array, size: float) -> Array:

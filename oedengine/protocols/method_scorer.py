@@ -145,6 +145,7 @@ class MethodScorer(DesignScorer):
             discretisation_error=score.discretisation_error,
             before=np.array([math.inf if own.before is None else own.before**2 for own in precision]),
             after=score.variances,
+            models=scorer.choices(planned, score.resolution),
             notices=[*base.system.notices, *score.notices],
         )
         return self._with_timing(appraisal, design, base.at_resolution(score.resolution)) if self._timing else appraisal
@@ -165,9 +166,9 @@ class MethodScorer(DesignScorer):
     def bands(self, protocol: Protocol) -> dict[str, Band]:
         method, system = self._stack(_runs([protocol])), self.study.system
         times, generator = band_times(system), band_generator(self.study)
-        signals = method.system.sensors.signal(times[:, None], method.sample_paths(times, DRAWS, generator).x)
-        rows, signals = bands.shown_rows(system, protocol.channels), signals[method.system.sensors.shown]
-        return bands_of(times, {system.sensors.labels[row]: signals[row] for row in rows})
+        x, sensors = method.sample_paths(times, DRAWS, generator).x, method.system.sensors
+        places = bands.shown_rows(system, protocol.channels)
+        return bands_of(method.system, times, x, sensors.signal(times[:, None], x)[sensors.shown[places]], places)
 
 
 def _runs(design: Protocols) -> tuple[bytes, ...]:

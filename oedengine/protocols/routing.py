@@ -13,6 +13,7 @@ from oedengine.runtime import Runtime
 if TYPE_CHECKING:
     from oedengine.protocols.job import StudyJob
     from oedengine.protocols.predicting import Predictor
+    from oedengine.protocols.rivals import RivalPredictor
 
 
 def is_whole_study(request: Request, baseline: ScheduleInput | None = None) -> bool:
@@ -49,12 +50,13 @@ def _modelled_noise(problem: Problem) -> bool:
 
 def job_for(
     request: Request, runtime: Runtime, limits: Limits, baseline: ScheduleInput | None = None
-) -> "Predictor | StudyJob | None":
+) -> "Predictor | RivalPredictor | StudyJob | None":
     """None if the stages for one subject serve, once `under_fixed_conditions` has been applied."""
     if request.task == "predict":
         from oedengine.protocols.predicting import Predictor
+        from oedengine.protocols.rivals import RivalPredictor
 
-        return Predictor(request, runtime, limits)
+        return (RivalPredictor if request.problem.models else Predictor)(request, runtime, limits)
     if request.task not in ("optimise", "evaluate") or not is_whole_study(request, baseline):
         return None
     from oedengine.protocols.job import StudyJob

@@ -27,6 +27,7 @@ class Appraisal(State):
     after: Stored
     covariance: Stored | None = None
     shrinkage: dict[str, float] = {}
+    models: dict[str, dict[str, float]] = {}
     notices: list[Notice] = []
 
 

@@ -1,6 +1,7 @@
 """What the model predicts that each channel will read, given the readings that have been taken."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
@@ -8,11 +9,15 @@ from scipy import special
 
 from oedengine.arrays import Array, merge_times
 from oedengine.errors import ProblemError
+from oedengine.likelihoods.base import Likelihood, Span
+from oedengine.likelihoods.family import Family
 from oedengine.methods.base import Method
 from oedengine.methods.sampled import EvenGenerator, generator_for
 from oedengine.model.diffusions import advance
 from oedengine.model.paths import Paths
 from oedengine.model.system import System
+from oedengine.problem.noise import COUNTS
+from oedengine.problem.rivals import MODEL
 from oedengine.results import Band, Notice
 from oedengine.solving.scoring import Stream
 from oedengine.study import Study
@@ -20,7 +25,7 @@ from oedengine.study import Study
 DRAWS, _TIMES, MOST_BANDS = 400, 241, 12
 # Regression on m numbers narrows a band by about m / (2 draws).
 _DRAWS_A_NUMBER, _MOST_NUMBERS = 10, 500
-_PARTICLES = 4000
+_PARTICLES, _COUNT_DRAWS = 4000, 100
 # Fewer distinct draws than this leave the 5% points to chance.
 _FEWEST_DRAWS = 40
 _CHAINS, _MOST_STAGES, _MOVES = 400, 40, 5
@@ -38,17 +43,51 @@ def band_generator(study: Study) -> np.random.Generator:
     return EvenGenerator(generator_for(study.problem.solver.seed, Stream.BAND).bit_generator)
 
 
-def bands_of(times: Array, signals: Mapping[str, Array]) -> dict[str, Band]:
-    """From `[time, draw]` of each row. Times at which many draws have no value are left out."""
-    found = {}
-    for label, signal in signals.items():
-        sound = np.isfinite(signal)
-        shown = sound.mean(axis=1) >= 0.95
-        ordered, counts = np.sort(np.where(sound, signal, np.inf)[shown], axis=1), sound[shown].sum(axis=1)
-        places = np.maximum(np.outer(counts, [0.05, 0.5, 0.95]) - 0.5, 0).clip(max=counts[:, None] - 1)
-        sides = [np.take_along_axis(ordered, side(places).astype(int), axis=1) for side in (np.floor, np.ceil)]
-        low, median, high = (sides[0] + (sides[1] - sides[0]) * (places % 1)).T.tolist()
-        found[label] = Band(times=times[shown].tolist(), low=low, median=median, high=high)
+def _band(times: Array, signal: Array) -> tuple[Band, Array]:
+    """From `[time, draw]`, and which times it has. Those at which many draws have no value are left out."""
+    sound = np.isfinite(signal)
+    shown = sound.mean(axis=1) >= 0.95
+    ordered, counts = np.sort(np.where(sound, signal, np.inf)[shown], axis=1), sound[shown].sum(axis=1)
+    places = np.maximum(np.outer(counts, [0.05, 0.5, 0.95]) - 0.5, 0).clip(max=counts[:, None] - 1)
+    sides = [np.take_along_axis(ordered, side(places).astype(int), axis=1) for side in (np.floor, np.ceil)]
+    low, median, high = (sides[0] + (sides[1] - sides[0]) * (places % 1)).T.tolist()
+    return Band(times=times[shown].tolist(), low=low, median=median, high=high), shown
+
+
+def _count_range(law: Likelihood, t: Array, g: Array) -> tuple[list[float], list[float]]:
+    """The 5% and 95% points of a count over the draws `g[1, time, draw]`, by bisection on its mean chance."""
+    assert isinstance(law, Family)
+    levels, top = np.array([0.05, 0.95])[:, None, None], law.centre(t, np.ones(1))
+    low = np.full((2, g.shape[1], 1), -1.0)
+    high = np.ceil(top if law.sensor.noise.distribution == "binomial" else 20 * g.mean(axis=2)[..., None] + 1) + 0 * low
+    # Markov's inequality gave the top. Three digits are more than a figure shows.
+    while (high - low > np.maximum(1, 2e-3 * high)).any():
+        middle = np.maximum(np.floor((low + high) / 2), 0)
+        enough = np.exp(law.log_tails(t, g, Span(middle, middle))[0]).mean(axis=2, keepdims=True) >= levels
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high[0, :, 0].tolist(), high[1, :, 0].tolist()
+
+
+def bands_of(system: System, times: Array, x: Array, signals: Array, places: Array) -> dict[str, Band]:
+    """From `signals[place, time, draw]` of the sensors' labels at these places, and the `x` that gave them."""
+    sensors, found, t = system.sensors, {}, times[:, None]
+    for place, signal in zip(places.tolist(), signals, strict=True):
+        channel = int(sensors.row_channel[sensors.shown[place]])
+        law = sensors.law_at(channel, t, x[:, :, :1]) if system.free else sensors.channels[channel].likelihood.plain
+        centre = law.centre(t, signal[None])[0]
+        band, shown = _band(times, centre)
+        noise = law.sensor.noise
+        for key, limit in zip(("lower_limit", "upper_limit"), law.limits(t), strict=True):
+            if getattr(noise, key) is not None:
+                setattr(band, key, (limit + 0 * signal[None, :, :1])[0, shown, 0].tolist())
+        if noise.distribution in COUNTS:
+            some = np.nan_to_num(signal[None, :, :: 1 + signal.shape[1] // _COUNT_DRAWS], posinf=0).clip(0, 1e15)
+            low, high = (np.array(side)[shown].tolist() for side in _count_range(law, t, some))
+            band.counts = low, high
+        for index, label in enumerate(system.problem.models):
+            if (own := x[system.variables.index(MODEL), 0] == index).any():
+                band.models[label] = _band(times, centre[:, own])[0]
+        found[sensors.labels[place]] = band
     return found
 
 
@@ -65,13 +104,18 @@ def bands(method: Method, weights: Array, fast: Array) -> tuple[dict[str, Band],
     generator = band_generator(study)
     random = bool(system.prior.dimension or system.noisy)
     try:
-        paths = method.sample_paths(times, DRAWS if random else 1, generator)
+        paths = method.sample_paths(times, DRAWS * max(len(study.problem.models), 1) if random else 1, generator)
     except ProblemError as error:
         return {}, [Notice(code="no_prediction", message=f"The model's predictions could not be drawn: {error}")]
-    signals, given = _given_data(method, times, rows, generator) if random and study.data else (None, None)
-    if signals is None:
-        signals, given = _signals(study, paths, rows), None
-    found = bands_of(times, {sensors.labels[place]: signal for place, signal in zip(places, signals, strict=True)})
+    x, signals, given = paths.x, None, None
+    if random and study.data:
+        x, signals, given = _given_data(method, paths, rows, generator)
+    found = bands_of(system, times, x, _signals(study, paths, rows) if signals is None else signals, places)
+    given = None if signals is None else given
+    for observation in study.data:
+        label = sensors.labels[np.searchsorted(sensors.shown, sensors.channels[observation.channel].rows.start)]
+        if (span := observation.span) and label in found and span.low[0] != span.high[0]:
+            found[label].beyond.append((observation.time, float(span.value[0])))
     for place in places:
         found[sensors.labels[place]].given, found[sensors.labels[place]].readings = given, taken[place]
     return found, list(paths.notices)
@@ -94,21 +138,24 @@ def _signals(study: Study, paths: Paths, rows: Array) -> Array:
 
 
 def _given_data(
-    method: Method, times: Array, rows: Array, generator: np.random.Generator
-) -> tuple[Array | None, Given]:
-    """Draws of the signals, `[row, time, draw]`; None if the data are too many or too sharp to draw from."""
-    study = method.study
+    method: Method, prior: Paths, rows: Array, generator: np.random.Generator
+) -> tuple[Array, Array | None, Given]:
+    """Draws of the signals, `[row, time, draw]`; None if the data are too many or too sharp to draw from.
+
+    Before them come their paths, or those of the `prior` where only signals are drawn.
+    """
+    study, times = method.study, prior.times
     if study.runtime.out_of_time:
-        return None, None
-    try:
+        return prior.x, None, None
+    with suppress(ProblemError):  # A rare draw failed.
         if method.linear:
-            return _regressed(method, times, rows, generator), "data"
+            return prior.x, _regressed(method, times, rows, generator), "data"
         if study.system.noisy:
-            return _filtered(study, times, rows, generator), "earlier data"
-        z = _tempered(study, generator)
-        return None if z is None else _signals(study, study.ode.prior_paths(z, times), rows), "data"
-    except ProblemError:  # A rare draw failed.
-        return None, None
+            return prior.x, _filtered(study, times, rows, generator), "earlier data"
+        if (z := _tempered(study, generator)) is not None:
+            paths = study.ode.prior_paths(z, times)
+            return paths.x, _signals(study, paths, rows), "data"
+    return prior.x, None, None
 
 
 def _regressed(method: Method, times: Array, rows: Array, generator: np.random.Generator) -> Array | None:

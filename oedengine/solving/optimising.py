@@ -123,6 +123,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
     comparison, about_yours = yield from _comparison(context, chosen, feasible.budget)
     fields, notices = scored_fields(context, design, score)
     fields["correlation"], strong = _correlation(context, chosen, score)
+    fields["models"] = context.scorer.choices(chosen, score.resolution) if plan else fields["models"]
     notices += strong
     gain = feasible.per_weight(score.gain)
     fields["schedule"].gain = gain.tolist()

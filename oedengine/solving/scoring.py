@@ -148,6 +148,13 @@ class Scorer:
             else 0.0,
         )
 
+    def choices(self, design: Design, resolution: Resolution) -> dict[str, dict[str, float]]:
+        """true model → chosen model → probability; empty without rivals."""
+        if not (labels := list(self.study.problem.models)):
+            return {}
+        table = self.base.at(design.times).at_resolution(resolution).choices(design.counts, design.whole)
+        return {true: dict(zip(labels, row, strict=True)) for true, row in zip(labels, table.tolist(), strict=True)}
+
     def _variances(
         self, method: Method, counts: Array, whole: bool = False, found: Estimate | None = None
     ) -> tuple[Array, list[Notice]]:

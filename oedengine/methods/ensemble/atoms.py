@@ -16,6 +16,7 @@ from oedengine.methods.sampled import generator_for
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
 from oedengine.model.track import Track
+from oedengine.problem.rivals import probabilities
 from oedengine.results import Notice
 from oedengine.study import Study
 
@@ -105,6 +106,9 @@ class AtomPlacer:
         if not self._lists or (self.focus.binned and self._free > 1):
             return rules.replicated(~self.discrete, size, generator), None, None
         parts = [rules.listed(int(count)) for count in self._sizes[self.discrete]]
+        if self._study.problem.models:
+            # The model is the first unknown.
+            parts[0] = rules.weighted(np.array(probabilities(self._study.problem)))
         if self._free:
             parts.append(rules.replicated(np.ones(self._free, bool), max(size // self._values, 2), generator))
         rule = reduce(rules.product, parts)

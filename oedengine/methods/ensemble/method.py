@@ -15,6 +15,7 @@ from oedengine.methods.ensemble.filtering import data_notices, follow
 from oedengine.methods.ensemble.focus import find_focus, quantities_at, quantities_move
 from oedengine.methods.ensemble.reach import Reach
 from oedengine.methods.ensemble.replicas import inaccuracy
+from oedengine.methods.ensemble.rivals import choices
 from oedengine.methods.ensemble.sampler import EnsembleSampler, Tables
 from oedengine.methods.ensemble.targets import Targets
 from oedengine.methods.ensemble.terms import TOLERANCE, Mesh, Terms
@@ -124,15 +125,23 @@ class Ensemble(SampledMethod):
         return [*atoms.notices, *data_notices(study, study.data, atoms.z, atoms.weights, self._placer.discrete)]
 
     def out_of_reach(self, counts: Array, improve: Callable[[Array, Array], Array] | None = None) -> str | None:
-        return self.shared.reach.exceeded(self.times, counts, improve)
+        # No other method serves rivals.
+        return None if self.study.problem.models else self.shared.reach.exceeded(self.times, counts, improve)
 
     def diagnose(self, counts: Array) -> list[Notice]:
         """By the linearised model, since atoms have no notion of direction."""
-        if len(self.system.parameters) > 1 and not self.system.runs and not self.study.runtime.out_of_time:
+        if (
+            len(self.system.parameters) > 1
+            and not (self.system.runs or self.study.problem.models)
+            and not self.study.runtime.out_of_time
+        ):
             # That needs derivatives, which a sound model may lack.
             with suppress(ProblemError):
                 return diagnose(self.study, self.times, counts, unbounded=False)
         return []
+
+    def choices(self, counts: Array, whole: bool) -> Array:
+        return choices(self.tables, counts, whole)
 
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
         return follow(self.study, observations, times)

@@ -81,6 +81,13 @@ def listed(size: int) -> Rule:
     return Rule(special.ndtri((index + 0.5) / size)[None], np.zeros(size), index % 2 == 0)
 
 
+def weighted(chances: Array) -> Rule:
+    """One atom for each of some values that have these chances."""
+    return Rule(
+        special.ndtri(np.cumsum(chances) - chances / 2)[None], np.log(chances), np.arange(len(chances)) % 2 == 0
+    )
+
+
 def product(outer: Rule, inner: Rule) -> Rule:
     """Every pair. The halves are the inner rule's."""
     first, second = np.indices((len(outer.half), len(inner.half))).reshape(2, -1)

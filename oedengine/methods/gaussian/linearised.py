@@ -46,6 +46,8 @@ class Linearised(GaussianMethod):
     def obstacle(cls, study: Study) -> str | None:
         if study.system.runs:
             return "the model is given by simulations, which have no derivatives"
+        if study.problem.models:
+            return "the models are rivals, which no straight line joins"
         quantities = study.objective.quantities
         if any(node.symbols - {"t"} for node in quantities.steps) and not quantities.jacobian.entries:
             return "the quantities in objective.of are flat between jumps, so they have no derivatives"

@@ -1,7 +1,7 @@
 """Each protocol's readings and controls, over the band that the model predicts for its subjects."""
 
 from oedengine.reports.plots import schedules
-from oedengine.reports.plots.style import BLUE, COLOURS, GREY, INK, ORANGE, Panel, Trace, axis, band, label, line
+from oedengine.reports.plots.style import BLUE, COLOURS, ORANGE, Panel, Trace, axis, label, line
 from oedengine.reports.wording import counted
 from oedengine.reports.wording.studies import is_timeless, subjects_in
 from oedengine.results import Optimisation, PlannedReading, Scored
@@ -33,9 +33,8 @@ def _protocols(result: Scored) -> list[Panel]:
     for panel in found:
         panel.wide = len(found) == 1
     if found:
-        varies = any(own.low != own.high for own in result.protocols[0].predicted.values())
-        found[-1].caption = "Dots are the readings. The curve is the reading that the model predicts"
-        found[-1].caption += ", in a band that holds 90% of its predictions." if varies else "."
+        shown = max(result.protocols[0].predicted.values(), key=lambda own: own.low != own.high, default=None)
+        found[-1].caption = f"Dots are the readings. {schedules.about(shown) if shown else ''}"
         if not all(protocol.predicted for protocol in result.protocols):
             found[-1].caption += " Only the first protocols are drawn."
     return found
@@ -45,8 +44,7 @@ def _panel(result: Scored, number: int, name: str) -> Panel:
     protocol, traces = result.protocols[number], list[Trace]()
     curve = protocol.predicted.get(name) or protocol.predicted.get(f"{name}.0")
     if curve:
-        traces += [band(curve.times, curve.low, curve.high, name, GREY, showlegend=False)]
-        traces += [line(curve.times, curve.median, "Model", INK, 1.5)]
+        traces += schedules.curves(curve, name, "Model")
     times = [*(curve.times if curve else []), *result.schedule.times]
     stepped = {key: value for key, value in protocol.controls.items() if isinstance(value, list)}
     for (key, values), colour in zip(stepped.items(), _CONTROL_COLOURS, strict=False):

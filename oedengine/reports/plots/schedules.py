@@ -2,11 +2,12 @@
 
 import statistics
 from bisect import bisect_left
-from itertools import pairwise
+from itertools import cycle, pairwise
 from typing import Any
 
 from oedengine.reports.plots.style import (
     BLUE,
+    COLOURS,
     GREY,
     INK,
     ORANGE,
@@ -22,6 +23,7 @@ from oedengine.reports.plots.style import (
 from oedengine.results import Band, Evaluation, Optimisation, PlannedReading, Schedule, Scored
 
 _MOST_BARS = 600
+_RIVAL_COLOURS = [colour for colour in COLOURS if colour not in (BLUE, ORANGE)]
 _GIVEN = {
     "data": " They heed your readings.",
     "earlier data": " They heed your readings up to each time.",
@@ -90,6 +92,8 @@ def _at(prediction: Band, time: float) -> float:
 
 
 def plan_marks(readings: list[PlannedReading], curve: Band | None) -> Trace:
+    # Between rivals, the marks sit on the first one's curve.
+    curve = next(iter(curve.models.values()), curve) if curve else None
     heights = [_at(curve, reading.time) if curve else 0.0 for reading in readings]
     rising = [curve and _at(curve, r.window[1]) > _at(curve, r.window[0]) for r in readings]
     windows = {
@@ -116,6 +120,35 @@ def plan_marks(readings: list[PlannedReading], curve: Band | None) -> Trace:
     }
 
 
+def curves(predicted: Band, key: str, name: str, dash: str = "solid", **options: Any) -> list[Trace]:
+    """A channel's prediction, or each rival's, with the range of its counts and with its limits."""
+    times, traces = predicted.times, []
+    if predicted.counts:
+        traces.append(band(times, *predicted.counts, "90% of counts", GREY, **options) | {"opacity": 0.6})
+    rivals = zip(predicted.models.items(), cycle(_RIVAL_COLOURS))
+    for (title, own), colour in list(rivals) or [((name, predicted), INK)]:
+        traces.append(
+            band(own.times, own.low, own.high, key, GREY if colour == INK else colour, showlegend=False, **options)
+        )
+        traces.append(line(own.times, own.median, title, colour, 1.5, dash, **options))
+    for title, limit in (("Lower limit", predicted.lower_limit), ("Upper limit", predicted.upper_limit)):
+        traces += [line(times, limit, title, INK, 1, "dot", **options)] if limit else []
+    return traces
+
+
+def about(predicted: Band) -> str:
+    """What `curves` shows, as sentences."""
+    what = "the count that {} expects" if predicted.counts else "the reading that {} predicts"
+    text = (
+        f"Each curve is {what.format('one model')}" if predicted.models else f"The curve is {what.format('the model')}"
+    )
+    text += ", in a band that holds 90% of its predictions." if predicted.low != predicted.high else "."
+    text += " The lightest band holds 90% of the counts themselves." * bool(predicted.counts)
+    return text + " Beyond a dotted limit, a reading has no value." * bool(
+        predicted.lower_limit or predicted.upper_limit
+    )
+
+
 def _taken(readings: list[tuple[float, float]]) -> Trace:
     return {
         "type": "scatter",
@@ -135,18 +168,16 @@ def channel(result: Scored, row: int, explain: bool) -> Panel:
     # The bars take the first axis, which is drawn first, so that the curves and the plan lie on top.
     traces = [bars(schedule.times, schedule.weights[row], "Schedule", BLUE)]
     for (key, predicted), dash in zip(predictions.items(), ("solid", "dash", "dot"), strict=False):
-        traces += [
-            band(predicted.times, predicted.low, predicted.high, key, GREY, yaxis="y2", showlegend=False),
-            line(predicted.times, predicted.median, "Model" if key == name else key, INK, 1.5, dash, yaxis="y2"),
-            *([_taken(predicted.readings)] if predicted.readings else []),
-        ]
+        traces += curves(predicted, key, "Model" if key == name else key, dash, yaxis="y2")
+        traces += [_taken(predicted.readings)] if predicted.readings else []
+        hollow = {"name": "Beyond a limit", "marker": {"color": INK, "symbol": "diamond-open", "size": 8}}
+        traces += [_taken(predicted.beyond) | hollow] if predicted.beyond else []
     first = next(iter(predictions.values()), None)
     if readings := [reading for reading in planned(result) if reading.sensor == name]:
         traces.append(plan_marks(readings, first) | ({"yaxis": "y2"} if first else {}))
     caption = "Bars show how the schedule spends the budget."
     if first:
-        caption += " The curve is the reading that the model predicts"
-        caption += ", in a band that holds 90% of its predictions." if first.low != first.high else "."
+        caption += f" {about(first)}"
         if first.low != first.high and any(band.readings for band in result.predicted.values()):
             caption += _GIVEN[first.given]
     if planned(result):

@@ -22,8 +22,13 @@ def answer_tables(result: Outcome) -> list[Table]:
 def worth_tables(result: Outcome) -> list[Table]:
     """What it buys, and its score."""
     if study := as_study(result):
-        return _filled(studies.precision_table(study), studies.shrinkage_table(study), studies.score_table(study))
-    return _filled(tables.precision_table(result), tables.score_table(result))
+        return _filled(
+            studies.precision_table(study),
+            studies.shrinkage_table(study),
+            tables.models_table(study),
+            studies.score_table(study),
+        )
+    return _filled(tables.precision_table(result), tables.models_table(result), tables.score_table(result))
 
 
 def findings(result: Outcome) -> list[str]:

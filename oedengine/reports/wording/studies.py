@@ -136,7 +136,7 @@ def _readings(result: Scored) -> Table | None:
 
 
 def precision_table(result: Scored) -> Table:
-    found = result.precision
+    found = {name: own for name, own in result.precision.items() if not (result.models and name == "model")}
     columns = {
         "Quantity": list(found),
         "Expected value": ["" if own.estimate is None else f"{own.estimate:z.4g}" for own in found.values()],

@@ -154,6 +154,16 @@ def precision_table(result: Outcome) -> Table | None:
     return Table("What it buys", header, [row[:width] for row in rows], (0,))
 
 
+def models_table(result: Outcome) -> Table | None:
+    if not isinstance(result, Scored) or not result.models:
+        return None
+    rows = [[true, *(f"{chance:.0%}" for chance in row.values())] for true, row in result.models.items()]
+    note = "How often each model would be the most probable one after the readings."
+    return Table(
+        "Which model would be chosen", ["True model", *(f"{own} chosen" for own in result.models)], rows, (0,), note
+    )
+
+
 def score_table(result: Outcome) -> Table | None:
     if not isinstance(result, Scored):
         return None

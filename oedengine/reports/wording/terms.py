@@ -74,7 +74,9 @@ def cut_short(result: Optimisation) -> bool:
 def precision_of(result: Scored) -> dict[str, Precision]:
     """The plan's, since that is what will be carried out; or else the schedule's."""
     plan = result.plan if isinstance(result, Optimisation) else None
-    return plan.precision if plan and plan.precision else result.precision
+    found = plan.precision if plan and plan.precision else result.precision
+    # The sd of a model's number means nothing to a reader.
+    return {name: own for name, own in found.items() if not (result.models and name == "model")}
 
 
 def objective_name(result: Scored) -> str:

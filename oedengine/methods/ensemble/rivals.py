@@ -1,0 +1,31 @@
+"""How often each rival model would be chosen, if each in turn were true."""
+
+import numpy as np
+
+from oedengine.arrays import Array
+from oedengine.methods.base import EstimateOptions
+from oedengine.methods.ensemble.sampler import EnsembleSampler, Tables
+from oedengine.methods.sampled import generator_for
+from oedengine.problem.rivals import MODEL
+
+_GROUP, _MOST_SAMPLES, _FEWEST_SAMPLES, _MOST_ENTRIES = 64, 2**14, 2**11, 2**27
+_TIE = 1e-3  # Models whose probabilities are this close are chosen equally often.
+
+
+def choices(tables: Tables, counts: Array, whole: bool) -> Array:
+    """`[true, chosen]`. Each simulated study counts for every rival, by the posterior probability of that rival."""
+    study, atoms = tables.study, tables.atoms
+    prior, size = study.system.prior, len(study.problem.models)
+    members = (prior.draw(atoms.z)[prior.names.index(MODEL)][:, None] == np.arange(size)).astype(float)
+    sampler = EnsembleSampler(tables, counts, EstimateOptions(gain=False, whole=whole))
+    samples = np.clip(_MOST_ENTRIES // len(atoms), _FEWEST_SAMPLES, _MOST_SAMPLES)
+    table, step = np.zeros((size, size)), int(np.clip(2**20 // len(atoms) // _GROUP, 1, 16))
+    for block in range(1 if study.runtime.out_of_time else samples // (step * _GROUP)):
+        study.runtime.check()
+        generator = generator_for(study.problem.solver.seed, 109, block)
+        truths, terms, coefficients = sampler.draw(generator, step, _GROUP)
+        posterior = sampler.posteriors(coefficients) @ members
+        chosen = posterior >= posterior.max(axis=1, keepdims=True) - _TIE
+        weighted = posterior * sampler.corrections(truths, terms)[:, None]
+        table += weighted.T @ (chosen / chosen.sum(axis=1, keepdims=True))
+    return table / np.maximum(table.sum(axis=1, keepdims=True), 1e-300)
