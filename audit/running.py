@@ -38,7 +38,7 @@ class Finding:
 
 def names(seed: int, count: int, families: Sequence[str] = ()) -> Iterator[str]:
     """`family:seed:number`, with the families mixed in their shares. A name alone fixes its problem."""
-    shares = {family: FAMILIES[family][1] for family in families or FAMILIES}
+    shares = {family: FAMILIES[family][1] or 1 for family in families or FAMILIES if families or FAMILIES[family][1]}
     taken: Counter[str] = Counter()
     for _ in range(count):
         family = min(shares, key=lambda name: (taken[name] + 0.5) / shares[name])

@@ -14,6 +14,7 @@ BENCHMARKS = {
     "solver": "roadrunner",
     "release": None,
     "ensemble": "pyro",
+    "counts": None,
     "kalman": "jax",
     "zakai": "jax",
     "compartment": "cvxpy",

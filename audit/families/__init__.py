@@ -1,9 +1,9 @@
 """The kinds of problem. To add one, write a `Family` and give it a line here."""
 
-from audit.families import bayesian, classical, invariants, noisy
+from audit.families import bayesian, classical, invariants, noisy, readings
 from audit.trials import Family
 
-# name → the family, and its share of every hundred problems.
+# name → the family, and its share of every hundred problems. One without a share runs when it is named.
 FAMILIES: dict[str, tuple[Family, int]] = {
     "value": (bayesian.value, 20),
     "subset": (bayesian.subset, 4),
@@ -23,4 +23,8 @@ FAMILIES: dict[str, tuple[Family, int]] = {
     "order": (invariants.order, 2),
     "one-more": (invariants.one_more, 3),
     "random-plans": (invariants.random_plans, 3),
+    "law-value": (readings.law_value, 0),
+    "law-local": (readings.law_local, 0),
+    "path": (readings.path, 0),
+    "rivals": (readings.rivals, 0),
 }

@@ -59,7 +59,7 @@ def test_data_are_filtered_by_their_own_law(name, outcome, method):
     assert "unexplained_data" not in codes(found)
 
 
-@pytest.mark.parametrize("method", ["ensemble", "zakai", "particle", "linearised"])
+@pytest.mark.parametrize("method", ["ensemble", "zakai", "particle"])
 @pytest.mark.parametrize("name", ["poisson", "limited", "of the state"])
 def test_a_simulation_finds_its_own_truth(name, method):
     for design in (readings(0, count=4), "uniform"):
@@ -67,6 +67,17 @@ def test_a_simulation_finds_its_own_truth(name, method):
         assert abs(found.mean["x"][-1] - found.signal["x"][-1]) < 4 * found.sd["x"][-1]
         assert list(found.observations) == ["y"]
         assert "unexplained_data" not in codes(found)
+
+
+@pytest.mark.parametrize(("name", "outcome"), [("poisson", {"value": 6}), ("limited", {"below": 2.2})])
+def test_the_extended_filter_finds_the_mode(name, outcome):
+    problem = hidden(name, "linearised") | {"states": {"x": state(normal(3, 0.5), 0, 1e-3)}}
+    x = np.linspace(1, 5, 40_001)
+    seen = stats.poisson(x).pmf(6) if name == "poisson" else stats.norm(x, np.hypot(0.1, 0.15 * x)).cdf(2.2)
+    found = oedengine.filter(problem | {"data": [{"time": 0, **outcome}]})
+    assert found.mean["x"][0] == pytest.approx(x[np.argmax(seen * stats.norm(3, 0.5).pdf(x))], abs=1e-3)
+    with pytest.raises(oedengine.ProblemError, match="cannot filter readings whose noise is unknown"):
+        oedengine.filter(hidden("of the state", "linearised") | {"data": [{"time": 0, "value": 2}]})
 
 
 def test_guesses_are_fitted_by_the_exact_likelihood():

@@ -31,6 +31,9 @@ class ExtendedFilter:
     def __init__(self, study: Study, entries: Entries, times: Array, widths: Array, spread_guesses: bool) -> None:
         """`widths` are those of `Linearisation.guess_widths`."""
         system = study.system
+        if any(system.sensors.channels[own].likelihood.modelled for own in system.sensors.row_channel[entries.row]):
+            message = 'with process noise, "linearised" cannot filter readings whose noise is unknown'
+            raise ProblemError.at("solver.method", f'{message}; give priors, and use "zakai" or "particle"')
         self._study, self._entries, self._states = study, entries, len(system.states)
         self.unknowns = unknowns = Unknowns(study, spread_guesses)
         x, tangents = unknowns.begin(np.zeros((len(unknowns.mixing), 1)))
@@ -121,15 +124,10 @@ class ExtendedFilter:
         move, share = np.zeros(size), 1.0
         misfit, sensor, cost = linearise(move)
         sign = np.sign(misfit)
-        # The rows of a reading with unknown noise share one deviance, so each takes only its own step.
-        single = exact is not None and sensors.channels[exact[1].channel].likelihood.modelled
         for _ in range(30):
             seen = sensor @ self.roots[0]
             step = seen * (misfit + seen @ move) / (1 + seen @ seen) - move
             if share**2 * (step @ step + (seen @ step) ** 2) < _CONVERGED:
-                break
-            if single:
-                move = step
                 break
             trial, share = move + share * step, share / 2
             with contextlib.suppress(ProblemError):
