@@ -17,6 +17,8 @@ nav:
       - Plan blood samples: how-to/blood-sampling.md
       - Plan a week of doses: how-to/weekly-doses.md
       - Tell two models apart: how-to/epidemic.md
+      - Design a population study: how-to/population.md
+      - Choose a reactor's feed: how-to/feed.md
       - Track a noisy system: how-to/tracking.md
       - Use your own simulator: how-to/simulator.md
       - Re-plan from data: how-to/replanning.md
@@ -30,6 +32,7 @@ nav:
       - Noise: reference/noise.md
       - Quantities: reference/quantities.md
       - Rival models: reference/rivals.md
+      - Whole studies: reference/studies.md
       - Files: reference/files.md
       - SBML and PEtab: reference/import.md
       - Results: reference/results.md
@@ -48,6 +51,7 @@ nav:
       - Solving the equations: methods/solver.md
       - Optimisers: methods/optimisers.md
       - Plans: methods/plans.md
+      - Designing studies: methods/studies.md
       - The audit: methods/audit.md
       - Corrections to the paper: methods/corrections.md
   - Internals:

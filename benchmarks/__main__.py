@@ -19,6 +19,7 @@ BENCHMARKS = {
     "zakai": "jax",
     "compartment": "cvxpy",
     "greedy": None,
+    "studies": None,
     "published": None,
     "growth": None,
     "sampling": None,

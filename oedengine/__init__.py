@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from oedengine import examples
     from oedengine.errors import ProblemError
     from oedengine.experiment import Experiment
-    from oedengine.files.documents import read_data, read_schedule
+    from oedengine.files.documents import read_data, read_earlier, read_schedule
     from oedengine.problem.format import Problem
     from oedengine.results import Evaluation, Filtering, Iterate, Optimisation, Prediction, Simulation, parse_result
     from oedengine.tasks import check, compare, evaluate, filter, optimise, optimize, predict, simulate
@@ -34,6 +34,7 @@ __all__ = [
     "parse_result",
     "predict",
     "read_data",
+    "read_earlier",
     "read_schedule",
     "simulate",
 ]
@@ -42,7 +43,7 @@ __all__ = [
 _HOMES = {
     "errors": ("ProblemError",),
     "experiment": ("Experiment",),
-    "files.documents": ("read_data", "read_schedule"),
+    "files.documents": ("read_data", "read_earlier", "read_schedule"),
     "problem.format": ("Problem",),
     "results": ("Evaluation", "Filtering", "Iterate", "Optimisation", "Prediction", "Simulation", "parse_result"),
     "tasks": ("check", "compare", "evaluate", "filter", "optimise", "optimize", "predict", "simulate"),

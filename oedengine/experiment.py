@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from oedengine import tasks
 from oedengine.errors import NothingToPlan, ProblemError, quote
+from oedengine.model.controls import Controls
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.format import Problem, ProblemLike, as_problem
 from oedengine.problem.parts import Datum
@@ -40,6 +41,17 @@ def _remaining(problem: Problem, fresh: Sequence[Datum], budget: float | None) -
         if counts and sensor.max_readings is not None:
             for owner in (document, *document.get("models", {}).values()):
                 owner.get("sensors", {}).get(name, {})["max_readings"] = max(sensor.max_readings - max(counts), 0)
+    for name, resource in problem.resources.items():
+        own = Counter(
+            (datum.time, channel)
+            for datum in fresh
+            if names.sensors[channel := names.find(datum, "data")] in resource.sensors
+        )
+        times = {time: max(n for (at, _), n in own.items() if at == time) for time, _ in own}
+        uses = sum((times if resource.together else own).values())
+        spent += resource.cost * uses
+        if resource.max_readings is not None:
+            document["resources"][name]["max_readings"] = max(resource.max_readings - uses, 0)
     if (settings := problem.plan_settings) and settings.required:
         taken = Counter((names.find(datum, "data"), datum.time) for datum in fresh)
         due = (
@@ -47,8 +59,15 @@ def _remaining(problem: Problem, fresh: Sequence[Datum], budget: float | None) -
             for item in settings.required
         )
         document["plan"]["required"] = [item for item in due if item.count > 0 and item.time >= (problem.now or 0)]
-    if budget is None and isinstance(problem.budget, float | int):
-        budget = float(f"{problem.budget - spent:.12g}")
+    # Data belong to one subject, so every limit on its spending becomes the one budget.
+    name, group = next(iter(problem.all_groups.items()))
+    stated = document.get("groups", {}).get(name, {}).pop("budget", None)
+    allowed = group.budget or problem.budget
+    if (total := document.pop("total_budget", None)) is not None and isinstance(allowed, float):
+        allowed = min(allowed if stated or "budget" in document else total, total - group.cost)
+    document |= {"budget": stated} if stated else {}
+    if budget is None and isinstance(allowed, float | int):
+        budget = float(f"{allowed - spent:.12g}")
     return document, budget
 
 
@@ -77,6 +96,23 @@ def replan(
     return Request(rest, "optimise", None, _rest_of(result, rest.now or 0))
 
 
+def _refuse_open_conditions(problem: Problem) -> None:
+    """Readings are recorded without the settings that they were taken under."""
+    if not problem.has_one_subject:
+        raise ProblemError.at("groups", 'an experiment follows one subject; list finished ones under "earlier"')
+    controls = Controls(problem, next(iter(problem.all_groups.values())))
+    for name in [name for name, place in controls.places.items() if controls.chosen[place].any()][:1]:
+        message = "must be fixed before an experiment begins; optimise first, and give it the plan's setting"
+        raise ProblemError.at(f"controls.{name}", message)
+
+
+def _cheapest(problem: Problem) -> float:
+    return min(
+        sensor.cost + sum(resource.cost for resource in problem.resources.values() if name in resource.sensors)
+        for name, sensor in problem.all_sensors.items()
+    )
+
+
 class Experiment:
     """An experiment under way: ask for the next reading, record it, and the rest is planned anew.
 
@@ -87,6 +123,7 @@ class Experiment:
         self.problem = as_problem(problem)
         if self.problem.plan_settings is None:
             raise ProblemError.at("plan", "is false, but an experiment needs whole readings; remove it")
+        _refuse_open_conditions(self.problem)
         self.readings: list[Datum] = []
         self._latest: Optimisation | None = None
         self._earlier: Optimisation | None = None
@@ -109,7 +146,7 @@ class Experiment:
     def next_reading(self) -> PlannedReading | None:
         """The first reading of the present plan; None once the budget, the sensors or the time have run out."""
         left = self.budget_left
-        if left is not None and left < min(sensor.cost for sensor in self.problem.all_sensors.values()) * (1 - 1e-9):
+        if left is not None and left < _cheapest(self.problem) * (1 - 1e-9):
             return None
         try:
             plan = self.plan().plan
@@ -124,7 +161,8 @@ class Experiment:
         listed = value.tolist() if hasattr(value, "tolist") else value
         datum = {"time": time, "sensor": sensor, "value": listed, "site": site}
         checked = _with_data(self._current(), [datum], None)
-        describe(Request(checked, "filter"))
+        if not checked.is_population:
+            describe(Request(checked, "filter"))
         self.readings.append(checked.data[-1])
         self._earlier, self._latest = self._latest or self._earlier, None
 

@@ -28,7 +28,7 @@ def _problem(problem: ProblemLike, seed: int | None) -> Problem:
 
 
 def _schedule(problem: Problem, schedule: ScheduleLike | None, path: str = "schedule") -> ScheduleInput | None:
-    return None if schedule is None else as_schedule(schedule, path, problem.time.unit)
+    return None if schedule is None else as_schedule(schedule, path, problem)
 
 
 def _finish(run: Run, on_iterate: Callable[[Iterate], object] | None = None) -> Any:

@@ -33,9 +33,9 @@ class ProblemFile(Shape):
 
 
 class TableFile(ProblemFile):
-    holds: Literal["data", "schedule"] = "data"
+    holds: Literal["data", "schedule", "earlier"] = "data"
     problem: dict[str, Any]
-    """The problem that the table is for. Only its `time.unit` and the names of its sensors are used."""
+    """The problem that the table is for. Only `time.unit` and the names of sensors, controls and groups are used."""
     start: str | None = None
     """When time 0 was, such as "2026-03-02 08:00", for a table of dates or clock times."""
 
@@ -65,6 +65,7 @@ class ImportedProblem(Record):
 class ParsedTable(Record):
     data: list[dict[str, Any]] | None
     schedule: dict[str, Any] | str | None
+    earlier: list[dict[str, Any]] | None
     warnings: list[Notice]
     """The columns that were passed over, and what was assumed."""
 

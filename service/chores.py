@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import PydanticSerializationError, to_json
 
 from oedengine.errors import ProblemError
-from oedengine.files.documents import data_in, parse_document, schedule_in
+from oedengine.files.documents import data_in, earlier_in, parse_document, schedule_in
 from oedengine.files.options import TableOptions
 from oedengine.files.text import decode_text
 from oedengine.problem.format import Problem
@@ -98,9 +99,9 @@ def import_problem(settings: Settings, body: bytes) -> bytes:
 
 def parse_table(_: Settings, body: bytes) -> bytes:
     file = _shaped(TableFile, body)
-    read = data_in if file.holds == "data" else schedule_in
-    found, notices = read(_content(file), file.name, TableOptions.of(file.problem, file.start))
-    return _encoded({"data": None, "schedule": None, file.holds: found, "warnings": notices})
+    readers: dict[str, Callable[..., Any]] = {"data": data_in, "schedule": schedule_in, "earlier": earlier_in}
+    found, notices = readers[file.holds](_content(file), file.name, TableOptions.of(file.problem, file.start))
+    return _encoded(dict.fromkeys(readers) | {file.holds: found, "warnings": notices})
 
 
 def plan_csv(_: Settings, result: bytes) -> bytes:

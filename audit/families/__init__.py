@@ -1,6 +1,6 @@
 """The kinds of problem. To add one, write a `Family` and give it a line here."""
 
-from audit.families import bayesian, classical, invariants, noisy, readings
+from audit.families import bayesian, classical, invariants, noisy, readings, studies
 from audit.trials import Family
 
 # name → the family, and its share of every hundred problems. One without a share runs when it is named.
@@ -27,4 +27,7 @@ FAMILIES: dict[str, tuple[Family, int]] = {
     "law-local": (readings.law_local, 0),
     "path": (readings.path, 0),
     "rivals": (readings.rivals, 0),
+    "study-value": (studies.value, 0),
+    "study-sparse": (studies.sparse_plan, 0),
+    "study-doses": (studies.dose_plan, 0),
 }

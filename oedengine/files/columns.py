@@ -40,7 +40,8 @@ _NAMES = {
 _TIMES = ("time", "elapsed", "clock", "unit of time", "date", "day")
 """The roles that can give the times, the first choice first."""
 CONTROL_PREFIX = "control."
-_TAKEN = ("protocol", "group", "size", "time", "time_unit", "sensor", "count", "value", "window_from", "window_to")
+TAKEN = ("protocol", "group", "size", "time", "time_unit", "sensor", "count", "value", "window_from", "window_to")
+"""Headers that keep their own meaning, so that a control of that name needs the prefix."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def control_cells(controls: Mapping[str, float | list[float]]) -> dict[str, floa
     """header → setting. Each step has a column, and a control that is named like another column gets a prefix."""
     cells: dict[str, float] = {}
     for name, value in controls.items():
-        header = f"{CONTROL_PREFIX}{name}" if name.casefold() in _TAKEN else name
+        header = f"{CONTROL_PREFIX}{name}" if name.casefold() in TAKEN else name
         cells |= (
             {f"{header}[{step}]": own for step, own in enumerate(value)} if isinstance(value, list) else {header: value}
         )

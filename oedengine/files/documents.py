@@ -13,6 +13,7 @@ from oedengine.files.options import TableOptions
 from oedengine.files.text import decode_text, fault, read_bytes, tidy
 from oedengine.problem.format import ProblemLike
 from oedengine.problem.schedules import ScheduleInput, ScheduleLike, parse_schedule
+from oedengine.problem.shapes import entry
 from oedengine.results import Notice
 
 Found = TypeVar("Found")
@@ -52,14 +53,14 @@ def schedule_in(content: bytes, name: str, options: TableOptions) -> tuple[dict[
         plan = value.get("plan")
         value = plan if isinstance(plan, dict) and "readings" in plan else value["schedule"]
     if not isinstance(value, dict | str):
-        raise fault(name, None, 'expected a schedule: "uniform", or the key density, weights or readings')
+        raise fault(name, None, 'expected a schedule: "uniform", or the key density, weights, readings or protocols')
     return value, []
 
 
-def as_schedule(schedule: ScheduleLike, path: str = "schedule", time_unit: str | None = None) -> ScheduleInput:
-    """A schedule from any of its forms, a result's `schedule` or `plan`, or a file."""
+def as_schedule(schedule: ScheduleLike, path: str = "schedule", problem: Any = None) -> ScheduleInput:
+    """A schedule from any of its forms, a result's `schedule` or `plan`, or a file for the problem with these keys."""
     if isinstance(schedule, PathLike) or (isinstance(schedule, str) and "." in schedule):
-        return parse_schedule(schedule_in(read_bytes(schedule), str(schedule), TableOptions(time_unit))[0], path)
+        return parse_schedule(schedule_in(read_bytes(schedule), str(schedule), TableOptions.of(problem))[0], path)
     return parse_schedule(schedule, path)
 
 
@@ -74,6 +75,19 @@ def data_in(content: bytes, name: str, options: TableOptions) -> tuple[list[dict
         value = next((item for key, item in value.items() if key.casefold() in ("data", "readings")), None)
     if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
         raise fault(name, None, "expected a list of {time, sensor, value}, alone or under the key data")
+    return value, []
+
+
+def earlier_in(content: bytes, name: str, options: TableOptions) -> tuple[list[dict[str, Any]], list[Notice]]:
+    """Likewise, protocols that other subjects have been through."""
+    if _is_table(content, name):
+        from oedengine.files.tables import earlier_from_table
+
+        return earlier_from_table(content, name, options)
+    value = _parse(decode_text(content, name), name)
+    value = entry(value, "earlier") if isinstance(value, dict) else value
+    if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
+        raise fault(name, None, "expected a list of {size, controls, readings}, alone or under the key earlier")
     return value, []
 
 
@@ -118,11 +132,23 @@ def read_data(
     return _read(data_in, path, problem, start, on_notice)
 
 
+def read_earlier(
+    path: str | PathLike[str],
+    problem: ProblemLike,
+    *,
+    start: StartLike | None = None,
+    on_notice: Callable[[Notice], object] | None = None,
+) -> list[dict[str, Any]]:
+    """A file's subjects or runs, as the problem's `earlier` takes them. The options are those of `read_data`."""
+    return _read(earlier_in, path, problem, start, on_notice)
+
+
 def _is_table(content: bytes, name: str) -> bool:
     suffix = PurePath(name).suffix.lower()
     if content.startswith(_WORKBOOK_MARKS) or suffix in (".csv", ".tsv", ".xlsx"):
         return True
-    document = r"(?im)\A\s*(\{|\[|\"?uniform\"?\s*\Z)|^(readings|weights|density|data|schedule) *[:=]"
+    keys = "readings|weights|density|data|schedule|protocols|controls|earlier"
+    document = rf"(?im)\A\s*(\{{|\[|\"?uniform\"?\s*\Z)|^({keys}) *[:=]"
     return suffix not in _FORMATS and not re.search(document, decode_text(content, name)[:10_000])
 
 

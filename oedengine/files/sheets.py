@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -111,11 +111,33 @@ def find_table(content: bytes, name: str, options: TableOptions) -> Table:
     if re.fullmatch(r"(?:[ \n]*+[-−0-9.eE+]++ *+(?:\n|\Z))++[ \n]*+", text):
         return _table(name, [(0, ["time"]), *_split(text, ";", name)], "", options)
     top = "\n".join(text.split("\n", _HEADER_LINES)[:_HEADER_LINES])
-    scores = {mark: _header(list(_split(top, mark, name, strict=False)), options) for mark in ";,\t|"}
+    scores = {mark: _header(_timed(_split(top, mark, name, strict=False), options), options) for mark in ";,\t|"}
     separator = max(scores, key=lambda mark: scores[mark] or ())
     if not scores[separator]:
         raise _no_header(name, text[: len(text) - len(text.lstrip())].count("\n") + 1)
-    return _table(name, list(_split(text, separator, name)), separator, options)
+    return _table(name, _timed(_split(text, separator, name), options), separator, options)
+
+
+def _timed(found: Iterable[Row], options: TableOptions) -> list[Row]:
+    """For a problem without time, a table that has none gets zeros, below the first row to name a control."""
+    rows = list(found)
+    if not options.timeless or _header(rows, options):
+        return rows
+    names = {name.casefold() for name in options.controls}
+    first = next(
+        (at for at, row in enumerate(rows) if names & {own.title.casefold() for own in columns_of(row[1])}), None
+    )
+    if first is None:
+        return rows
+    width, filled = (
+        len(rows[first][1]),
+        [(line, cells) for line, cells in rows[first:] if any(cell != "" for cell in cells)],
+    )
+    return [
+        (line, [*cells[:width], *[""] * (width - len(cells)), "0" if number else "time", *cells[width:]])
+        for number, (line, cells) in enumerate(filled)
+        if not (number and str(cells[0]).startswith("# "))
+    ]
 
 
 def _no_header(name: str, line: int | None) -> ProblemError:
@@ -140,7 +162,9 @@ def _in_workbook(content: bytes, name: str, options: TableOptions) -> Table:
     from oedengine.files.workbooks import read_sheets
 
     sheets = read_sheets(content, name)
-    rows = {title: [row for row in enumerate(sheet.rows, 1) if row[1]] for title, sheet in sheets.items()}
+    rows = {
+        title: _timed((row for row in enumerate(sheet.rows, 1) if row[1]), options) for title, sheet in sheets.items()
+    }
     headers = {title: found for title in sheets if (found := _header(rows[title], options))}
     # A sheet of notes may well have a line headed "Date".
     timed = [title for title, found in headers.items() if _has_times(rows[title][-found[-1]][1])] or list(headers)

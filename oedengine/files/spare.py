@@ -110,7 +110,8 @@ def _one_subject(table: Table, column: Column, distinct: list[Any]) -> str:
         if all(len(seen) == 1 for label, seen in times.items() if label):
             return "it labels the samples"
     message = (
-        f"the column {quote(column.title)} tells {quote(distinct[0])} from {quote(distinct[1])}, but a problem has one "
-        f"subject or run; keep the rows of one, or if they are all one system, head it {quote('#' + column.title)}"
+        f"the column {quote(column.title)} tells {quote(distinct[0])} from {quote(distinct[1])}, but this table is for "
+        "one subject or run; keep the rows of one, read other subjects as earlier runs, or if they are all one system, "
+        f"head it {quote('#' + column.title)}"
     )
     raise table.fault(message)

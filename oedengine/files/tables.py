@@ -8,6 +8,7 @@ from oedengine.errors import quote
 from oedengine.files.cells import is_limit, is_missing, is_number, unguard
 from oedengine.files.columns import Column
 from oedengine.files.options import TableOptions
+from oedengine.files.protocol_tables import ROLES, protocols_in, with_protocol_columns
 from oedengine.files.sheets import Row, Table, find_table
 from oedengine.files.spare import vet_spare_columns
 from oedengine.files.times import times_of, with_time_columns
@@ -16,32 +17,67 @@ from oedengine.results import Notice
 
 def schedule_from_table(content: bytes, name: str, options: TableOptions) -> tuple[dict[str, Any], list[Notice]]:
     """Readings from the columns time, sensor and count; or shares of the budget, if there is a weight."""
-    table = with_time_columns(_with_sites(find_table(content, name, replace(options, sensors=()))))
+    table = with_protocol_columns(find_table(content, name, replace(options, sensors=())), of_subjects=False)
+    table = with_time_columns(_with_sites(table))
     count, weight = table.one("count"), table.one("weight")
-    read = ("sensor", "site", "count", "weight", "budget")
-    vet_spare_columns(table, read, ("time", "sensor", "count", "weight"))
+    read = ("sensor", "site", "count", "weight", "budget", *ROLES)
+    vet_spare_columns(table, read, ("time", "sensor", "count", "weight", *options.controls))
     if count and weight:
         raise table.fault('give "count" for readings or "weight" for shares, not both')
-    placed = _placed(table)
+    whole = next((column for role in ROLES for column in table.having(role)), None)
+    if weight and whole:
+        raise table.fault(f'a table of shares cannot have the column {quote(whole.title)}; give "count" for readings')
     if weight:
-        return _weights(table, placed, weight), table.notices
+        return _weights(table, _placed(table), weight), table.notices
     if budget := table.one("budget"):
         table.passed_over(budget, "readings are scored as they stand")
+    if not whole:
+        return {"readings": _counted(table)}, table.notices
+    protocols = protocols_in(table, _counted)
+    # Settings alone apply to every group, as they do beside a list of readings.
+    alone = len(protocols) == 1 and not {"group", "size"} & set(protocols[0])
+    return protocols[0] if alone else {"protocols": protocols}, table.notices
+
+
+def _counted(table: Table) -> list[dict[str, Any]]:
+    placed, count = _placed(table), table.one("count")
     for row, reading in zip(table.rows, placed, strict=True):
         if count:
             reading["count"] = _amount(table, row, count)
-    return {"readings": placed}, table.notices
+    return placed
+
+
+def earlier_from_table(content: bytes, name: str, options: TableOptions) -> tuple[list[dict[str, Any]], list[Notice]]:
+    """A protocol for each subject or run, with readings as for data; or without values, as for a schedule."""
+    table = with_protocol_columns(find_table(content, name, options), of_subjects=True)
+    if any(table.having(role) for role in ("value", "entry", "reading")):
+        return protocols_in(_with_data_columns(table, ROLES), _data), table.notices
+    table = with_time_columns(_with_sites(table))
+    vet_spare_columns(
+        table, ("sensor", "site", "count", *ROLES), ("time", "value", *options.sensors, *options.controls)
+    )
+    return protocols_in(table, _counted), table.notices
 
 
 def data_from_table(content: bytes, name: str, options: TableOptions) -> tuple[list[dict[str, Any]], list[Notice]]:
     """Readings from the columns time, sensor and value; or from time and one column for each sensor."""
-    table = find_table(content, name, options)
+    table = _with_data_columns(find_table(content, name, options))
+    return _data(table), table.notices
+
+
+def _with_data_columns(table: Table, also_read: tuple[str, ...] = ()) -> Table:
+    options = table.options
     value, entries = table.one("value"), table.having("entry")
     if value and entries:
         raise table.fault('give one "value" column or numbered ones, not both')
     table = with_time_columns(_with_sites(table) if value or entries else _with_readings(table))
     known = ("time", "sensor", "value") if value or entries or not options.sensors else tuple(options.sensors)
-    vet_spare_columns(table, ("sensor", "site", "value", "entry", "reading", "count"), known)
+    vet_spare_columns(table, ("sensor", "site", "value", "entry", "reading", "count", *also_read), known)
+    return table
+
+
+def _data(table: Table) -> list[dict[str, Any]]:
+    value, entries = table.one("value"), table.having("entry")
     entries.sort(key=lambda column: int("".join(filter(str.isdecimal, column.title))))
     # The columns of each reading that a row may hold.
     groups = [[value]] if value else [entries] if entries else [[column] for column in _sensor_columns(table)]
@@ -69,7 +105,7 @@ def data_from_table(content: bytes, name: str, options: TableOptions) -> tuple[l
                 data.append({**placed, **sensor, "value": _reading(table, row, group[0])})
     if missing := len(table.rows) * len(groups) - len(data):
         table.note("missing_readings", f"{missing} of {missing + len(data)} readings are missing, and left out")
-    return data, table.notices
+    return data
 
 
 def _reading(table: Table, row: Row, column: Column, parse: Callable[[Any], Any] | None = None) -> Any:

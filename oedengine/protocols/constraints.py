@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +29,10 @@ _DRAWS, _FAILING, _MOST_DRAWS = 512, 8, 8192
 _ROUNDING, _EQUAL = 1e-12, 1e-7
 _TOLERANCE = 1e-9
 _FAILED = -1e30
+DEAR = 1e-3
+"""Tests that take more seconds than this need the model solved."""
+# How many settings are solved in one call, and how many are remembered.
+_TOGETHER, _MOST_KEPT = 32, 2048
 
 
 def _margin(test: Node) -> Node:
@@ -73,7 +77,7 @@ class Constraints:
         self._tests = list(self._compiled())
         equations = [test.difference for test in self._tests if test.difference is not None]
         self._equations = Function.of(equations, controls.variables, [""] * len(equations))
-        self._one = lru_cache(maxsize=1024)(self._of_subjects)
+        self._kept: dict[bytes, list[Array]] = {}
 
     def __len__(self) -> int:
         return len(self._tests)
@@ -126,33 +130,47 @@ class Constraints:
         """The times, and each test's `[part, time, draw]`. A draw that fails, fails the tests."""
         system = self._study.system
         sound = np.isfinite(x).all(axis=0) & ~system.inputs.impossible(x)
-        if not sound[0]:
+        if not sound.any():
             return np.array([system.end]), [np.full((test.parts.shape[0], 1, len(sound)), _FAILED) for test in tests]
-        x, times = np.where(sound, x, x[:, :1]), self._times(x, count)
-        moves = any(not test.parts.symbols.isdisjoint(system.states) for test in tests)
+        x = np.where(sound, x, x[:, [sound.argmax()]])
+        times, moves = self._times(x, count), any(not test.parts.symbols.isdisjoint(system.states) for test in tests)
         path = self._study.ode.solve(x, times, tolerance=_TOLERANCE, strict=False).x if moves else x[:, None]
         found = [test.parts(times[:, None], path) for test in tests]
         return times, [np.where(sound & np.isfinite(margin), margin, _FAILED) for margin in found]
 
-    def _of_subjects(self, key: bytes) -> list[Array]:
-        """The rows of each test that needs more than the settings."""
-        study, (z, rest), settings = self._study, self._scores, np.frombuffer(key)
+    def _of_subjects(self, settings: Array) -> list[Array]:
+        """`[protocol, row]` of each test that needs more than the settings."""
+        study, (z, rest) = self._study, self._scores
         tests = [test for test in self._tests if not test.parts.symbols <= self._plain]
-        x = subjects(study.system, self._controls, settings, z, rest)
-        times, typical = self._over_time(x[:, :1], _TIMES, tests)
+        starts = [subjects(study.system, self._controls, own, z, rest) for own in settings]
+        times, typical = self._over_time(np.transpose([x[:, 0] for x in starts]), _TIMES, tests)
         span = ((times - study.now) / (study.system.end - study.now or 1) * _SPANS).astype(int).clip(0, _SPANS - 1)
-        found = []
-        for margins in typical:
-            least = np.full((len(margins), _SPANS), np.inf)
-            np.minimum.at(least.T, span, margins[..., 0].T)
-            found.append(np.where(np.isinf(least), margins.min(axis=(1, 2))[:, None], least).ravel())
-        if z.size + rest.size:
+        used, firsts = np.unique(span, return_index=True)
+        spans = used.searchsorted(np.arange(_SPANS)).clip(max=len(used) - 1)
+        found = [np.minimum.reduceat(own, firsts, axis=1)[:, spans].reshape(-1, len(settings)).T for own in typical]
+        if not z.size + rest.size:
+            return found
+        quantiles = np.empty((len(tests), len(settings), 1))
+        for number, x in enumerate(starts):
             for place, drawn in enumerate(self._over_time(x, _DRAWN_TIMES, tests)[1]):
                 worst = drawn.min(axis=(0, 1))
                 # What the draws' few times miss of a peak is taken from the typical path.
-                missed = min(found[place].min() - worst[0], 0)
-                found[place] = np.append(found[place], np.quantile(worst[1:], 1 - tests[place].probability) + missed)
-        return found
+                missed = min(found[place][number].min() - worst[0], 0)
+                quantiles[place, number] = np.quantile(worst[1:], 1 - tests[place].probability) + missed
+        return [np.hstack(pair) for pair in zip(found, quantiles, strict=True)]
+
+    def _remembered(self, settings: Array) -> list[list[Array]]:
+        """`[protocol][test]`. Protocols are solved together, unless the times of their inputs differ."""
+        if len(self._kept) > _MOST_KEPT:
+            self._kept.clear()
+        new = np.array([own for own in settings if own.tobytes() not in self._kept])
+        size = 1 if self._study.system.inputs.timed_by_unknowns else _TOGETHER
+        for first in range(0, len(new), size):
+            for own, *rows in zip(
+                new[first : first + size], *self._of_subjects(new[first : first + size]), strict=True
+            ):
+                self._kept[own.tobytes()] = rows
+        return [self._kept[own.tobytes()] for own in settings]
 
     def _by_test(self, settings: Array) -> Iterator[tuple[_Test, Array]]:
         system, place = self._study.system, 0
@@ -162,7 +180,7 @@ class Constraints:
             if test.parts.symbols <= self._plain:
                 yield test, np.nan_to_num(test.parts(system.start, x).T, nan=_FAILED, neginf=_FAILED, posinf=-_FAILED)
             else:
-                yield test, np.array([self._one(own.tobytes())[place] for own in settings])
+                yield test, np.array([rows[place] for rows in self._remembered(settings)])
                 place += 1
 
     def margins(self, settings: Array) -> Array:
@@ -173,6 +191,15 @@ class Constraints:
     def differences(self, settings: Array) -> Array:
         """Between the sides of each equation."""
         return self._equations(0.0, settings.T).T
+
+    def first_to_hold(self, settings: Array) -> int | None:
+        """Its index. Where a test needs draws, no later one is tried."""
+        size = 1 if self._tests and self._scores[0].shape[1] > 1 and self.seconds > DEAR else max(len(settings), 1)
+        for first in range(0, len(settings), size):
+            passes = [(rows >= 0).all(axis=1) for _, rows in self._by_test(settings[first : first + size])]
+            if (held := np.all([np.ones(len(settings[first : first + size]), dtype=bool), *passes], axis=0)).any():
+                return first + int(held.argmax())
+        return None
 
     def hold(self, settings: Array) -> bool:
         return all((rows >= 0).all() for _, rows in self._by_test(settings[None]))
@@ -186,4 +213,4 @@ class Constraints:
         """Roughly what testing one setting takes."""
         if all(test.parts.symbols <= self._plain for test in self._tests):
             return 2e-5 * len(self._tests)
-        return 1.5e-3 + 2e-5 * self._scores[0].shape[1]
+        return 1.5e-3 + 3e-5 * self._scores[0].shape[1]

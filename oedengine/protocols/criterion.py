@@ -3,10 +3,9 @@
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.errors import ProblemError, quote
 from oedengine.methods.gaussian.algebra import on_range, positive, ranks, triangular
 from oedengine.methods.gaussian.diagnosis import known_combination
-from oedengine.protocols.quantities import Quantities
+from oedengine.protocols.quantities import Quantities, unlearnable
 from oedengine.study import Study
 
 # A search adds this share of a typical reading's information, so that it can rank designs that identify too little.
@@ -31,8 +30,7 @@ class Criterion:
         self._objective, self._projections, self._known = study.objective, projections, known
         count, size = len(study.objective.names), known.shape[-1]
         for row in np.flatnonzero(~projections.any(axis=(0, 2)))[:1]:
-            message = f"{quote(quantities.names[row])} moves with no unknown that the subjects share"
-            raise ProblemError.at(quantities.function.paths[row], f"{message}, so there is nothing to learn of it")
+            raise unlearnable(quantities.names[row], quantities.function.paths[row])
         self._floor = _RIDGE * positive(usual)
         self._wanted, self._padding = projections[:, :count], np.zeros((count, count))
         self._offset: Array | float = 0.0

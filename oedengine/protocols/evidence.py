@@ -231,6 +231,8 @@ def unbounded(scorer: DesignScorer, appraisal: Appraisal, path: str, searched: b
     names = [quote(name) for name, own in zip(scorer.quantities.names, appraisal.after, strict=True) if math.isinf(own)]
     shown = ", ".join(names[:8]) + (", …" if len(names) > 8 else "") or "every quantity"
     what = "no design that was found within the budget and limits can" if searched else "these readings cannot"
+    if searched and scorer.study.runtime.out_of_time:
+        return ProblemError.at("solver.time_limit", f"the run ended before it found a design that identifies {shown}")
     advice = "add readings, protocols or sensors, vary the controls, or fix some of these or give them priors"
     return ProblemError.at(path, f"{what} identify {shown}, so the objective is unbounded; {advice}")
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.protocols.constraints import DEAR
 from oedengine.protocols.protocol import Protocol, Protocols, Reading, changed
 from oedengine.protocols.scorer import DesignScorer, merits
 from oedengine.protocols.space import Space
@@ -32,12 +33,15 @@ class Trial:
 class Exchange:
     """Every move returns a design that the space allows. It ends early once `allowed_work` is spent or time is up."""
 
-    def __init__(self, space: Space, scorer: DesignScorer, allowed_work: float) -> None:
-        self.space, self.scorer, self._until = space, scorer, scorer.work + allowed_work
+    def __init__(self, space: Space, scorer: DesignScorer, allowed_work: float, grace: float = 0.0) -> None:
+        """So much work as `grace` is done even after time is up, for the sake of having an answer."""
+        self.space, self.scorer = space, scorer
+        self._until, self._at_least = scorer.work + allowed_work, scorer.work + grace
 
     @property
     def over(self) -> bool:
-        return self.scorer.work > self._until or bool(self.space.study.runtime.out_of_time)
+        work = self.scorer.work
+        return work > self._until or bool(work >= self._at_least and self.space.study.runtime.out_of_time)
 
     def tried(self, design: Protocols) -> Trial:
         return Trial(design, self.scorer.merit(design))
@@ -49,7 +53,9 @@ class Exchange:
         self, design: Protocols, index: int, spare: float, at_once: float | None
     ) -> list[tuple[float, Trial]]:
         """For each price of one reading, the best addition to the protocol and what it costs."""
-        protocol, found = design[index], []
+        protocol, found = design[index], list[tuple[float, Trial]]()
+        if spare < self.space.allowances[protocol.group].costs.min():
+            return found
         if len(offers := self.space.offers(protocol, spare, at_once)):
             scores = merits(self.scorer.assess_additions(design, index, offers.channels, offers.times, offers.counts))
             each = offers.prices / offers.counts
@@ -193,11 +199,10 @@ class Exchange:
         if constraints and not self.scorer.batched:
             variants = [variant for variant in variants if constraints.hold(variant.settings)]
         scores = self.merits(trial.design, index, variants) if variants else np.empty(0)
-        for place in np.argsort(-scores, kind="stable")[: _MOST_TESTED if constraints.seconds > 1e-3 else None]:
-            found = Trial(changed(trial.design, index, variants[place]), float(scores[place]))
-            if not found.beats(trial):
-                break
-            self.scorer.work += constraints.seconds
-            if constraints.hold(variants[place].settings):
-                return found
-        return trial
+        better = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > trial.merit + LEAST_GAIN)]
+        better = better[: _MOST_TESTED if constraints.seconds > DEAR else None]
+        first = constraints.first_to_hold(np.array([variants[place].settings for place in better]))
+        self.scorer.work += constraints.seconds * (len(better) if first is None else 1 + first)
+        if first is None:
+            return trial
+        return Trial(changed(trial.design, index, variants[better[first]]), float(scores[better[first]]))

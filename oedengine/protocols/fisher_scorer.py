@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.expressions.derivatives import is_affine
 from oedengine.model.ode import TIGHT
 from oedengine.protocols import bands
 from oedengine.protocols.information import Information, Population
@@ -47,11 +48,15 @@ class FisherScorer(DesignScorer):
         return Information(self._population, self._population.unknowns.points(draws), nodes, SEARCH_TOLERANCE)
 
     @cached_property
-    def _solve_seconds(self) -> float:
-        """Of one protocol."""
+    def _draw_seconds(self) -> float:
         system = self.study.system
         size = len(system.states) * (1 + self._population.responder.roles.size + len(system.effects.variables))
-        return self._information.breadth * (3e-6 * size * (1 + len(system.breaks) / 8) + 2e-4 * system.noisy)
+        linear = is_affine(list(system.drift.entries.values()), frozenset(system.states))
+        return (4e-6 if linear else 3e-5) * size * (1 + len(system.breaks) / 8) + 2e-4 * system.noisy
+
+    def _solve_seconds(self, protocols: int) -> float:
+        """The solver takes at least a vector's worth of draws."""
+        return _SOLVE + self._draw_seconds * max(protocols * self._information.breadth, 8)
 
     def _response(self, protocol: Protocol) -> Response:
         """On the lattice, and at the protocol's own times."""
@@ -84,12 +89,25 @@ class FisherScorer(DesignScorer):
         self.work += _CALL + 4 * _NUMBER * totals.size
         return self._assessment(*self._information.criterion.searched(totals, bool(self.quantities.binding)))
 
+    def _keeps_conditions(self, design: Protocols, changes: Sequence[Change]) -> bool:
+        """Whether the response that one protocol's exchanges use serves all these changes too."""
+        old = design[changes[0][0]]
+        times = self._on_lattice.union(old.times.tolist())
+        return self._outcomes == 1 and all(
+            own.key[:2] == old.key[:2] and times.issuperset(time for _, time, _ in own.readings) for _, own in changes
+        )
+
     def assess(self, design: Protocols, changes: Sequence[Change], fresh: bool = False) -> Array:
         asked = [*changes, *(enumerate(design) if fresh and len(design) > 1 else ())]
-        pools = self._pools(self._information, asked, self._outcomes)
+        if not fresh and self._keeps_conditions(design, changes):
+            pools = self._information.of_response([own for _, own in asked], self._response(design[asked[0][0]]))[
+                :, None
+            ]
+        else:
+            pools = self._pools(self._information, asked, self._outcomes)
+            self.work += self._solve_seconds(len({own.settings.tobytes() for _, own in asked}))
         parts = [_part(pool, own.size) for pool, (_, own) in zip(pools, asked, strict=True)]
-        settings = len({own.settings.tobytes() for _, own in asked})
-        self.work += _SOLVE + self._solve_seconds * settings + 40 * _NUMBER * pools.size + 2e-5 * len(asked)
+        self.work += 2 * _CALL + 40 * _NUMBER * pools.size + 2e-5 * len(asked)
         totals = np.array(parts[: len(changes)])
         if len(design) > 1:
             others = parts[len(changes) :] or [_part(self._pool(*pair), pair[1].size) for pair in enumerate(design)]
@@ -120,6 +138,8 @@ class FisherScorer(DesignScorer):
 
     def assess_additions(self, design: Protocols, index: int, channels: Array, times: Array, counts: Array) -> Array:
         protocol = design[index]
+        # Times off the lattice change with each move, and must then be solved for again.
+        self.work += self._solve_seconds(1) * (0.1 if self._on_lattice.issuperset(protocol.times.tolist()) else 1)
         totals = protocol.size * self._with_each(protocol, self._response(protocol), channels, times, counts)[:, None]
         others = [_part(self._pool(place, own), own.size) for place, own in enumerate(design) if place != index]
         found = self._assess(totals + sum(others))

@@ -125,6 +125,11 @@ class Information:
             found[places] = self.of_arrays(group, *self._padded([protocols[place] for place in places]))
         return found
 
+    def of_response(self, protocols: Sequence[Protocol], response: Response) -> Array:
+        """For protocols of one group and setting, whose times it holds."""
+        slots = self.slots(response, *self._padded(protocols)[1:])
+        return self.from_slots(protocols[0].group, response, np.zeros(len(protocols), dtype=int), *slots)
+
     def _padded(self, protocols: Sequence[Protocol]) -> tuple[Array, ...]:
         longest = max(protocols, key=lambda protocol: len(protocol.readings))
         tables = np.repeat(longest.table[None] * np.array([1, 1, 0])[:, None], len(protocols), axis=0)
@@ -132,20 +137,28 @@ class Information:
             table[:, : len(protocol.readings)] = protocol.table
         return np.array([own.settings for own in protocols]), tables[:, 0].astype(int), tables[:, 1], tables[:, 2]
 
+    def respond_to_all(
+        self, settings: Array, channels: Array, times: Array, responder: Responder | None = None
+    ) -> Response:
+        """For `settings[setting, 1, node]`, or a ProblemError if one of these readings has no response."""
+        responder = responder or self._responder
+        # A few more times show whether a reading without noise is 0 throughout, as a placebo's level is.
+        every = np.union1d(times, responder.system.grid[[0, len(responder.system.grid) // 2, -1]])
+        response = responder.respond(self.values, self._scales, settings, every, self._tolerance)
+        slots = responder.slots(every, channels[None], times[None], times[None])[0][0]
+        silent = (response.mean[0] == 0).reshape(*response.mean.shape[1:3], -1, len(every)).all(axis=-1)
+        lacking = np.isnan(response.sd[0][:, :, slots]) & ~silent[:, :, slots // len(every)]
+        for draw, node, slot in np.argwhere(lacking)[:1]:
+            row, place = divmod(int(slots[slot]), len(every))
+            responder.refuse(self.values[:, draw], settings[:, 0, node], float(every[place]), row)
+        return response
+
     def _checked(
         self, responder: Responder, settings: Array, channels: Array, times: Array, counts: Array
     ) -> tuple[Array, Array, Response]:
-        """The moments and Ω for `settings[setting, 1, node]`, or a ProblemError if a reading has no response."""
-        # The ends show whether a reading without noise is 0 throughout, as a placebo's level is.
-        system = responder.system
-        every = np.union1d(times, system.grid[[0, len(system.grid) // 2, -1]])
-        response = responder.respond(self.values, self._scales, settings, every, self._tolerance)
-        slots, counts = responder.slots(every, channels[None], times[None], counts[None])
-        silent = (response.mean[0] == 0).reshape(*response.mean.shape[1:3], -1, len(every)).all(axis=-1)
-        lacking = np.isnan(response.sd[0][:, :, slots[0]]) & ~silent[:, :, slots[0] // len(every)]
-        for draw, node, slot in np.argwhere(lacking)[:1]:
-            row, place = divmod(int(slots[0, slot]), len(every))
-            responder.refuse(self.values[:, draw], settings[:, 0, node], float(every[place]), row)
+        """The moments and Ω of one protocol."""
+        response = self.respond_to_all(settings, channels, times, responder)
+        slots, counts = responder.slots(response.times, channels[None], times[None], counts[None])
         self.numbers(response, slots.shape[1])
         return *response.moments(np.zeros(1, dtype=int), slots, counts), response
 

@@ -50,6 +50,7 @@ class StudyJob:
         self._setup = setup = Setup(request.problem, runtime)
         self._study = setup.study
         self._memory = limits.afford(setup.memory(), "use fewer times, channels, protocols or atoms")
+        setup.check()
         if request.task == "optimise":
             _refuse_schedule_settings(request)
             setup.space.check()
@@ -177,6 +178,8 @@ class StudyJob:
     def _optimise(self, context: Context) -> Stage[Optimisation]:
         setup, space, runtime = self._setup, self._setup.searched_space, self._study.runtime
         given = next((self._given[path][0] for path in ("start", "schedule") if path in self._given), None)
+        if setup.adds:
+            setup.survey(space)
         reached, notices = None, list(setup.notices)
         if self._study.problem.reaches:
             reaching = Reaching(space, setup.quantities)

@@ -117,7 +117,7 @@ class MethodScorer(DesignScorer):
         best = np.arange(len(times))
         if len(times) > (affordable := int(np.clip(0.01 / (self._seconds * self._outcomes), 3, 24))):
             gain = self._estimate(design, gain=True).gain
-            gain = gain[channels + _place(design, index) * self._channels, self.lattice.searchsorted(times)]
+            gain = gain[channels + _place(design, index) * self._channels, nearest(self.lattice, times)]
             best = promising(gain * counts, channels, affordable)
         readings = zip(channels[best], times[best], counts[best], strict=True)
         tried = self.assess(design, [(index, design[index].plus(reading)) for reading in readings])

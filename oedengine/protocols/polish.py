@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.protocols.exchange import LEAST_GAIN, Exchange, Trial
+from oedengine.files.cells import seconds_in
+from oedengine.protocols.exchange import Exchange, Trial
 from oedengine.protocols.protocol import Change, Protocol, Protocols, changed, merged
 from oedengine.protocols.scorer import merits
 from oedengine.protocols.settings import INSIDE
@@ -19,8 +20,10 @@ _STEP = 1e-5
 _MOST_ITERATIONS = 150
 # The shrinking steps run between these shares of the scale: for sampled merits, and for others.
 _FIRST_STEP, _LAST_STEPS = 1 / 4, (1 / 64, 1 / 512)
-# Handles this close, in units of their scale, are tried as one; and values are rounded to this share of it.
-_CLOSE, _TIDY = (3e-2, 1e-3), 1e-4
+# Handles this close, in units of their scale, are tried as one; and values are rounded to these shares of it.
+_CLOSE, _TIDY = (3e-2, 1e-3), (1e-3, 1e-4, 1e-5)
+# The merit that tidying may lose in all.
+_TIDYING_LOSS = 1e-4
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,8 @@ class _Descent:
         if exchange.over or not np.isfinite(x).all():
             raise _Over
         values = (chart.values + x * chart.scales).clip(chart.low, chart.high)
+        for end in (chart.low, chart.high):
+            values = np.where(np.abs(values - end) < 1e-12 * chart.scales, end, values)
         steps = np.where(values + _STEP * chart.scales > chart.high, -_STEP, _STEP)
         design = chart.at(values)
         changes = [chart.moved(values, place, value) for place, value in enumerate(values + steps * chart.scales)]
@@ -227,14 +232,22 @@ def polished(exchange: Exchange, trial: Trial, tolerance: float) -> Trial:
 
 def tidied(exchange: Exchange, trial: Trial) -> Trial:
     """Where it loses next to nothing: values that nearly agree as one, and each with no more digits than matter."""
-    least = trial.merit - 10 * LEAST_GAIN
-    for closeness in (*_CLOSE, 0):
-        chart = _Chart(exchange, trial.design)
-        values = _joined(chart, closeness) if closeness else _rounded(chart)
+    least = trial.merit - _TIDYING_LOSS
+
+    def tried(chart: _Chart, values: Array) -> Trial | None:
         design = chart.at(values)
-        if (values != chart.values).any() and all(map(chart.allows, design)):
-            found = exchange.tried(merged(design))
-            trial = found if found.merit >= least else trial
+        found = exchange.tried(merged(design)) if all(map(chart.allows, design)) else None
+        return found if found and found.merit >= least else None
+
+    for closeness in _CLOSE:
+        chart = _Chart(exchange, trial.design)
+        if ((values := _joined(chart, closeness)) != chart.values).any():
+            trial = tried(chart, values) or trial
+    for of_times in (True, False):
+        chart = _Chart(exchange, trial.design)
+        places = [place for place, handle in enumerate(chart.handles) if (handle.row is None) == of_times]
+        rounded = (tried(chart, _rounded(chart, places, share)) for share in (_TIDY if places else ()))
+        trial = next(filter(None, rounded), trial)
     return Trial(merged(trial.design), trial.merit)
 
 
@@ -247,16 +260,27 @@ def _joined(chart: _Chart, closeness: float) -> Array:
     return values
 
 
-def _rounded(chart: _Chart) -> Array:
-    """A value that rounding would take across a constraint is rounded the other way, or not at all."""
+def _rounded(chart: _Chart, places: list[int], share: float) -> Array:
+    """All to the nearest round value if the limits allow; else each one whichever way they do, or not at all."""
+    in_hours = seconds_in(chart.exchange.space.study.problem.time.unit) == 3600
+    options = {}
+    for place in places:
+        handle = chart.handles[place]
+        parts = 10.0 ** -math.floor(math.log10(share * handle.scale))
+        # A plan in hours is shown, and kept, to the minute.
+        parts = 60 if in_hours and handle.row is None and 10 < parts <= 1000 and share == _TIDY[0] else parts
+        ends = sorted(
+            (math.floor(handle.value * parts), math.ceil(handle.value * parts)),
+            key=lambda end: abs(end / parts - handle.value),
+        )
+        inside = handle.low < handle.value < handle.high
+        options[place] = [min(max(end / parts, handle.low), handle.high) if inside else handle.value for end in ends]
     values = chart.values.copy()
-    for place, handle in enumerate(chart.handles):
-        digits = -math.floor(math.log10(_TIDY * handle.scale))
-        nearest = round(handle.value, digits)
-        other = round(nearest + math.copysign(10.0**-digits, handle.value - nearest), digits)
-        for value in (nearest, other) if handle.low < handle.value < handle.high else ():
-            value = min(max(value, handle.low), handle.high) + 0.0
-            if chart.allows(chart.moved(values, place, value)[1]):
-                values[place] = value
-                break
+    values[places] = [options[place][0] for place in places]
+    if all(map(chart.allows, chart.at(values))):
+        return values
+    values = chart.values.copy()
+    for place in places:
+        allowed = (value for value in options[place] if chart.allows(chart.moved(values, place, value)[1]))
+        values[place] = next(allowed, values[place])
     return values

@@ -10,7 +10,7 @@ from scipy import special
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.expressions.function import Function
-from oedengine.expressions.graph import Node
+from oedengine.expressions.graph import Node, substitute
 from oedengine.problem.parts import Target
 from oedengine.problem.study_checks import targets_of
 from oedengine.solving.precision import DEFAULT_ALPHA, estimates, power, sizes
@@ -44,6 +44,10 @@ class Quantities:
                 paths.append(f"{path}.of")
         self.names = list(nodes)
         self.function = Function.of(list(nodes.values()), system.variables, paths)
+        typical = substitute(list(nodes.values()), dict.fromkeys(system.effects.variables, 0.0))
+        for name, node, path in zip(self.names, typical, paths, strict=True):
+            if node.symbols.isdisjoint([*system.states, *system.parameters]):
+                raise unlearnable(name, path)
 
     @cached_property
     def estimates(self) -> Array:
@@ -86,6 +90,11 @@ class Quantities:
         slopes = function.jacobian(system.end, x)
         function.jacobian.refuse(~np.isfinite(slopes) & (np.arange(len(x)) < moving)[:, None], system.end, x)
         return np.einsum("qvm,vum->mqu", slopes[:, :moving], np.nan_to_num(tangents[:moving]))
+
+
+def unlearnable(name: str, path: str) -> ProblemError:
+    message = "moves with no unknown that the subjects share; quantities are those of a subject whose effects are 0"
+    return ProblemError.at(path, f"{quote(name)} {message}")
 
 
 def _needed_ratio(wanted: float, alpha: float) -> float:

@@ -63,7 +63,7 @@ class DesignScorer(ABC):
 
     @abstractmethod
     def assess_additions(self, design: Protocols, index: int, channels: Array, times: Array, counts: Array) -> Array:
-        """With each of these readings, at times of the lattice, added to one protocol.
+        """With each of these readings, at times of the lattice or its own, added to one protocol.
 
         A scorer that cannot afford them all gives the less promising ones a merit of −∞.
         """

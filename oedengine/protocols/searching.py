@@ -18,7 +18,7 @@ from oedengine.runtime import Batch, Tally
 from oedengine.solving.context import Context
 from oedengine.solving.scoring import Stream
 
-EFFORT = 8.0
+EFFORT = 7.0
 """Roughly the most seconds to spend on starts, as the scorer counts them."""
 # Starts go on until this many have found the best design, and this share of the effort is spent.
 AGREEING = 3
@@ -26,6 +26,8 @@ _LEAST_SHARE = 0.012
 # The fewest starts: in any case, and for each control beyond the second that can take any value.
 _FEWEST, _FOR_A_CONTROL = 4, 4
 _MOST_STARTS = 256
+# The first start gets this many seconds whatever the time limit, as a random design may identify nothing.
+_GRACE = 0.15
 # A round holds about this share of the effort. A run can pause, and other workers can help, between rounds.
 _ROUND_SHARE, _LARGEST_ROUND = 0.15, 32
 # Merits this close belong to the same design, unless solver.tolerance says otherwise.
@@ -69,7 +71,7 @@ class Search:
         with self._scorer.lock:
             scorer, generator = self._scorer, self._generator(number, shake)
             scorer.work = 0.0
-            exchange = Exchange(self._space, scorer, self._effort)
+            exchange = Exchange(self._space, scorer, self._effort, _GRACE * (number == 0 and not shake))
             design = parent and (shaken(exchange, parent, generator) if shake else adopted(exchange, parent))
             first = exchange.tried(design or random_design(exchange, generator))
             found = climbed(exchange, first, generator, ROUGH if self._ranged or shake else None)

@@ -7,13 +7,12 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.errors import Fault, ProblemError, quote
 from oedengine.model.controls import Controls
-from oedengine.protocols.constraints import Constraints
+from oedengine.protocols.constraints import DEAR, Constraints
 from oedengine.results import Notice
 from oedengine.study import Study
 
 # Settings that are tried for one that passes: if a test is arithmetic alone, and if it needs the model solved.
 _TRIALS, _DEAR_TRIALS = 4096, 64
-_DEAR = 1e-3
 # So many of the nearest misses are then moved towards passing.
 _RESCUES = 4
 _STEP = 1e-6
@@ -62,7 +61,7 @@ class Settings:
         constraints, controls = self.constraints, self.controls
         if constraints.hold(controls.default):
             return controls.default
-        count = (_DEAR_TRIALS if constraints.seconds > _DEAR else _TRIALS) * bool(self.chosen)
+        count = (_DEAR_TRIALS if constraints.seconds > DEAR else _TRIALS) * bool(self.chosen)
         trials = np.vstack([controls.default, controls.low, controls.high, self.drawn(np.random.default_rng(0), count)])
         misses = np.hstack([-np.minimum(constraints.margins(trials), 0), np.abs(constraints.differences(trials))])
         misses = np.nan_to_num(misses, nan=1e30)
@@ -119,10 +118,8 @@ class Settings:
             found := self._projected(settings)
         ):
             return found
-        for share in (0.25, 0.5, 0.75):
-            if self.constraints.hold(found := self.nearest(settings + share * (self.anchor - settings))):
-                return found
-        return self.anchor
+        way = np.array([self.nearest(settings + share * (self.anchor - settings)) for share in (0.25, 0.5, 0.75)])
+        return self.anchor if (first := self.constraints.first_to_hold(way)) is None else way[first]
 
 
 def pin_past(study: Study, controls: Controls) -> list[Notice]:

@@ -8,13 +8,15 @@ from oedengine.arrays import NOTHING, Array
 from oedengine.designs.candidates import tidied
 from oedengine.designs.kinks import NEAR, barred_spans, find_kinks
 from oedengine.designs.time_scales import time_scales
+from oedengine.errors import ProblemError
 from oedengine.model.controls import Controls
+from oedengine.model.effects import checked
 from oedengine.problem.format import Problem
 from oedengine.protocols.allowances import Allowance
 from oedengine.protocols.choice import choose, fisher_obstacle, ordinary_runs
 from oedengine.protocols.constraints import Constraints
-from oedengine.protocols.fisher_scorer import FisherScorer
-from oedengine.protocols.information import Population
+from oedengine.protocols.fisher_scorer import SEARCH_TOLERANCE, FisherScorer
+from oedengine.protocols.information import Information, Population
 from oedengine.protocols.method_scorer import MethodScorer
 from oedengine.protocols.protocol import Protocol, Protocols
 from oedengine.protocols.quantities import Quantities
@@ -42,6 +44,29 @@ class Setup:
         self.notices = [notice for controls in self.controls for notice in pin_past(study, controls)]
         self.quantities = Quantities(study)
         self.choice, self.adds = choose(study, self.controls)
+
+    def check(self) -> None:
+        """Raise a ProblemError for a target without a meaning, or random effects without a covariance."""
+        system = self.study.system
+        if self.quantities.goals or system.effects.variables:
+            covariance, runs = system.effects.covariance(system.scope, system.variables), ordinary_runs(self.controls)
+            sources = system.sources(system.prior.medians[:, None], np.transpose(runs))
+            checked(covariance, system.start, system.initial_under(system.start, sources))
+
+    def survey(self, space: Space) -> None:
+        """Raise a ProblemError if a reading has no value or no noise at a time when it may be taken.
+
+        Where controls are chosen, a search keeps away from settings that have no value, so only noise is refused.
+        """
+        information = Information(self.population, self.population.unknowns.points(1), 1, SEARCH_TOLERANCE)
+        for group, settings in enumerate(ordinary_runs(self.controls)):
+            channels, places = np.nonzero(space.open[group])
+            kept = slice(None, None, 1 + len(places) // 16 if self.study.system.noisy else 1)
+            try:
+                information.respond_to_all(settings[:, None, None], channels[kept], space.lattice[places[kept]])
+            except ProblemError as error:
+                if not self.controls[group].chosen.any() or error.errors[0].path.endswith(".noise"):
+                    raise
 
     @cached_property
     def population(self) -> Population:

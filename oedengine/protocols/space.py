@@ -85,12 +85,17 @@ class Space:
         """With other times to try."""
         space = copy(self)
         space.lattice = lattice
-        vars(space).pop("open", None)
+        for stale in ("open", "_tried"):
+            vars(space).pop(stale, None)
         return space
 
     @cached_property
     def open(self) -> list[Array]:
         return [allowance.open(self.lattice) for allowance in self.allowances]
+
+    @cached_property
+    def _tried(self) -> set[float]:
+        return set(self.lattice.tolist())
 
     def required(self, group: int, size: float, settings: Array) -> Protocol:
         return Protocol(group, size, settings, self.allowances[group].required)
@@ -140,13 +145,18 @@ class Space:
     def offers(self, protocol: Protocol, spare: float, at_once: float | None = None) -> Offers:
         """Within `spare`. Each holds up to `at_once` readings, or else a step's share of what could be afforded."""
         allowance = self.allowances[protocol.group]
-        room, prices = allowance.room(protocol, self.lattice, self.open[protocol.group])
+        times, is_open = self.lattice, self.open[protocol.group]
+        if not self._tried.issuperset(time for _, time, _ in protocol.readings):
+            # Where it reads already, another reading may be a replicate or share a resource.
+            times = np.union1d(times, protocol.times)
+            is_open = allowance.open(times)
+        room, prices = allowance.room(protocol, times, is_open)
         channels, places = np.nonzero((room >= 1) & (prices <= spare))
         room, first, further = room[channels, places], prices[channels, places], allowance.full_costs[channels]
         with np.errstate(all="ignore"):
             affordable = np.minimum(room, 1 + np.floor(np.where(further > 0, (spare - first) / further, np.inf)))
         counts = np.minimum(affordable, at_once or 1 + (affordable + protocol.counts.sum()) // (2 * _FILLING_STEPS))
-        return Offers(channels, self.lattice[places], counts, first + (counts - 1) * further)
+        return Offers(channels, times[places], counts, first + (counts - 1) * further)
 
     def devices(self, protocol: Protocol, spare: float) -> list[Protocol]:
         """The protocol with each device that it could add."""

@@ -67,6 +67,7 @@ Schedule = Annotated[
     ),
 ]
 Data = Annotated[Path | None, _file_option("--data", "Readings already taken: time, sensor and value.")]
+Earlier = Annotated[Path | None, _file_option("--earlier", "Runs already carried out on other subjects.")]
 Times = Annotated[str | None, typer.Option(metavar="LIST", help="When to predict, such as 0.5,1,24.")]
 Of = Annotated[list[str] | None, typer.Option(metavar="EXPRESSION", help="What to predict. May be given again.")]
 Start = Annotated[
@@ -120,6 +121,7 @@ def run(
     task: Task = None,
     schedule: Schedule = None,
     data: Data = None,
+    earlier: Earlier = None,
     times: Times = None,
     of: Of = None,
     start: Start = None,
@@ -143,7 +145,7 @@ def run(
     from service.cli import solving
 
     output = solving.Output(json, csv, report)
-    document, notices = solving.gather(file, task, schedule, data, start, seed)
+    document, notices = solving.gather(file, task, schedule, data, earlier, start, seed)
     document |= solving.wanted(times, of)
     solving.tell_assumptions(notices)
     output.write(solving.solve_here(document) if url is None else solving.solve_at(url, api_key, document))
@@ -151,12 +153,18 @@ def run(
 
 @app.command()
 def check(
-    file: File, task: Task = None, schedule: Schedule = None, data: Data = None, start: Start = None, json: Json = False
+    file: File,
+    task: Task = None,
+    schedule: Schedule = None,
+    data: Data = None,
+    earlier: Earlier = None,
+    start: Start = None,
+    json: Json = False,
 ) -> None:
     """Check a problem without solving it, and say what was understood."""
     from service.cli import solving
 
-    solving.check(*solving.gather(file, task, schedule, data, start), json)
+    solving.check(*solving.gather(file, task, schedule, data, earlier, start), json)
 
 
 @app.command("import")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from oedengine import examples
 from oedengine.errors import ProblemError, quote, suggest
-from oedengine.files.documents import parse_document, read_data, read_document, read_schedule
+from oedengine.files.documents import parse_document, read_data, read_document, read_earlier, read_schedule
 from oedengine.problem.limits import Limits
 from oedengine.problem.request import Request
 from oedengine.reports.summary import summarise, summarise_description
@@ -41,14 +41,22 @@ def _spelling(mapping: dict[str, Any], key: str) -> str:
 
 
 def gather(
-    file: str, task: str | None, schedule: Path | None, data: Path | None, start: str | None, seed: int | None = None
+    file: str,
+    task: str | None,
+    schedule: Path | None,
+    data: Path | None,
+    earlier: Path | None,
+    start: str | None,
+    seed: int | None = None,
 ) -> tuple[dict[str, Any], list[Notice]]:
     """The request that the options describe, and what its tables left out or assumed.
 
     A section of the wrong shape is left for the checks to name.
     """
-    if start is not None and schedule is None and data is None:
-        raise ProblemError.at("--start", "is for the dates and clock times of --data or --schedule; give one of them")
+    if start is not None and schedule is None and data is None and earlier is None:
+        raise ProblemError.at(
+            "--start", "is for the dates and clock times of --data, --earlier or --schedule; give one"
+        )
     document = _read_problem(file)
     notices: list[Notice] = []
     reading: dict[str, Any] = {"start": start, "on_notice": notices.append}
@@ -59,6 +67,8 @@ def gather(
         document["schedule"] = "uniform" if named else read_schedule(schedule, document, **reading)
     if data is not None and isinstance(taken := document.setdefault(_spelling(document, "data"), []), list):
         taken += read_data(data, document, **reading)
+    if earlier is not None and isinstance(runs := document.setdefault(_spelling(document, "earlier"), []), list):
+        runs += read_earlier(earlier, document, **reading)
     if seed is not None and isinstance(solver := document.setdefault(_spelling(document, "solver"), {}), dict):
         solver[_spelling(solver, "seed")] = seed
     return document, notices

@@ -44,7 +44,7 @@ async def import_problem(request: Request) -> Response:
 
 @router.post("/tables/parse", response_model=ParsedTable, responses=_BAD_BODY, openapi_extra=body_of("TableFile"))
 async def parse_table(request: Request) -> Response:
-    """Turn a CSV or XLSX table into a problem's `data`, or into a `schedule`."""
+    """Turn a CSV or XLSX table into a problem's `data` or `earlier`, or into a `schedule`."""
     parsed = await backend_of(request).sandbox.run("chores.parse_table", await read_body(request))
     return Response(parsed, media_type="application/json")
 

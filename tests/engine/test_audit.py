@@ -61,3 +61,9 @@ def test_the_audit_counts_a_refusal(monkeypatch):
 def test_a_slice_of_the_audit(name):
     finding = running.run(name, limit=300)
     assert finding.verdict is Verdict.RIGHT, str(finding)
+
+
+@pytest.mark.parametrize("name", list(running.names(0, 9, ["study-value", "study-sparse", "study-doses"])))
+def test_a_slice_of_the_audit_of_studies(name):
+    finding = running.run(name, limit=300)
+    assert finding.verdict is Verdict.RIGHT, str(finding)
