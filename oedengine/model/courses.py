@@ -134,8 +134,8 @@ class Course:
             halves = zip(np.array_split(times, 2, axis=2), np.array_split(sources, 2, axis=1), strict=True)
             return np.concatenate([self._chunk(*half, slopes, tolerance) for half in halves], axis=2)
         if self._kind in ("peak", "time_of_peak"):
-            pairs = inside.swapaxes(0, 1)
-            found = np.stack([self._peak(track, *pair, sources, slopes) for pair in pairs], axis=1)
+            pairs = zip(*inside, strict=True)
+            found = np.stack([self._peak(track, first, last, sources, slopes) for first, last in pairs], axis=1)
         else:
             found = {"at": self._at, "integral": self._integral, "first_time": self._first}[self._kind](track, *inside)
         if slopes:

@@ -130,7 +130,11 @@ class Measures:
 
         system, problem = self._system, self._system.problem
         noise = any(state.diffusion for state in problem.states.values())
-        if problem.simulations or noise or (problem.linear and np.any(problem.linear.diffusion_covariance or 0)):
+        if (
+            problem.simulations
+            or noise
+            or (problem.linear and any(map(any, problem.linear.diffusion_covariance or [])))
+        ):
             cause = "simulations; give it as an output" if problem.simulations else "process noise; make it a state"
             raise self._fault(text, f"{kind} follows the equations' own path, so it cannot be used with {cause}")
         # Inner calls and a site's coordinates are constants along the path, and reach it as further parameters.

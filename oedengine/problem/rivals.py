@@ -99,7 +99,10 @@ def _unfit(problem: "Problem") -> Iterator[Fault]:
         yield Fault("objective.running", 'cannot be combined with rival models; use "final" alone')
     if problem.simulations:
         yield Fault("models", "cannot be combined with simulations; give the model's number there as a parameter")
-    owners = [((), problem), *((("models", label), rival) for label, rival in problem.models.items())]
+    owners: list[tuple[tuple[str, ...], Problem | Rival]] = [
+        ((), problem),
+        *((("models", label), rival) for label, rival in problem.models.items()),
+    ]
     for place, owner in owners:
         for key in ("parameters", "definitions", "states", "random_effects", "controls", "curves"):
             if MODEL in getattr(owner, key, {}):

@@ -44,5 +44,9 @@ class RivalPredictor:
             message += f" Their log likelihoods at the priors' medians are {', '.join(fits)}." * bool(fits)
             notices.append(Notice(code="rival_models", message=message))
         changes = {"values": values[0], "protocols": values if len(values) > 1 else [], "warnings": notices}
-        rest = {"earlier": [], "log_likelihood": None, "problem": last.problem and self._problem.document()}
+        rest: dict[str, object] = {
+            "earlier": [],
+            "log_likelihood": None,
+            "problem": last.problem and self._problem.document(),
+        }
         return last.model_copy(update=changes | rest)

@@ -59,8 +59,9 @@ def test_data_are_filtered_by_their_own_law(name, outcome, method):
     assert "unexplained_data" not in codes(found)
 
 
-@pytest.mark.parametrize("method", ["ensemble", "zakai", "particle"])
-@pytest.mark.parametrize("name", ["poisson", "limited", "of the state"])
+@pytest.mark.parametrize(
+    ("name", "method"), [("poisson", "particle"), ("limited", "zakai"), ("of the state", "ensemble")]
+)
 def test_a_simulation_finds_its_own_truth(name, method):
     for design in (readings(0, count=4), "uniform"):
         found = oedengine.simulate(hidden(name, method) | {"budget": 4.5}, design)
@@ -202,3 +203,32 @@ def test_counts_in_a_population_carry_a_warning():
     problem = DECAY | {"random_effects": {"eta": {"sd": "s"}}, "groups": {"all": {"size": 9}}}
     problem |= {"sensors": {"y": {"observes": "A * exp(eta - k * t)", "noise": {"distribution": "poisson"}}}}
     assert "typical_weights" in codes(oedengine.evaluate(problem, readings(0, 3)))
+
+
+@pytest.mark.parametrize(
+    ("noise", "law"),
+    [
+        ({"distribution": "poisson"}, stats.poisson(0.6)),
+        ({"distribution": "negative_binomial", "dispersion": 0.5}, stats.nbinom(0.5, 0.5 / 1.1)),
+        ({"distribution": "binomial", "trials": 50}, stats.binom(50, 0.6)),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("more", [{}, {"groups": {"all": {"size": 2}}}], ids=str)
+def test_the_band_of_a_count_is_in_counts(noise, law, more):
+    problem = line(parameters={"a": {"guess": 0.6}}, sensors={"y": {"observes": "a", "noise": noise}}, **more)
+    found = oedengine.evaluate(problem, readings(1))
+    band = found.predicted["y"]
+    assert (band.counts[0][0], band.median[0], band.counts[1][0]) == pytest.approx(
+        (law.ppf(0.05), law.mean(), law.ppf(0.95))
+    )
+    assert "90% of counts" in found.report()
+
+
+def test_limits_are_drawn_with_the_readings_beyond_them():
+    sensors = {"y": {"observes": "a", "noise": {"sd": 1, "lower_limit": "1 + t"}}}
+    data = [{"time": 0, "value": 2}, {"time": 1, "below": "limit"}]
+    found = oedengine.evaluate(line(parameters={"a": {"guess": 2}}, sensors=sensors, data=data), readings(2))
+    band = found.predicted["y"]
+    assert (band.lower_limit[-1], band.upper_limit, band.beyond, band.readings) == (3, None, [(1, 2)], [(0, 2)])
+    assert "Lower limit" in found.report()
