@@ -11,7 +11,7 @@ from oedengine.results import Notice
 MOST_FAILED = 0.05
 """With a larger share of the draws failing, the prior that is left is no longer the user's."""
 # Less than this share of the prior changes no figure. Only quadrature reaches so far into the tails.
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-4
 # A state this many times its usual size has blown up.
 _BLOWN_UP = 1e6
 

@@ -87,3 +87,13 @@ def test_a_running_variance_sees_a_pulse_of_any_length(method, rate):
 def test_a_grid_reaches_the_tail_that_holds_a_variance():
     growth = problem("x", 1, {}, states={"x": state(1, 0, "x")}, time={"end": 3, "points": 7})
     assert oedengine.filter(growth).sd["x"][-1] == pytest.approx(np.expm1(3) ** 0.5, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_information_about_one_of_two_unknowns_is_right_across_a_kink(seed):
+    """The reading says nothing of b, so the information is the entropy of y less that of its noise."""
+    keys = {"objective": {"kind": "information", "of": ["a"]}, "solver": {"seed": seed}}
+    found = oedengine.evaluate(problem("max(a, 0)", 0.4, {"a": normal(), "b": normal()}, **keys), readings(1))
+    a, y = np.linspace(-7, 7, 2801), np.linspace(-3, 10, 1301)
+    density = special.softmax(-((y - np.maximum(a, 0)[:, None]) ** 2) / 0.32, axis=1)
+    assert_sampled(found, special.entr(special.softmax(-(a**2) / 2) @ density).sum() - special.entr(density[0]).sum())

@@ -22,6 +22,8 @@ from oedengine.study import Study
 
 MOST_ATOMS = 2**16
 _MOST_LISTED = 256  # Discrete values that each get a whole rule for the continuous unknowns.
+# Values of the wanted unknowns. Fewer average badly over a kink, and two replicas of them often err alike.
+_FEWEST_WANTED = 64
 # The most weight that the lightest atoms may take with them: usually, and where a heavy tail makes them count.
 _DROPPED, _DROPPED_FROM_TAILS = 1e-9, 1e-20
 # The solver's steps are kept for up to so many atoms, and up to so many numbers are read from them at once.
@@ -91,7 +93,7 @@ class AtomPlacer:
         if self._study.problem.solver.atoms:
             return self._study.problem.solver.atoms
         first = {1: 64, 2: 512}.get(self._free, 2048) if self._lists else 2048
-        first = max(first, 2048) if self.focus.binned else first
+        first = max(first, 2048) if self.focus.binned or self.focus.leading else first
         first *= min(len(self._proposal), 8)
         return min(first * (self._values if self._lists else 1) << level, MOST_ATOMS)
 
@@ -99,6 +101,7 @@ class AtomPlacer:
         if wanted := self.focus.leading:
             # A few values of the wanted unknowns resolve their margin; the rest needs more atoms for each.
             count = 2 ** round(math.log2(size) * min(max(wanted / self._free, 0.4), 0.6))
+            count = max(count, min(_FEWEST_WANTED, size // 8))
             outer = rules.replicated(np.ones(wanted, bool), max(count, 2), generator)
             inner = rules.replicated(np.ones(self._free - wanted, bool), max(size // count, 2), generator)
             labels = np.repeat(np.arange(len(outer.half)), len(inner.half))
