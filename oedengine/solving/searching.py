@@ -27,6 +27,8 @@ from oedengine.solving.scoring import Stream
 _MOST_CONTINUATIONS = 3
 # How often candidates may be added, and the iterations that each such round may take.
 _MOST_ROUNDS, _ROUND_ITERATIONS = 6, 2000
+# Many close times can slow a round beyond that. Unless a tolerance is set, this gap then suffices.
+_CROWDED_TOLERANCE = 0.01
 # A round that does not converge is kept only if it gains this share of the budget.
 _WORTHWHILE = 0.01
 # The weight that a sampled round first gives to its new times.
@@ -198,7 +200,7 @@ def _widened(context: Context, key: str, optimum: Optimum, times: Array, iterati
     """Go on from an optimum, with more candidates."""
     old = optimum.feasible
     feasible = FeasibleSet(old.candidates.with_times(times), old.budget)
-    solver = optimum.loop.solver.model_copy(update={"max_iterations": iterations})
+    solver = optimum.loop.solver.model_copy(update={"max_iterations": min(iterations, _ROUND_ITERATIONS)})
     wider = _Round(context, feasible, solver, optimum.method.resolution)
 
     def first_weights() -> Array:
@@ -231,10 +233,13 @@ def search(context: Context, key: str, budget: float, start: Design | None) -> S
         found = yield from context.stage("optimising", f"{key} probe {number}", Probe, scan)
         if not len(found.times) or left <= 0:
             return replace(optimum, scanned_gap=found.relative_gap if context.time_scales.resolved else None)
-        wider = yield from _widened(
-            context, f"{key} round {number}", optimum, found.times, min(left, _ROUND_ITERATIONS)
-        )
+        wider = yield from _widened(context, f"{key} round {number}", optimum, found.times, left)
         left -= wider.state.iteration
+        if wider.state.stop_reason == "max_iterations" and left > 0 and study.problem.solver.tolerance is None:
+            solver = wider.loop.solver.model_copy(update={"tolerance": _CROWDED_TOLERANCE})
+            wider = replace(wider, loop=replace(wider.loop, solver=solver))
+            wider = yield from _widened(context, f"{key} crowded {number}", wider, NOTHING, left)
+            left -= wider.state.iteration
         gained = wider.state.point.merit - optimum.state.point.merit
         if wider.state.stop_reason != "converged" and gained < _WORTHWHILE * optimum.state.point.total_gain:
             break

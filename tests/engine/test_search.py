@@ -242,3 +242,20 @@ def test_a_burst_is_spent_over_its_own_times_alone():
     result = oedengine.optimise(guessed("A * exp(-k * t)", 120, 2, A=1, k=0.77) | {"plan": False})
     spans = [[float(end or start) for end in (start, end)] for start, end in re.findall(SPENT, str(result))]
     assert spans == [[0, 0], pytest.approx([1 / 0.77] * 2, rel=0.1)]
+
+
+def test_a_search_that_close_times_slow_down_needs_no_warning():
+    linear = {
+        "states": ["a", "b", "c"],
+        "drift": [[-158.5, -365.9, 0], [819.1, -829.4, 0], [0, 4766, -5192]],
+        "diffusion_covariance": np.diag([1.881e6, 3.414e7, 1.439e7]).tolist(),
+        "initial_covariance": np.diag([1384, 11810, 14390]).tolist(),
+    }
+    sensors = {"y": sensor("c", 98.64), "z": sensor("0.8117 * a + 0.4598 * b + 0.9043 * c", 1.869)}
+    objective = {"kind": "logdet", "of": ["b"]}
+    problem = {"time": {"end": 0.02336}, "linear": linear, "sensors": sensors, "objective": objective, "budget": 2}
+    result = oedengine.optimise(problem | {"plan": False})
+    assert (result.converged, result.warnings) == (True, [])
+    assert result.certificate.relative_gap <= 0.01
+    # The best schedule on the grid alone scores 8.1045.
+    assert result.value < 8.1
