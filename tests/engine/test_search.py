@@ -63,7 +63,7 @@ def test_too_fast_a_wave_is_warned_of():
 
 @pytest.mark.parametrize("name", ["kink-at-a-lag", "kink-at-the-end-of-an-infusion"])
 def test_a_plan_keeps_clear_of_a_guessed_kink(name):
-    problem = CASES[name]["problem"]
+    problem = CASES[f"faults-{name}"]["problem"]
     guess, kink = next((key, value["guess"]) for key, value in problem["parameters"].items())
     result = oedengine.optimise(problem)
     assert result.certificate.excluded == [pytest.approx((0.98 * kink, 1.02 * kink))]
@@ -86,7 +86,7 @@ def test_robustness_is_the_efficiency_against_the_best_plan():
 
 
 def test_a_required_reading_on_a_kink_is_warned_of():
-    problem = CASES["kink-at-a-lag"]["problem"] | {"budget": 3, "plan": {"required": [{"time": 0.755}]}}
+    problem = CASES["faults-kink-at-a-lag"]["problem"] | {"budget": 3, "plan": {"required": [{"time": 0.755}]}}
     result = oedengine.optimise(problem)
     assert result.robustness["lag"] < 0.01
     (warning,) = result.warnings
@@ -94,7 +94,7 @@ def test_a_required_reading_on_a_kink_is_warned_of():
 
 
 def test_a_nearly_singular_plan_can_be_scored_as_it_is_printed():
-    problem = CASES["time-of-peak"]["problem"] | {"budget": 10}
+    problem = CASES["faults-time-of-peak"]["problem"] | {"budget": 10}
     result = oedengine.optimise(problem)
     rows = re.findall(r"^ +([\d.]+) +y +(\d+) ", str(result), re.M)
     printed = {"readings": [{"time": time, "count": count} for time, count in rows]}
@@ -118,7 +118,7 @@ def test_every_time_in_a_window_is_as_good_as_claimed():
 
 
 def test_a_printed_window_lies_inside_the_true_one():
-    result = oedengine.optimise(CASES["window-on-a-wave"]["problem"])
+    result = oedengine.optimise(CASES["faults-window-on-a-wave"]["problem"])
     late = float(re.search(r" to ([\d.]+)", str(result))[1])
     assert 0.5 * result.plan.readings[0].window[1] < late <= result.plan.readings[0].window[1]
 
@@ -202,7 +202,7 @@ PEAK = "s * (exp(-e * log(a / e) / (a - e)) - exp(-a * log(a / e) / (a - e)))"
 
 
 def test_the_height_of_a_peak_is_read_at_the_peak_alone():
-    problem = CASES["time-of-peak"]["problem"] | {"budget": 6, "objective": {"kind": "variance", "of": [PEAK]}}
+    problem = CASES["faults-time-of-peak"]["problem"] | {"budget": 6, "objective": {"kind": "variance", "of": [PEAK]}}
     result = oedengine.optimise(problem)
     assert times_of(result.plan) == pytest.approx([math.log(4.298 / 0.05884) / (4.298 - 0.05884)] * 6)
     assert result.plan.value == pytest.approx(1 / 6)
@@ -212,7 +212,7 @@ def test_the_height_of_a_peak_is_read_at_the_peak_alone():
 
 def test_a_rounded_singular_optimum_is_scored():
     design = {"readings": [{"time": 0.1791, "count": 61}, {"time": 3.567, "count": 39}]}
-    result = oedengine.evaluate(CASES["time-of-peak"]["problem"], design)
+    result = oedengine.evaluate(CASES["faults-time-of-peak"]["problem"], design)
     assert (result.value, codes(result)) == (pytest.approx(0.0002814, rel=1e-3), {"singular"})
 
 
