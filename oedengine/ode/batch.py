@@ -111,12 +111,14 @@ class Batch:
             "recorded": np.stack([layout.slots(self._recorded), layout.stage_slots(self._recorded)], axis=2),
         }
 
-    @cached_property
-    def _functions(self) -> dict[str, tuple[int, Array | None]]:
+    def _functions(self, times: int) -> dict[str, tuple[int, Array | None]]:
         """Few draws are interpreted, since that is over before compiling would be. The digits are the same."""
         equations, general = self._equations, runners(self._target)
         hot = {name: program for name, program in equations.programs.items() if name in _HOT_PROGRAMS}
-        worth_it = self._groups * self._job.steps * STAGES > _WORTH_COMPILING and equations.length <= _MOST_COMPILED
+        worth_it = (
+            self._groups * (self._job.steps + self._output_steps(times)) * STAGES > _WORTH_COMPILING
+            and equations.length <= _MOST_COMPILED
+        )
         if worth_it and self._target not in equations.compiled:
             equations.compiled[self._target] = compiler.load(programs.straight_line(hot, self._target), self._target)
         functions: dict[str, tuple[int, Array | None]] = {}
@@ -154,11 +156,19 @@ class Batch:
             "output": output,
         }
 
+    def _output_steps(self, times: int) -> int:
+        """The exponential takes a step of its own to each output."""
+        return times * (self._scheme == "exponential")
+
     def _threads(self, cost: float) -> int:
         return int(min(self._runtime.threads, self._groups, 1 + self._groups * cost / _WORTH_A_THREAD))
 
     def _run(self, work: Callable[[Workspace, _Chunk], None], request: dict[str, Array | float], threads: int) -> None:
-        settings, functions, spaces = self._settings | request, self._functions, dict[int, Workspace]()
+        settings, functions, spaces = (
+            self._settings | request,
+            self._functions(int(request["time_count"])),
+            dict[int, Workspace](),
+        )
 
         def serve(chunk: _Chunk) -> None:
             if (thread := threading.get_ident()) not in spaces:
@@ -177,7 +187,7 @@ class Batch:
 
     def solve(self, times: Array, output: Array, keep: bool) -> None:
         """Fill the output at these times. With `keep`, `interpolate` can do so at others."""
-        cost, steps = self._job.steps * self._step_cost, int(self._job.steps) + 8
+        cost, steps = (self._job.steps + self._output_steps(len(times))) * self._step_cost, int(self._job.steps) + 8
         threads = self._threads(cost)
         count = min(
             self._groups, max(_CHUNKS_PER_THREAD * (threads > 1) * threads, self._groups * cost / _BETWEEN_CHECKS)
@@ -209,7 +219,11 @@ class Batch:
         def work(space: Workspace, chunk: _Chunk) -> None:
             self._call(space, "interpolate", chunk, chunk.first)
 
-        self._run(work, self._request(times, output), self._threads(8 * len(times) * self._block))
+        self._run(
+            work,
+            self._request(times, output),
+            self._threads(8 * len(times) * self._block + self._output_steps(len(times)) * self._step_cost),
+        )
 
     @property
     def report(self) -> Array:
