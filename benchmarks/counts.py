@@ -95,7 +95,7 @@ def against_pyro() -> Iterator[list]:
         method = method_for(DEATH | {"solver": {"seed": seed}}, threads=1)
         return method.estimate(np.ones((1, 1)), EstimateOptions(gain=False, samples=2**16, whole=True)).value
 
-    sizes = [(10_000, 100), (40_000, 200), (160_000, 400)]
+    sizes = [(10_000, 100), (40_000, 200)]
     names = ["oedengine, 65,536 samples", *(f"Pyro, {outer:,} × {inner}" for outer, inner in sizes)]
     found, right = in_turns(ours, *(with_pyro(*size) for size in sizes), repeats=12), exact_information()
     errors = [float(np.sqrt(np.mean(np.square(np.subtract(values, right))))) for _, values in found]

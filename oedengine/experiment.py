@@ -155,11 +155,16 @@ class Experiment:
         return plan.readings[0] if plan else None
 
     def record(
-        self, time: float, sensor: str | None, value: float | Sequence[float], site: Mapping[str, float] | None = None
+        self,
+        time: float,
+        sensor: str | None,
+        value: float | Sequence[float] | Mapping[str, float | str],
+        site: Mapping[str, float] | None = None,
     ) -> None:
-        """Add one reading. A reading that is refused changes nothing."""
+        """Add one reading; `{"below": 0.05}` or `{"above": …}` for one beyond a limit. One that is refused changes nothing."""
         listed = value.tolist() if hasattr(value, "tolist") else value
-        datum = {"time": time, "sensor": sensor, "value": listed, "site": site}
+        outcome = dict(value) if isinstance(value, Mapping) else {"value": listed}
+        datum = {**outcome, "time": time, "sensor": sensor, "site": site}
         checked = _with_data(self._current(), [datum], None)
         if not checked.is_population:
             describe(Request(checked, "filter"))

@@ -46,7 +46,7 @@ class Quantities:
         self.function = Function.of(list(nodes.values()), system.variables, paths)
         typical = substitute(list(nodes.values()), dict.fromkeys(system.effects.variables, 0.0))
         for name, node, path in zip(self.names, typical, paths, strict=True):
-            if node.symbols.isdisjoint([*system.states, *system.parameters]):
+            if node.symbols.isdisjoint([*system.states, *system.parameters, *system.origins]):
                 raise unlearnable(name, path)
 
     @cached_property

@@ -232,3 +232,14 @@ def test_limits_are_drawn_with_the_readings_beyond_them():
     band = found.predicted["y"]
     assert (band.lower_limit[-1], band.upper_limit, band.beyond, band.readings) == (3, None, [(1, 2)], [(0, 2)])
     assert "Lower limit" in found.report()
+
+
+def test_an_experiment_records_a_reading_beyond_a_limit(tmp_path):
+    sensors = {"y": {"observes": "a", "noise": NOISES["limited"][0]}}
+    experiment = oedengine.Experiment(line(parameters={"a": lognormal(2, 0.4)}, sensors=sensors))
+    experiment.record(0.5, "y", {"below": "limit"})
+    experiment.save(tmp_path / "saved.json")
+    experiment = oedengine.Experiment.load(tmp_path / "saved.json")
+    posterior = special.softmax(np.log(PRIOR) + NOISES["limited"][1].logcdf(2.2))
+    assert experiment.posterior().mean["a"][-1] == pytest.approx(posterior @ X, rel=1e-3)
+    assert experiment.budget_left == 2
