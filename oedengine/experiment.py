@@ -161,7 +161,7 @@ class Experiment:
         value: float | Sequence[float] | Mapping[str, float | str],
         site: Mapping[str, float] | None = None,
     ) -> None:
-        """Add one reading; `{"below": 0.05}` or `{"above": …}` for one beyond a limit. One that is refused changes nothing."""
+        """Add one reading, or as `{"below": 0.05}` one beyond a limit. A reading that is refused changes nothing."""
         listed = value.tolist() if hasattr(value, "tolist") else value
         outcome = dict(value) if isinstance(value, Mapping) else {"value": listed}
         datum = {**outcome, "time": time, "sensor": sensor, "site": site}
