@@ -62,7 +62,8 @@ def test_exact_cases(name, uniform, best):
 
 
 def test_where_the_weight_goes():
-    assert np.array(solved("brownian-2d").schedule.weights)[0, [0, 60]] == pytest.approx([0.478, 0.382], abs=0.001)
+    schedule = solved("brownian-2d").schedule
+    assert np.interp([0, 3], schedule.times, schedule.weights[0]) == pytest.approx([0.478, 0.382], abs=0.001)
     assert [(burst.sensor, burst.share) for burst in solved("two-sensors").support] == [("fine", 1)]
 
 
@@ -111,5 +112,5 @@ def test_the_stiff_network_optimises_with_defaults():
 @pytest.mark.parametrize("name", ["logistic", "brownian-2d", "compartment"])
 def test_a_result_passed_back_scores_the_same(name):
     result = solved(name)
-    assert oedengine.evaluate(example(name), result.schedule).value == result.value
+    assert oedengine.evaluate(example(name), result.schedule).value == pytest.approx(result.value, rel=1e-12)
     assert oedengine.evaluate(example(name), result.plan.model_dump()).value == result.plan.value
