@@ -202,7 +202,11 @@ class StudyJob:
         )
         comparison = None
         if "schedule" in self._given:
-            comparison = yield from self._comparison(context, scorer, design, appraisal, "schedule")
+            try:
+                comparison = yield from self._comparison(context, scorer, design, appraisal, "schedule")
+            except ProblemError as error:
+                message = f"Your design could not be compared with the plan: {error.errors[0].message}."
+                notices.append(Notice(code="not_compared", message=message))
         uniform, multiple = yield from context.stage(
             "scoring",
             "uniform",

@@ -250,7 +250,8 @@ def test_a_total_budget_trades_subjects_against_readings(fee, total):
         "total_budget": total,
         "objective": {"kind": "variance"},
     }
-    plan = oedengine.optimise(problem).plan
+    plan = (found := oedengine.optimise(problem)).plan
+    assert f"of the total budget of {total:,}" in str(found)
     assert plan.value == pytest.approx(min((0.25 + 1 / n) / (total // (fee + n)) for n in range(1, 60)), rel=1e-6)
     assert plan.total_cost <= total
 
@@ -428,6 +429,28 @@ def test_the_answer_reads_like_a_protocol(sparse):
     assert sizes == sorted(sizes, reverse=True)
     assert all(words in text for words in ("20 subjects", "Protocols", "scale", "Shrinkage", "starts"))
     assert sparse.report().count('class="plot"') == len(sizes) + 1
+
+
+def test_a_baseline_that_identifies_too_little_is_not_compared():
+    found = oedengine.optimise(LINE, compare_with=at(0))
+    assert (found.comparison, codes(found)) == (None, ["not_compared"])
+
+
+def test_events_are_copied_for_each_run():
+    """The tank is emptied whenever it holds 1, so a feed of 3 leaves 3 · gain − 2, and one of 0.5 never fills it."""
+    problem = {
+        "time": {"end": 1},
+        "parameters": {"gain": normal(0.85, 0.02)},
+        "controls": {"feed": {"min": 0, "max": 3}},
+        "states": {"tank": {"initial": 0, "drift": "gain * feed"}},
+        "events": [{"when": "tank > 1", "set": {"tank": 0}}],
+        "sensors": {"gauge": {"observes": "tank^2", "noise": {"sd": 0.05}}},
+        "groups": {"all": {"size": 2, "protocols": 2}},
+    }
+    design = {"protocols": [at(1, size=1, controls={"feed": feed}) for feed in (3, 0.5)]}
+    slopes = np.array([2 * 0.55 * 3, 2 * 0.425 * 0.5]) * 0.02 / 0.05
+    found = oedengine.evaluate(problem, design)
+    assert (found.method, found.value) == ("ensemble", pytest.approx(math.log(1 + slopes @ slopes) / 2, rel=0.03))
 
 
 def test_a_design_that_breaks_a_limit_is_scored_with_a_warning():

@@ -56,8 +56,7 @@ def headline(result: Scored) -> str:
         who = f" of {counted(count, noun)}" if count > 1 else ""
         return f"This design{who} scores {score(result)}, for a cost of {result.total_cost:.6g}."
     if len(protocols) > 1:
-        kinds = counted(len(protocols), "setting" if is_timeless(result) else "protocol")
-        return f"Share {counted(count, noun)} among {kinds}, as below."
+        return f"Follow the {len(protocols)} protocols below, with {counted(count, noun)} in all."
     chosen, readings = _chosen(result, protocols[0]), protocols[0].readings
     values = [f"{name} to {_figure(value)}" for name, value in chosen.items() if not isinstance(value, list)]
     values += [f"{name} in the steps below" for name, value in chosen.items() if isinstance(value, list)]
@@ -155,7 +154,7 @@ def precision_table(result: Scored) -> Table:
 
 def _targets(result: Scored) -> Iterator[object]:
     for owner in (result.problem or {}, *(setting(result, "groups") or {}).values()):
-        yield from (owner[key]["reach"] for key in ("budget", "size") if isinstance(owner.get(key), dict))
+        yield from (owner[key].get("reach") for key in ("budget", "size") if isinstance(owner.get(key), dict))
 
 
 def _tests_power(result: Scored) -> bool:
