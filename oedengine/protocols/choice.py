@@ -33,6 +33,7 @@ def _stack_obstacle(study: Study, controls: Sequence[Controls]) -> str | None:
     obstacles = {
         "the subjects differ by random effects": problem.random_effects,
         "each subject draws a covariate": any(own.laws for own in (*controls, system.controls)),
+        "each of several subjects needs a run of its own": problem.is_population and system.runs,
         "each of several subjects has process noise or an unknown start": problem.is_population
         and has_own_path(system),
         "an earlier reading has no value": any(not reading.taken for reading in readings),
