@@ -150,6 +150,9 @@ def path(rng: Generator, trial: Trial) -> None:
         step = 1e-5 * (edges[min(best + 1, len(edges) - 1)] - edges[max(best - 1, 0)])
         if not 0 < best < len(edges) - 1 or model.kinks or (x(edges) > (1 - 1e-6) * x(edges[best])).sum() > 2:
             raise Unfit
+        # The grid cannot tell which of several equal peaks is the first.
+        if (np.diff(np.flatnonzero(x(edges) > 0.97 * x(edges[best]))) > 1).any():
+            raise Unfit
         time = optimize.brentq(
             lambda t: x(t + 100 * step) - x(t - 100 * step), edges[best - 1], edges[best + 1], xtol=1e-6 * step
         )
