@@ -57,10 +57,12 @@ def flags(name, command):
         yield from flags(f"{name} {word}", inner)
 
 
-def fields(name, schema, root, is_input):
-    """Every key and every listed value that a JSON Schema allows, by its path."""
+def fields(name, schema, root, is_input, within=()):
+    """Every key and every listed value that a JSON Schema allows, by its path. A shape inside itself is skipped."""
     if reference := schema.get("$ref"):
-        schema = root
+        if reference in within:
+            return
+        schema, within = root, (*within, reference)
         for key in reference.split("/")[1:]:
             schema = schema[key]
     for value in [schema["const"]] if "const" in schema else schema.get("enum", []):
@@ -69,12 +71,12 @@ def fields(name, schema, root, is_input):
         yield f"{name}.{key}"
         if is_input and key in schema.get("required", []):
             yield f"required {name}.{key}"
-        yield from fields(f"{name}.{key}", inner, root, is_input)
+        yield from fields(f"{name}.{key}", inner, root, is_input, within)
     for inner in (*schema.get("anyOf", []), *schema.get("oneOf", [])):
-        yield from fields(name, inner, root, is_input)
+        yield from fields(name, inner, root, is_input, within)
     for key in ("items", "additionalProperties"):
         if isinstance(schema.get(key), dict):
-            yield from fields(f"{name}[]", schema[key], root, is_input)
+            yield from fields(f"{name}[]", schema[key], root, is_input, within)
 
 
 def routes():
