@@ -81,6 +81,8 @@ def protocols_in(table: Table, readings: Callable[[Table], list[dict[str, Any]]]
     labels, parts = table.having("protocol"), dict[Any, tuple[dict[str, Any], list[Row]]]()
     for row in table.rows:
         head, key = _head(table, row), tuple(str(table.cell(row, column)).removesuffix(".0") for column in labels)
+        if any(label.casefold().rstrip(":") in ("total", "sum") for label in key):
+            raise table.fault("this looks like a row of totals; remove it, or give the protocol another name", row)
         alone = table.options.timeless and not labels
         first, rows = parts.setdefault(
             row[0] if alone else (key, head.get("group")) if labels else repr(head), (head, [])

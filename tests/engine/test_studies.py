@@ -579,6 +579,7 @@ def test_a_table_without_time_has_a_run_in_each_row(tmp_path):
     [
         ("subject,weight,time,conc\nA,60,1,2\nA,61,2,2\n", "differ from line 2"),
         ("subject,feed[1],time,conc\nA,1,1,2\n", "one for each step"),
+        ("subject,time,conc\nA,1,2\nA,2,3\nTotal,3,5\n", "row of totals"),
         ("subject,size,time\nA,1.5,1\n", "whole number"),
         ("subject,height,time,conc\nA,1.7,1,2\n", 'unknown column "height"'),
     ],
