@@ -1,5 +1,7 @@
 """Rival basins of a small plan under a sampled method. The gain ranks them only for a sliver of a reading."""
 
+from itertools import permutations
+
 import numpy as np
 
 from oedengine.arrays import nearest
@@ -13,6 +15,8 @@ _MOST_READINGS = 3
 _SCAN_SHARE = 0.1
 # Basins of each reading that are climbed to their tops.
 _RIVALS = 2
+# Peaks of the gain that an exchange tries.
+_BREADTH = 4
 # The tops are compared on this many times the search's samples, which did not choose them.
 _FINAL_SAMPLES = 4
 
@@ -24,8 +28,19 @@ def best_basin(scorer: PlanScorer, plan: Placement) -> Placement:
         return plan
     scanned = int(_SCAN_SHARE * method.plan_effort / len(slots))
     rivals = [rival for slot in slots for rival in _tops(scorer, plan, slot, scanned)]
+    rivals += [] if method.system.noisy else _doubled(scorer, plan, slots)
     judge = PlanScorer(method, lattice, (*scorer.options.stream, 1), _FINAL_SAMPLES * method.search_samples)
     return judge.best(plan, iter(rivals))
+
+
+def _doubled(scorer: PlanScorer, plan: Placement, slots: list[Slot]) -> list[Placement]:
+    """Make one reading a replicate of another, and exchange the third. Neither move need help alone."""
+    rivals = []
+    for source, target, other in permutations(slots, 3):
+        if scorer.lattice.free(rest := added(plan, source, -1))[target]:
+            rivals.append((added(rest, target), other))
+    rivals.sort(key=lambda rival: -scorer.merit(rival[0]))
+    return [moves.exchange(scorer, rival, other, _BREADTH) for rival, other in rivals[:_RIVALS]]
 
 
 def _tops(scorer: PlanScorer, plan: Placement, slot: Slot, scanned: int) -> list[Placement]:

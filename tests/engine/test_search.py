@@ -259,3 +259,12 @@ def test_a_search_that_close_times_slow_down_needs_no_warning():
     assert result.certificate.relative_gap <= 0.01
     # The best schedule on the grid alone scores 8.1045.
     assert result.value < 8.1
+
+
+def test_a_small_sampled_plan_leaves_a_basin_that_takes_two_moves():
+    parameters = {"A": {"distribution": "gamma", "shape": 129.2, "scale": 0.2053}, "w": normal(0.4323, 0.04384)}
+    sensors = {"y": sensor("A * exp(-0.03956 * t) * cos(w * t)", 2.302)}
+    problem = {"time": {"end": 71.84}, "parameters": parameters, "sensors": sensors, "budget": 3}
+    plan = oedengine.optimise(problem | {"objective": {"kind": "variance", "of": ["log(A)", "log(w)"]}}).plan
+    # By the outcomes' density, readings at 0, 0 and 10.41 score 0.00377, and those at 0, 13.2 and 16.9 score 0.00395.
+    assert plan.value < 1.01 * 0.00377
