@@ -21,6 +21,7 @@ nav:
       - Choose a reactor's feed: how-to/feed.md
       - Track a noisy system: how-to/tracking.md
       - Use your own simulator: how-to/simulator.md
+      - Import a model: how-to/import.md
       - Re-plan from data: how-to/replanning.md
       - Place sensors in space: how-to/space.md
       - Design with particles: how-to/particle.md

@@ -11,6 +11,7 @@ from typing import Any
 
 from openpyxl import Workbook
 
+from fuzz import models
 from fuzz.harness import Target
 from oedengine import examples
 from oedengine.expressions.graph import FUNCTIONS
@@ -187,5 +188,7 @@ TARGETS = {
         Target("documents", _document, _read_document),
         Target("tables", _table, _read_table),
         Target("workbooks", _workbook, _read_table),
+        Target("sbml", lambda chance: models.sbml(chance, _damaged), models.read),
+        Target("petab", lambda chance: models.petab(chance, _damaged), models.read),
     )
 }

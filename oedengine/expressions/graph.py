@@ -258,7 +258,8 @@ def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node], names: Collecti
 
 def substitute(roots: Sequence[Node], values: Mapping[str, Node | float]) -> list[Node]:
     """The expressions with numbers, or other expressions, in the place of some symbols."""
-    nodes = {symbol(name): value if isinstance(value, Node) else number(value) for name, value in values.items()}
+    used = {name: values[name] for root in roots for name in root.symbols if name in values}
+    nodes = {symbol(name): value if isinstance(value, Node) else number(value) for name, value in used.items()}
     return rewrite(roots, lambda node: nodes.get(node, node), values.keys())
 
 

@@ -21,6 +21,7 @@ from oedengine.ode.solver import Settings, Solution, Solver, Start
 from oedengine.results import Notice
 from oedengine.runtime import Runtime
 
+_WORTH_LEAVING_OUT = 8
 TIGHT = 1e-10
 """The tolerance for a few draws whose sensitivities must show a rank: it leaves them eight digits."""
 AS_NEEDED = 1.0
@@ -112,6 +113,8 @@ class OdeSolver:
         any input there. A draw that fails raises a ProblemError, or without `strict` is NaN from there on.
         An infinite time stands for the rest that the states reach after the horizon, with t staying at its end.
         """
+        if tangents is not None and np.count_nonzero(idle := self._idle(tangents)) >= _WORTH_LEAVING_OUT:
+            return _widened(self.solve(x, times, tangents[:, ~idle], tolerance, resume, strict), tangents, idle)
         steady = times == np.inf
         times = np.where(steady, self.system.end, times)
         start = self._starts.of(x, tangents, resume, float(times[-1]) if len(times) else -np.inf, tolerance, strict)
@@ -125,6 +128,16 @@ class OdeSolver:
             ended = replace(start, x=solution.values[0, :, :, -1], opens=False)
             solution.values[:, :, :, steady] = self._final_rest.reach(ended, tolerance, strict)[:, :, None]
         return unpack(times, solution.values, notices)
+
+    def _idle(self, tangents: Array) -> Array:
+        """`[coordinate]`: whether it moves no state, as the scale of a sensor does not. One is always kept."""
+        system = self.system
+        used = {*system.states, *system.drift.symbols, *system.inputs.symbols}
+        for event in (*system.events, *system.inputs.events):
+            used = used.union(*(node.symbols for node in (*event.values.values(), event.test) if node))
+        idle = ~np.asarray(tangents[np.isin(system.variables, list(used))].any(axis=(0, 2)))
+        # A steady state's own controls may bring in further names.
+        return idle & (np.arange(len(idle)) > 0) & isinstance(system.problem.steady_state, bool)
 
     def follow(
         self,
@@ -249,6 +262,14 @@ class OdeSolver:
         except ProblemError as error:
             return error
         return ProblemError.at("states", "the sensitivities to the unknowns grow too large to compute")
+
+
+def _widened(paths: Paths, tangents: Array, idle: Array) -> Paths:
+    """With the idle coordinates put back. They stay as they began."""
+    assert paths.tangents is not None
+    whole = np.repeat(tangents[:, :, None], len(paths.times), axis=2)
+    whole[:, ~idle] = paths.tangents
+    return replace(paths, tangents=whole, before=paths.before and _widened(paths.before, tangents, idle))
 
 
 def _still(start: Start, times: Array, before: bool) -> Array:

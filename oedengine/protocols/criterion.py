@@ -77,6 +77,34 @@ class Criterion:
         spreads = np.vecdot(self._projections, np.linalg.solve(precision, self._projections.mT).mT)
         return self._value(values), spreads.mean(axis=(-3, -2))
 
+    def promise(self, fisher: Array, rows: Array) -> Array:
+        """`[row]`: the gain from adding each a aᵀ to `fisher[draw]`, for `rows[draw, row, unknown]`.
+
+        Sherman and Morrison's formula spares a solve for each. For `eigenvalue` it holds only to first order.
+        """
+        precision = fisher + self._known
+        diagonal = np.einsum("...ii->...i", precision)
+        diagonal += self._floor + _UNSEEN * np.abs(diagonal)
+        scale = np.sqrt(diagonal)
+        root = (
+            np.linalg.inv(np.linalg.cholesky(precision / scale[..., None] / scale[..., None, :])).mT / scale[..., None]
+        )
+        whitened = rows @ root
+        own = np.vecdot(whitened, whitened)
+        weight = self._objective.final / (2 if self._objective.relative_to_prior else 1)
+        if self._whole:
+            return weight * np.log1p(own).mean(axis=0)
+        wanted = self._wanted @ root
+        covariance = wanted @ wanted.mT
+        if self._objective.logarithmic:
+            weights = np.linalg.inv(np.linalg.cholesky(covariance + self._padding))
+        else:
+            weights = self._objective.on_covariance(covariance, True)[1]
+        moved = whitened @ (weights @ wanted).mT
+        share = np.vecdot(moved, moved) / (1 + own)
+        gains = -np.log1p(-np.minimum(share, 1 - 1e-16)) if self._objective.logarithmic else share
+        return weight * gains.mean(axis=0)
+
     def _root(self, precision: Array) -> tuple[Array, Array]:
         """Y with Y Yᵀ the covariance along the directions that are seen, and the others as columns."""
         # A slope that is rounding error alone must not be scaled up into a real one.

@@ -72,7 +72,7 @@ def _sides(space: Space, scorer: DesignScorer, protocol: Protocol, bundle: list[
     for end in (min(low, time), max(high, time)):
         offsets = (space.lattice - time) * np.sign(end - time)
         offsets = np.sort(offsets[(offsets > space.study.system.slack) & (offsets <= abs(end - time))])
-        if not (allowance.candidates.listed or scorer.sampled) and end != time:
+        if not (allowance.candidates.listed or scorer.sampled or scorer.dear) and end != time:
             offsets = np.union1d(offsets[:: 1 + len(offsets) // _LATTICE_TIMES], abs(end - time) * _SHARES)
         elif len(offsets) > _LATTICE_TIMES and not scorer.batched:
             offsets = offsets[np.unique(np.geomspace(1, len(offsets), _LATTICE_TIMES).astype(int)) - 1]

@@ -72,7 +72,7 @@ class Exchange:
                 found.append((float(price), Trial(changed(design, index, devices[best]), float(scores[best]))))
         return found
 
-    def _by_worth(self, design: Protocols, additions: list[tuple[float, Trial]]) -> list[Trial]:
+    def by_worth(self, design: Protocols, additions: list[tuple[float, Trial]]) -> list[Trial]:
         """From the largest gain for its price."""
         if len(additions) > 1 and math.isfinite(base := self.scorer.merit(design)):
             additions = sorted(additions, key=lambda pair: (base - pair[1].merit) / max(pair[0], 1e-100))
@@ -83,7 +83,7 @@ class Exchange:
     def filled(self, trial: Trial, index: int) -> Trial:
         """With the readings added that tell most for their price, until no more fit."""
         while additions := self.additions(trial.design, index, self.space.spare(trial.design, index), None):
-            trial = self._by_worth(trial.design, additions)[0]
+            trial = self.by_worth(trial.design, additions)[0]
         return trial
 
     def _removals(self, protocol: Protocol, reading: Reading, several: bool = True) -> Iterator[tuple[float, Protocol]]:
@@ -119,7 +119,7 @@ class Exchange:
         for amount, fewer in self._removals(trial.design[index], reading):
             design = changed(trial.design, index, fewer)
             additions = self.additions(design, index, self.space.spare(design, index), amount)
-            for added in self._by_worth(design, additions)[:_MOST_PRICES]:
+            for added in self.by_worth(design, additions)[:_MOST_PRICES]:
                 moved = added.design[index].readings != trial.design[index].readings
                 if moved and (refilled := self.filled(added, index)).beats(trial):
                     return refilled

@@ -29,6 +29,8 @@ _UNSTEADY = 1e-2
 # Seconds, fitted to timings: for a call, for a call that solves the model, and for each number in the moments.
 _CALL, _SOLVE, _NUMBER = 2e-4, 8e-4, 1.2e-8
 _MOST_KEPT = 4096
+# From this many on, scoring every addition exactly takes most of a search.
+_MANY_UNKNOWNS = 20
 _FEW_FOR_COVARIATES = 10
 
 
@@ -39,6 +41,7 @@ class FisherScorer(DesignScorer):
         super().__init__(population.study, population.quantities, lattice)
         self._population, self._counts, self._outcomes = population, (draws, nodes), outcomes
         self._timing, self.smooth = Timing(self.study), outcomes == 1
+        self.dear = population.dear and not self._timing
         self._kept: dict[Any, Array] = {}
         self._on_lattice, self._lattice_key = set(lattice.tolist()), lattice.tobytes()
 
@@ -137,6 +140,52 @@ class FisherScorer(DesignScorer):
         return np.concatenate([information.from_moments(group, sums + new, covariance) for new in more])
 
     def assess_additions(self, design: Protocols, index: int, channels: Array, times: Array, counts: Array) -> Array:
+        if (best := self._screened(design, index, channels, times, counts)) is None:
+            return self._assess_each(design, index, channels, times, counts)
+        exact = self._assess_each(design, index, channels[best], times[best], counts[best])
+        found = np.full((len(times), exact.shape[1]), -np.inf)
+        found[best] = exact
+        return found
+
+    def _promise(
+        self, design: Protocols, own: Protocol, response: Response, channels: Array, times: Array, counts: Array
+    ) -> Array | None:
+        """The gain of adding each reading to one protocol, if there are many unknowns and readings are independent."""
+        responder = self._population.responder
+        roles = responder.roles
+        coupled = response.covariance.shape[-1] or response.process is not None or response.slopes.shape[2] > 1
+        if roles.size < _MANY_UNKNOWNS or coupled or self._timing:
+            return None
+        slots, weights = responder.slots(response.times, channels[:, None], times[:, None], counts[:, None])
+        rows = np.zeros((response.slopes.shape[1], 2, slots.size, roles.size))
+        rows[:, 0][..., roles.mean] = response.slopes[0, :, 0][:, slots.ravel()]
+        rows[:, 1][..., roles.noise] = response.noise[0, :, 0][:, slots.ravel()] / math.sqrt(2)
+        rows *= np.sqrt(own.size * weights).reshape(-1, 1)
+        total = np.sum([one.size * self._pool(place, one)[0] for place, one in enumerate(design)], axis=0)
+        self.work += _CALL + _NUMBER * rows.size
+        try:
+            gains = self._information.criterion.promise(total, rows.reshape(len(rows), -1, roles.size))
+        except np.linalg.LinAlgError:
+            return None
+        return gains.reshape(2, *slots.shape).sum(axis=(0, 2))
+
+    def _screened(self, design: Protocols, index: int, channels: Array, times: Array, counts: Array) -> Array | None:
+        """The places of the most promising additions; None if all must be scored."""
+        own = design[index]
+        gains = (
+            None
+            if self.quantities.binding
+            else self._promise(design, own, self._response(own), channels, times, counts)
+        )
+        if gains is None:
+            return None
+        # Additions are compared price by price, so the best of each sensor's price must stay.
+        sensors = self.study.system.sensors.channels
+        kinds = channels if self.study.problem.resources else np.array([own.sensor.cost for own in sensors])[channels]
+        order = np.lexsort((-gains, kinds))
+        return np.union1d(order[np.unique(kinds[order], return_index=True)[1]], promising(gains, channels, 3))
+
+    def _assess_each(self, design: Protocols, index: int, channels: Array, times: Array, counts: Array) -> Array:
         protocol = design[index]
         # Times off the lattice change with each move, and must then be solved for again.
         self.work += self._solve_seconds(1) * (0.1 if self._on_lattice.issuperset(protocol.times.tolist()) else 1)
@@ -155,6 +204,12 @@ class FisherScorer(DesignScorer):
         information, rows = self._information, len(self.study.system.sensors.channels)
         channels, at = np.repeat(np.arange(rows), len(times)), np.tile(times, rows)
         step = 1e-6 * min(min(own.counts.sum() or 1 for own in design), 1)
+        if self.dear:
+            every, steps = np.union1d(self.lattice, times).tobytes(), np.full(len(at), step * 1e-6)
+            responses = ((own, information.on_lattice(own.group, own.settings.tobytes(), every)) for own in design)
+            gains = [self._promise(design, *pair, channels, at, steps) for pair in responses]
+            if all(own is not None for own in gains):
+                return (np.sum(np.array(gains), axis=0) / steps).reshape(rows, len(times))
         counts, totals = np.append(0, np.full(len(at), step)), np.zeros(())
         for own in design:
             response = information.respond(own.group, own.settings[None], np.union1d(times, own.times))
@@ -169,6 +224,8 @@ class FisherScorer(DesignScorer):
         """For reported values; and if that is an average, one with other draws and fewer nodes, to show its error."""
         population, solver = self._population, self.study.problem.solver
         covariates = any(controls.laws for controls in (*population.controls, self.study.system.controls))
+        if self.dear and not covariates:
+            return [self._information]
         if not population.unknowns.drawn and not covariates:
             return [Information(population, population.unknowns.points(1), 1, TIGHT)]
         rough = self.study.system.noisy or bool(self._timing) or self.study.runtime.out_of_time

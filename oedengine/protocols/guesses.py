@@ -26,6 +26,8 @@ _WIDTH = 12.0
 # With a unit diagonal, a Fisher matrix shows nothing weaker than this.
 _UNSEEN = 1e-10
 _UNLIMITED = 1e6
+# A plan beats an even spread of its budget, but seldom one of this many times as much.
+_GENEROSITY = 20
 _NAMED = 6
 
 
@@ -83,21 +85,22 @@ def most_readings(problem: Problem) -> float:
 
 
 def everything(study: Study, groups: Sequence[Controls]) -> list[Protocol]:
-    """More than any plan holds: in each group and under many settings, the whole budget on every channel and time."""
+    """Stands for the best that plans can do: a larger budget, spread over all groups, settings, channels and times."""
     problem, system, protocols = study.problem, study.system, []
     times = system.grid[np.unique(np.linspace(0, len(system.grid) - 1, 200 if problem.time.at else 25).astype(int))]
     if not problem.time.at:
         times = np.union1d(times, study.now + (system.end - study.now) * np.geomspace(1e-4, 0.02, 5))
-    count, generator = most_readings(problem), np.random.default_rng(0)
+    generator = np.random.default_rng(0)
     for number, (group, controls) in enumerate(zip(problem.all_groups.values(), groups, strict=True)):
         channels = [row for row, name in enumerate(system.sensors.names.sensors) if name in (group.sensors or [name])]
-        readings = [(channel, float(time), count) for channel in channels for time in times[times >= study.now]]
+        readings = [(channel, float(time), 1.0) for channel in channels for time in times[times >= study.now]]
         for _ in range(min(2 * len(system.parameters) + 2, 64) if controls.chosen.any() else 1):
             settings = controls.low + generator.random(len(controls.low)) * (controls.high - controls.low)
             for row, levels in controls.levels.items():
                 settings[row] = generator.choice(levels)
             protocols.append(Protocol(number, 1, settings).reading(readings))
-    return protocols
+    count = _GENEROSITY * most_readings(problem) / max(sum(len(own.readings) for own in protocols), 1)
+    return [own.reading((channel, time, count) for channel, time, _ in own.readings) for own in protocols]
 
 
 def free_directions(precision: Array, weak: Array) -> Array:
@@ -118,8 +121,8 @@ def weak_notice(names: Sequence[str], free: Array) -> Notice:
     loosest = [quote(names[row]) for row in np.argsort(-parts, kind="stable") if parts[row] > 0.2 * parts.max()]
     shown = ", ".join(loosest[:_NAMED]) + (f" and {len(loosest) - _NAMED} more" if len(loosest) > _NAMED else "")
     message = (
-        f"No plan can identify all the parameters, with any earlier data: {shown} would stay free. So each guess "
-        "that has bounds is given a weak prior as wide as they are, and the precisions include it. "
+        f"The earlier data and any affordable plan leave some parameters looser than their bounds: {shown}. So each "
+        "guess that has bounds is given a weak prior as wide as they are, and the precisions include it. "
         "Fix those parameters, or give them priors of their own, if you know better."
     )
     return Notice(code="weak_priors", message=message)

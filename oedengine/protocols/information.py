@@ -1,6 +1,7 @@
 """The Fisher matrices of protocols, at fixed draws of the shared unknowns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -25,12 +26,16 @@ from oedengine.study import Study
 _BLOCK = 2**21
 # With process noise each reading is an effect, so the work grows with the cube of their number.
 _MOST_NOISY_READINGS = 1000
+# Solving for more sensitivities than this, over all groups, takes seconds each time.
+_MOST_SENSITIVITIES, _DEAR_TOLERANCE = 10_000, 1e-8
 
 
 class Population:
     """What the Fisher matrices at any draws share."""
 
-    def __init__(self, study: Study, quantities: Quantities, controls: Sequence[Controls]) -> None:
+    def __init__(
+        self, study: Study, quantities: Quantities, controls: Sequence[Controls], lattice: Callable[[], Array]
+    ) -> None:
         self.study, self.quantities, self.controls = study, quantities, controls
         self.unknowns = unknowns = SharedUnknowns(study)
         self.responder = Responder(study.ode, unknowns)
@@ -42,6 +47,30 @@ class Population:
             self.earlier += [(run, responders[run.ode])] if len(run.times) else []
         self.data = own_data(study.ode, controls[0].default)
         self.free: Array | None = None
+        varies = unknowns.drawn or study.system.noisy or any(own.chosen.any() or own.laws for own in controls)
+        size = len(study.system.states) * len(self.responder.roles.mean) * len(controls)
+        self.dear = size > _MOST_SENSITIVITIES and not varies
+        """Whether each group is solved only once, at all the times that anything will ask for."""
+        self._lattice, self._solved = lattice, dict[bytes, Response]()
+
+    @cached_property
+    def _all_times(self) -> Array:
+        listed = [own.times for own in guesses.everything(self.study, self.controls)]
+        listed += [run.times for run, _ in self.earlier]
+        times = np.unique(np.concatenate([self._lattice(), self.study.system.grid, [self.study.now], *listed]))
+        return times[np.isfinite(times)]
+
+    def respond(
+        self, responder: Responder, values: Array, scales: Array, settings: Array, times: Array, tolerance: float
+    ) -> Response:
+        """As the responder does, but perhaps at further times."""
+        alone = self.dear and responder is self.responder and settings[0:1].size <= 1
+        if not alone or not np.isin(times, self._all_times).all():
+            return responder.respond(values, scales, settings, times, tolerance)
+        if (key := settings.tobytes()) not in self._solved:
+            response = responder.respond(values, scales, settings, self._all_times, _DEAR_TOLERANCE)
+            self._solved[key] = replace(response, paths=replace(response.paths, tangents=None, before=None))
+        return self._solved[key]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -70,7 +99,7 @@ class Information:
         self._study.runtime.check()
         times = np.union1d(times, self.population.data.times) if len(self.population.data.times) else times
         whole = filled(settings, self._covariates[group][0])
-        return self._responder.respond(self.values, self._scales, whole, times, self._tolerance)
+        return self.population.respond(self._responder, self.values, self._scales, whole, times, self._tolerance)
 
     def _on_lattice(self, group: int, settings: bytes, times: bytes) -> Response:
         return self.respond(group, np.frombuffer(settings)[None], np.frombuffer(times))
@@ -144,7 +173,8 @@ class Information:
         responder = responder or self._responder
         # A few more times show whether a reading without noise is 0 throughout, as a placebo's level is.
         every = np.union1d(times, responder.system.grid[[0, len(responder.system.grid) // 2, -1]])
-        response = responder.respond(self.values, self._scales, settings, every, self._tolerance)
+        response = self.population.respond(responder, self.values, self._scales, settings, every, self._tolerance)
+        every = response.times
         slots = responder.slots(every, channels[None], times[None], times[None])[0][0]
         silent = (response.mean[0] == 0).reshape(*response.mean.shape[1:3], -1, len(every)).all(axis=-1)
         lacking = np.isnan(response.sd[0][:, :, slots]) & ~silent[:, :, slots // len(every)]

@@ -221,7 +221,7 @@ def _stepped(chart: _Chart, trial: Trial) -> Trial:
 def polished(exchange: Exchange, trial: Trial, tolerance: float) -> Trial:
     """`tolerance` is on the merit."""
     chart = _Chart(exchange, trial.design)
-    if not chart.handles or not math.isfinite(trial.merit):
+    if not chart.handles or not math.isfinite(trial.merit) or exchange.scorer.dear:
         return trial
     if not exchange.scorer.smooth:
         return _stepped(chart, trial)
@@ -232,6 +232,8 @@ def polished(exchange: Exchange, trial: Trial, tolerance: float) -> Trial:
 
 def tidied(exchange: Exchange, trial: Trial) -> Trial:
     """Where it loses next to nothing: values that nearly agree as one, and each with no more digits than matter."""
+    if exchange.scorer.dear:
+        return trial
     least = trial.merit - _TIDYING_LOSS
 
     def tried(chart: _Chart, values: Array) -> Trial | None:

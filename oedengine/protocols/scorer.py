@@ -42,6 +42,8 @@ class DesignScorer(ABC):
     """Whether small differences of the merit give its gradient."""
     batched = True
     """Whether many designs in one call cost little more than one."""
+    dear = False
+    """Whether solving the model again for each new time costs too much, so that readings keep to the lattice."""
     sampled = False
     """Whether designs must keep to the lattice, to be compared on common random numbers."""
 

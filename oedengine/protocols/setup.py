@@ -70,7 +70,7 @@ class Setup:
 
     @cached_property
     def population(self) -> Population:
-        return Population(self.study, self.quantities, self.controls)
+        return Population(self.study, self.quantities, self.controls, lambda: self.searched_space.lattice)
 
     @cached_property
     def _settings(self) -> list[Settings]:

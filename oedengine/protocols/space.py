@@ -21,6 +21,8 @@ _MOST_TIMES = 600
 # A protocol is filled in about this many steps, however large its budget.
 _FILLING_STEPS = 16
 _ROUNDING = 1 + 1e-12
+# Among more groups than this, trading with each in turn costs too much.
+_FEW_GROUPS = 3
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,15 @@ class Space:
         usable = self.open[group].any(axis=1) | np.isin(np.arange(len(allowance.costs)), list(allowance.rules.devices))
         return allowance.cost(self.required(group, 1, np.empty(0))) or float(allowance.full_costs[usable].min())
 
+    @cached_property
+    def pooled(self) -> bool:
+        """Whether groups that each follow one protocol share the total, and are many or cannot all be read."""
+        fixed = (self.least == self.most) & (np.minimum(self.protocols, self.most) == 1)
+        if self.total == math.inf or len(self.names) == 1 or not fixed.all():
+            return False
+        cheapest = np.array([self.cheapest(group) for group in range(len(self.names))])
+        return len(self.names) > _FEW_GROUPS or bool(self.least @ (self.fees + cheapest) > self.total * _ROUNDING)
+
     def check(self) -> None:
         """Raise a ProblemError if no design can be afforded, or no settings pass the constraints."""
         cheapest = np.array([self.cheapest(group) for group in range(len(self.names))])
@@ -115,6 +126,9 @@ class Space:
             whose = f" in the group {quote(self.names[group])}" if len(self.names) > 1 else ""
             path = "plan.required" if required else f"groups.{self.names[group]}.budget" if own.budget else "budget"
             raise ProblemError.at(path, f"{what} {cheapest[group]:g}{whose}, but the budget is {self.budgets[group]:g}")
+        if self.pooled:
+            required = np.array([bool(allowance.required) for allowance in self.allowances])
+            cheapest *= required if required.any() else np.arange(len(cheapest)) == (self.least * cheapest).argmin()
         if (least := float(self.least @ (self.fees + cheapest))) > self.total * _ROUNDING:
             message = f"is {self.total:g}, but the fewest subjects with the fewest readings cost {least:g}"
             raise ProblemError.at("total_budget", message)

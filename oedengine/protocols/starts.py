@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.protocols import pooling
 from oedengine.protocols.exchange import Exchange, Trial
 from oedengine.protocols.polish import polished
 from oedengine.protocols.protocol import Protocol, Protocols, merged, resized, sizes_of
@@ -42,6 +43,8 @@ def _filled_at_random(space: Space, protocol: Protocol, budget: float, generator
 
 
 def random_design(exchange: Exchange, generator: np.random.Generator) -> Protocols:
+    if exchange.space.pooled:
+        return pooling.opened(exchange, generator)
     space, design = exchange.space, []
     unknowns = len(space.study.system.prior.names) + 1
     cheapest = np.array([space.cheapest(group) for group in range(len(space.names))])
@@ -113,8 +116,11 @@ def exchanged(exchange: Exchange, trial: Trial, generator: np.random.Generator) 
         before = trial
         for index in range(len(trial.design)):
             trial = exchange.readings(exchange.settings(trial, index, generator), index)
-        trial = transferred(exchange, Trial(merged(trial.design), trial.merit))
-        trial = traded(exchange, split(exchange, trial, generator))
+        if exchange.space.pooled:
+            trial = pooling.reshared(exchange, trial)
+        else:
+            trial = transferred(exchange, Trial(merged(trial.design), trial.merit))
+            trial = traded(exchange, split(exchange, trial, generator))
         if exchange.over or not trial.merit > before.merit + _SETTLED:
             return trial
 

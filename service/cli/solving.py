@@ -89,7 +89,9 @@ def print_imported(file: Path, unknown: list[str] | None, observe: list[str] | N
     Problem.model_validate(document := draft.finished())
     tell_assumptions(draft.notices)
     text = json.dumps(document, indent=2) + "\n" if as_json else draft.text()
-    sys.stdout.buffer.write(text.encode())
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(encoding="utf-8")  # It is a file's text, whatever the terminal's code page.
+    sys.stdout.write(text)
 
 
 def wanted(times: str | None, of: list[str] | None) -> dict[str, Any]:

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import oedengine
 from oedengine import Problem, ProblemError
+from oedengine.model import ode
+from oedengine.protocols import fisher_scorer, information
 from tests.importing.models import DECAY, petab
 
 TIMES = np.array([1.0, 2.0, 4.0])
@@ -94,3 +96,35 @@ def test_an_imported_problem_plans_as_it_stands(tmp_path):
     taken = {own.group: sum(reading.count for reading in own.readings) for own in result.plan.protocols}
     assert (taken["much"], sum(taken.values())) == (10, 10)
     assert any('"gain", "volume"' in own.message or '"volume", "gain"' in own.message for own in result.warnings)
+
+
+def test_a_model_too_large_to_solve_again_gives_the_same_figures(monkeypatch):
+    gains = {f"gain{n}": {"guess": 1, "prior": {"distribution": "normal", "mean": 1, "sd": 1 + n}} for n in range(20)}
+    problem = study(" + ".join(f"gain{n} * x^{n / 8}" for n in range(20)), k=BOUNDED, **gains)
+    problem |= {"states": {"x": {"initial": "dose", "drift": "-k * x^2"}}, "controls": {"dose": 1}}
+    problem |= {"groups": {f"g{n}": {"controls": {"dose": n}} for n in (1, 2, 3, 4)}, "total_budget": 3}
+    problem |= {"time": {"end": 5, "at": [0, 1, 2, 5]}, "objective": {"of": ["k", "gain19"]}}
+    with monkeypatch.context() as plainly:
+        plainly.setattr(fisher_scorer, "_MANY_UNKNOWNS", 99)
+        plainly.setattr(ode, "_WORTH_LEAVING_OUT", 99)
+        plain = oedengine.optimise(problem)
+    monkeypatch.setattr(information, "_MOST_SENSITIVITIES", 0)
+    large = oedengine.optimise(problem)
+    assert large.plan.value == pytest.approx(plain.plan.value, abs=1e-5)
+    assert_allclose(large.schedule.gain, plain.schedule.gain, rtol=0.02, atol=1e-4)
+
+
+def test_a_total_budget_is_shared_among_more_groups_than_it_can_read():
+    """Each group's reading at t = 1 sees one parameter alone, so the best are those with the weakest priors."""
+    spreads = 1 + np.arange(24.0)[np.argsort(np.sin(np.arange(24)))]
+    laws = [{"distribution": "normal", "mean": 1, "sd": sd} for sd in spreads]
+    problem = study(
+        " + ".join(f"(place == {n}) * p{n} * t" for n in range(24)),
+        **{f"p{n}": {"guess": 1, "prior": law} for n, law in enumerate(laws)},
+    )
+    groups = {f"g{n}": {"controls": {"place": n}} for n in range(24)}
+    problem |= {"time": {"end": 1, "points": 4}, "controls": {"place": 0}, "groups": groups, "total_budget": 3}
+    for kind in ("logdet", "variance"):
+        plan = oedengine.optimise(problem | {"objective": {"kind": kind}}).plan
+        read = {own.group: [(one.time, one.count) for one in own.readings] for own in plan.protocols if own.readings}
+        assert read == {f"g{n}": [(1, 1)] for n in np.flatnonzero(spreads > 21)}

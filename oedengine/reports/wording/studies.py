@@ -50,11 +50,20 @@ def _chosen(result: Scored, protocol: ScoredProtocol) -> dict[str, float | list[
     return {name: value for name, value in protocol.controls.items() if setting(result, "controls", name) != value}
 
 
+def _carried_out(result: Scored) -> list[tuple[int, ScoredProtocol]]:
+    """With their numbers. A plan may leave a group without readings, and then it need not be run."""
+    numbered = list(enumerate(result.protocols))
+    return [pair for pair in numbered if pair[1].readings or not isinstance(result, Optimisation)] or numbered
+
+
 def headline(result: Scored) -> str:
     count, noun, protocols = subjects_in(result), _noun(result), result.protocols
     if not isinstance(result, Optimisation):
         who = f" of {counted(count, noun)}" if count > 1 else ""
         return f"This design{who} scores {score(result)}, for a cost of {result.total_cost:.6g}."
+    if len(used := _carried_out(result)) < len(protocols):
+        groups = list(dict.fromkeys(protocol.group for _, protocol in used))
+        return f"Spend the readings on {listed(groups, 4)}, as below; the other groups get none."
     if len(protocols) > 1:
         return f"Follow the {len(protocols)} protocols below, with {counted(count, noun)} in all."
     chosen, readings = _chosen(result, protocols[0]), protocols[0].readings
@@ -95,7 +104,7 @@ def _protocols(result: Scored, columns: list[str]) -> Table | None:
         result, "Protocol", *["Group"] * grouped, f"{_noun(result).capitalize()}s", *columns, "Readings each"
     )
     rows = []
-    for number, protocol in enumerate(result.protocols):
+    for number, protocol in _carried_out(result):
         settings = [protocol.controls.get(name) for name in columns]
         cells = [_figure(value) if isinstance(value, float) else "as drawn" for value in settings]
         each = [f"{own.count:g} of {own.sensor}" for own in protocol.readings]
@@ -106,7 +115,7 @@ def _protocols(result: Scored, columns: list[str]) -> Table | None:
 
 def _steps(result: Scored, names: list[str]) -> Table:
     clock, rows = Clock(result), []
-    for number, protocol in enumerate(result.protocols):
+    for number, protocol in _carried_out(result):
         for name in [name for name in names if name in protocol.controls]:
             value, starts = protocol.controls[name], ["the start", *map(clock, result.control_changes.get(name, []))]
             pieces = zip(starts, map(_figure, value if isinstance(value, list) else [value]), strict=True)
