@@ -226,6 +226,7 @@ def test_other_text_is_no_formula(text):
         ({"observables": [READ_A[0], "a|A * 9^9^9^9|1"]}, "no finite value"),
         ({"conditions": ["conditionId|k", "low|1", "high|2"]}, "both by a condition and by the parameter table"),
         ({"conditions": ["conditionId|fed", "low|1", "high|2"]}, 'no "fed" to set; did you mean "feed"?'),
+        ({"measurements": []}, "measurements.tsv: the file is empty"),
         ({"parameters": [*K, K[1]]}, "given twice"),
     ],
 )

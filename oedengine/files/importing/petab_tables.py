@@ -76,7 +76,8 @@ def _rows(folder: Folder, name: str, columns: list[str]) -> list[Row]:
     reader, rows = csv.reader(io.StringIO(decode_text(folder.read(name), name)), delimiter="\t"), []
     lines = (cells for cells in ([cell.strip() for cell in line] for line in reader) if any(cells))
     try:
-        header = next(lines, columns)
+        if (header := next(lines, None)) is None:
+            raise fault(name, None, "the file is empty")
         if missing := [column for column in columns if column not in header]:
             hint = "; its cells must be separated by tabs" if len(header) == 1 else ""
             raise fault(name, reader.line_num, f"has no column {quote(missing[0])}{hint}")
