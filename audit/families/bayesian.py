@@ -168,7 +168,8 @@ def running(rng: Generator, trial: Trial) -> None:
     model, (name,) = study.model, study.priors
     grid = model.fine_times(60)
     shape = model.signal(model.values | {name: 1.0}, grid)
-    if not np.allclose(model.signal(model.values | {name: 2.0}, grid), 2 * shape, rtol=1e-9, atol=0):
+    typical = model.signal(model.values, grid)
+    if not np.allclose(typical, model.values[name] * shape, rtol=1e-9, atol=1e-12 * np.abs(typical).max()):
         raise Unfit
     study = replace(study, kind="variance", of=[name])
     times = model.times(rng, pick(rng, [1, 2]))
