@@ -212,7 +212,7 @@ def test_counts_in_a_population_carry_a_warning():
         ({"distribution": "negative_binomial", "dispersion": 0.5}, stats.nbinom(0.5, 0.5 / 1.1)),
         ({"distribution": "binomial", "trials": 50}, stats.binom(50, 0.6)),
     ],
-    ids=str,
+    ids=["poisson", "negative binomial", "binomial"],
 )
 @pytest.mark.parametrize("more", [{}, {"groups": {"all": {"size": 2}}}], ids=str)
 def test_the_band_of_a_count_is_in_counts(noise, law, more):
