@@ -129,15 +129,20 @@ class OdeSolver:
             solution.values[:, :, :, steady] = self._final_rest.reach(ended, tolerance, strict)[:, :, None]
         return unpack(times, solution.values, notices)
 
-    def _idle(self, tangents: Array) -> Array:
-        """`[coordinate]`: whether it moves no state, as the scale of a sensor does not. One is always kept."""
+    @cached_property
+    def driving(self) -> Array:
+        """`[variable]`: whether the states' paths depend on it, as they do not on the scale of a sensor."""
         system = self.system
         used = {*system.states, *system.drift.symbols, *system.inputs.symbols}
         for event in (*system.events, *system.inputs.events):
             used = used.union(*(node.symbols for node in (*event.values.values(), event.test) if node))
-        idle = ~np.asarray(tangents[np.isin(system.variables, list(used))].any(axis=(0, 2)))
         # A steady state's own controls may bring in further names.
-        return idle & (np.arange(len(idle)) > 0) & isinstance(system.problem.steady_state, bool)
+        return np.isin(system.variables, list(used)) | (not isinstance(system.problem.steady_state, bool))
+
+    def _idle(self, tangents: Array) -> Array:
+        """`[coordinate]`: whether it moves no state. One is always kept."""
+        idle = ~np.asarray(tangents[self.driving].any(axis=(0, 2)))
+        return idle & (np.arange(len(idle)) > 0)
 
     def follow(
         self,

@@ -1,7 +1,7 @@
 """One thread's memory for the kernel, with the model's programs bound to it."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 
@@ -137,15 +137,21 @@ class Workspace:
     def _callback(self, work: Callable[[], None]) -> tuple[int, None]:
         raised = self._raised
 
-        def call(*_: object) -> int:
-            # An exception cannot pass through the kernel, so it waits here until the kernel has returned.
-            try:
-                work()
-            except BaseException as error:
-                raised.append(error)
-            return len(raised)
+        def calls() -> Iterator[int]:
+            # An exception cannot pass through the kernel, so it waits here until the kernel has returned. Ctrl-C is
+            # raised as soon as Python runs again, which only for a generator is inside the `try`.
+            while True:
+                try:
+                    while True:
+                        yield len(raised)
+                        work()
+                except GeneratorExit:
+                    return
+                except BaseException as error:
+                    raised.append(error)
 
-        self._callbacks.append(function := compiler.Signature(call))
+        next(waiting := calls())
+        self._callbacks.append(function := ctypes.CFUNCTYPE(ctypes.c_int64)(waiting.__next__))
         return ctypes.cast(function, ctypes.c_void_p).value or 0, None
 
     def _sparse_solves(self) -> dict[str, tuple[int, None]]:

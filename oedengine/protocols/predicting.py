@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,7 @@ class Predictor:
     def run(self, journal: Journal, seconds: Callable[[], float]) -> Stage[Prediction]:
         yield Progress("predicting")
         system, (times, order) = self._system, np.unique(self._times, return_inverse=True)
-        paths = _typical_paths(self._ode, self._settings, times)
+        paths = self._ode.solve(_typical_starts(system, self._settings), times)
         named = dict(zip(self._names, self._wanted(times[:, None], paths.x), strict=True))
         # A sensor may have the name of what it observes; the variable then keeps the key.
         read = dict(zip(self._channels, _signals(system, paths), strict=False))
@@ -80,8 +81,8 @@ class Predictor:
             {name: _listed(path[order, protocol]) for name, path in named.items()}
             for protocol in range(len(self._settings))
         ]
-        earlier = [_compared(run) for run in earlier_runs(self._ode)]
-        terms = [term for _, own in (*earlier, _compared(own_data(self._ode, self._settings[0]))) for term in own]
+        *earlier, own = _compare_all([*earlier_runs(self._ode), own_data(self._ode, self._settings[0])])
+        terms = [term for _, found in (*earlier, own) for term in found]
         notices = [*paths.notices, *(_conditional(system) if terms else [])]
         return Prediction(
             times=self._times.tolist(),
@@ -103,10 +104,9 @@ def _reaching(problem: Problem, times: list[float]) -> Problem:
     return problem.model_copy(update=longer(problem, max(times))) if beyond else problem
 
 
-def _typical_paths(ode: OdeSolver, settings: list[Array], times: Array) -> Paths:
-    system = ode.system
+def _typical_starts(system: System, settings: list[Array]) -> Array:
     columns = np.array([system.controls.typical(setting) for setting in settings]).T
-    return ode.solve(system.begin_under(system.prior.medians[:, None], columns), times)
+    return system.begin_under(system.prior.medians[:, None], columns)
 
 
 def _signals(system: System, paths: Paths) -> Array:
@@ -121,12 +121,32 @@ def _listed(values: Array) -> list[Any]:
     return [value if math.isfinite(value) else None for value in values.tolist()]
 
 
-def _compared(run: PastRun) -> tuple[list[Any], list[float]]:
-    """The prediction for each reading, and the log likelihood of each that has a value."""
-    if not len(run.times):
-        return [], []
-    system, (times, place) = run.ode.system, np.unique(run.times, return_inverse=True)
-    sensors, paths = system.sensors, _typical_paths(run.ode, [run.settings], times)
+def _compare_all(runs: list[PastRun]) -> list[tuple[list[Any], list[float]]]:
+    """Runs that differ only in what their sensors do share one solution."""
+    alike: dict[tuple[OdeSolver, bytes], dict[int, Array]] = {}
+    for index, run in enumerate(runs):
+        if len(run.times):
+            x = _typical_starts(run.ode.system, [run.settings])
+            alike.setdefault((run.ode, x[run.ode.driving].tobytes()), {})[index] = x
+    found = dict.fromkeys(range(len(runs)), (list[Any](), list[float]()))
+    for (ode, _), starts in alike.items():
+        times = np.unique(np.concatenate([runs[index].times for index in starts]))
+        paths = ode.solve(next(iter(starts.values())), times)
+        for index, x in starts.items():
+            own = _with_constants(paths, x, len(ode.system.states))
+            found[index] = _compared(runs[index], own, np.searchsorted(times, runs[index].times))
+    return list(found.values())
+
+
+def _with_constants(paths: Paths, start: Array, states: int) -> Paths:
+    x = paths.x.copy()
+    x[states:] = start[states:, None]
+    return replace(paths, x=x, before=paths.before and _with_constants(paths.before, start, states))
+
+
+def _compared(run: PastRun, paths: Paths, place: Array) -> tuple[list[Any], list[float]]:
+    """The prediction for each reading, at its `place` among the paths' times, and the log likelihood of each value."""
+    system, sensors = run.ode.system, run.ode.system.sensors
     times, g = paths.times, _signals(system, paths)[..., 0]
     predicted, terms = [], []
     for index, (channel, at, outcome) in enumerate(zip(run.channels, place, run.outcomes, strict=True)):

@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 
@@ -264,3 +265,20 @@ def test_a_long_solve_can_be_stopped(monkeypatch):
     )
     with pytest.raises(Stopped):
         equations.solve([1, 0], [1e9])
+
+
+def test_an_exception_from_a_signal_handler_ends_a_solve(monkeypatch):
+    def interrupt(*_):
+        raise Stopped
+
+    equations = Equations({"x": "v", "v": "-x" + "".join(f" + 1e-9 * sinh(x / {k})" for k in range(2, 40))})
+    equations.solve([1, 0], [1])
+    monkeypatch.setattr(batch, "_BETWEEN_CHECKS", 1e6)
+    previous = signal.signal(signal.SIGVTALRM, interrupt)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0.1)
+    try:
+        with pytest.raises(Stopped):
+            equations.solve([1, 0], [1e9])
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, previous)
