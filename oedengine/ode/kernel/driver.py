@@ -151,7 +151,9 @@ class _Group:
             passes = can_shorten & (new < 0) & (old > frame.floor[row] * frame.relative)
             with code.when(passes):
                 accepted.set(accepted.value & ~passes)
-                factor.set(code.smaller(factor.value, old / (old - new) * _SHORT_OF_ZERO), where=passes)
+                # A cut of less than a tenth could be lost in the rounding of the time, again and again.
+                aim = code.smaller(old / (old - new) * _SHORT_OF_ZERO, _SAFETY)
+                factor.set(code.smaller(factor.value, aim), where=passes)
 
     def _look_inside(
         self, scheme: Stepping, step: Value, accepted: Variable, factor: Variable, end: Variable, crossed: Variable
