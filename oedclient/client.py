@@ -19,7 +19,6 @@ from oedclient.models import JobInfo, JobPage
 from oedengine.errors import ProblemError
 from oedengine.files.dates import StartLike
 from oedengine.files.documents import as_schedule, read_data
-from oedengine.files.options import TableOptions
 from oedengine.problem.format import Names, Problem, ProblemLike
 from oedengine.problem.request import parse_wanted
 from oedengine.problem.schedules import ScheduleLike
@@ -40,8 +39,7 @@ def _body(problem: ProblemLike, task: str | None = None, **schedules: ScheduleLi
     body = problem.document() if isinstance(problem, Problem) else dict(problem)
     if task is not None:
         body["task"] = task
-    unit = TableOptions.of(body).time_unit
-    return body | {key: as_schedule(value, key, unit) for key, value in schedules.items() if value is not None}
+    return body | {key: as_schedule(value, key, body) for key, value in schedules.items() if value is not None}
 
 
 def _job_path(job_id: str) -> str:

@@ -126,7 +126,7 @@ def test_data_long_wide_and_in_documents(saved):
         (read_data, "time,value\n1,2\n,3", 3, '"time" is empty'),
         (read_data, "time,value\n1,NaN", 1, "every reading in the table is missing"),
         (read_data, "time,value\n1,inf", 2, "must be a number"),
-        (read_data, "time,value\n1,<0.05", 2, "must be a number"),
+        (read_data, "time,value\n1,<low", 2, "must be a number"),
         (read_data, "time,sensor\n1,a", 1, 'need a column "value"'),
         (read_data, "time,a,a\n1,2,3", 1, "given twice"),
         (read_data, "time,a,b\n1,2,3\n2,3,oops", 3, "must be a number"),
