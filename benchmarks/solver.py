@@ -76,7 +76,7 @@ def _beside(problem: dict, make_peer: Callable, sensitivities: bool) -> tuple[li
             break
         tolerance, theirs = tighter, found
     count = PEER_DRAWS if sensitivities else DRAWS
-    mine, other = side_by_side(work.all, lambda: peer(x[..., :count], tolerance), repeats=1 if sensitivities else 3)
+    mine, other = side_by_side(work.all, lambda: peer(x[..., :count], tolerance), repeats=1)
     ratio = other.warm * DRAWS / count / mine.warm
     times = [duration(mine.warm), f"{ours:.0e}", duration(other.warm * DRAWS / count), f"{theirs:.0e}"]
     return [len(work.system.states), *times, f"{ratio:.1f}×"], ratio

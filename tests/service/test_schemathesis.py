@@ -44,7 +44,7 @@ def test_the_descriptions_examples_are_accepted(service, client):
         for path, item in description["paths"].items()
         if "requestBody" in item.get("post", {})
     }
-    assert len(bodies) == 4
+    assert len(bodies) == 6
     for path, body in bodies.items():
         for example in body["content"]["application/json"]["examples"].values():
             response = service.http.post(path.format(job_id=job.id), json=example["value"])
