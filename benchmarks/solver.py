@@ -28,7 +28,7 @@ from oedengine.study import Study
 
 DRAWS, CHUNK = 4096, 512
 # CVODES takes minutes over all the draws with sensitivities, so it solves these, and its time is scaled up.
-PEER_DRAWS = 64
+PEER_DRAWS = 8
 TOLERANCES = 10.0 ** -np.arange(4, 11, 0.5)
 
 

@@ -87,7 +87,12 @@ def cvodes(system: System, sizes: Array) -> Peer:
             start, ways = casadi.MX.sym("start", len(x)), casadi.MX.sym("ways", len(x), columns)
             paths = integrator(x0=start[:size], p=start[size:])["xf"]
             built[tolerance] = casadi.Function("all", [start, ways], [casadi.jtimes(casadi.vec(paths), start, ways)])
-        found = [np.asarray(built[tolerance](draw[0], draw[1:].T)) for draw in x.T]
+        found = []
+        for draw in x.T:
+            try:
+                found.append(np.asarray(built[tolerance](draw[0], draw[1:].T)))
+            except RuntimeError:
+                found.append(np.full((len(system.grid) * size, columns), np.nan))
         return np.reshape(found, (len(found), len(system.grid), size, columns)).transpose(2, 3, 1, 0)
 
     return solve
