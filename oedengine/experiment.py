@@ -12,7 +12,7 @@ from oedengine.errors import NothingToPlan, ProblemError, quote
 from oedengine.model.controls import Controls
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.format import Problem, ProblemLike, as_problem
-from oedengine.problem.parts import Datum
+from oedengine.problem.question import Datum
 from oedengine.problem.request import Request
 from oedengine.problem.schedules import Weights
 from oedengine.results import Filtering, Optimisation, PlannedReading, Result, Scored

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
-from oedengine.problem.parts import Kind, MethodName, OptimiserName
+from oedengine.problem.question import Kind, MethodName, OptimiserName
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

@@ -16,7 +16,7 @@ from oedengine.objectives.base import Objective
 from oedengine.problem.format import Problem
 from oedengine.problem.individual import as_individual
 from oedengine.problem.noise import NOISE_ENTRIES
-from oedengine.problem.parts import Quantity
+from oedengine.problem.question import Quantity
 from oedengine.problem.rivals import merged
 from oedengine.problem.shapes import path_of
 from oedengine.problem.study_checks import check_settings

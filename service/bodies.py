@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
-from oedengine.problem.parts import Datum
+from oedengine.problem.question import Datum
 from oedengine.problem.shapes import Number, Positive, Shape
 from oedengine.results import Notice, Record
 

@@ -12,7 +12,7 @@ from oedengine.expressions.function import Function
 from oedengine.model.system import System
 from oedengine.problem.checks import outside_horizon
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Placed
+from oedengine.problem.question import Placed
 from oedengine.problem.schedules import Density, Readings, ScheduleInput, Weights
 from oedengine.results import Notice
 from oedengine.study import Study

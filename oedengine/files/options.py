@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from oedengine.files.dates import Start, StartLike
-from oedengine.problem.parts import NoTime
+from oedengine.problem.sections import NoTime
 from oedengine.problem.shapes import entry
 
 

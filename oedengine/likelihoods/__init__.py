@@ -12,7 +12,7 @@ from oedengine.likelihoods.normal import Normal
 from oedengine.likelihoods.poisson import Poisson
 from oedengine.likelihoods.student import Student
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor, Time
+from oedengine.problem.sections import Sensor, Time
 
 _LAWS: dict[str, Callable[[Sensor, Scope, str, Time], Likelihood]] = {
     "normal": Gaussian,

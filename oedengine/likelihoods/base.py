@@ -10,7 +10,8 @@ from oedengine.arrays import Array
 from oedengine.errors import ProblemError
 from oedengine.expressions.graph import Node
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Outcome, Sensor, Time, spans
+from oedengine.problem.question import Outcome
+from oedengine.problem.sections import Sensor, Time, spans
 
 
 class Span(NamedTuple):

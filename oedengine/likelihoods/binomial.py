@@ -9,7 +9,7 @@ from oedengine.likelihoods.base import Span
 from oedengine.likelihoods.family import CERTAIN, Family
 from oedengine.likelihoods.poisson import RARE, floored, log_chance
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor, Time
+from oedengine.problem.sections import Sensor, Time
 
 _SLACK = 1e-6  # By how much the solver's error may put a probability outside its range.
 

@@ -13,7 +13,7 @@ from oedengine.likelihoods.base import Span
 from oedengine.likelihoods.family import Family
 from oedengine.likelihoods.limits import Censoring
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor, Time
+from oedengine.problem.sections import Sensor, Time
 
 _LIMITS = ("lower_limit", "upper_limit")
 

@@ -13,7 +13,7 @@ from oedengine.expressions.function import Function
 from oedengine.expressions.graph import Node, apply, number, substitute
 from oedengine.likelihoods.base import Likelihood, Span
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor, Time
+from oedengine.problem.sections import Sensor, Time
 
 CERTAIN = 1e200
 """The variance that stands for a reading whose outcome is certain, and so tells nothing."""

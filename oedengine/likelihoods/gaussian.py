@@ -8,7 +8,7 @@ from oedengine.likelihoods.bell import Bell
 from oedengine.likelihoods.family import CERTAIN
 from oedengine.likelihoods.normal import Normal
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor, Time
+from oedengine.problem.sections import Sensor, Time
 
 _TINY = 1e-30
 

@@ -6,7 +6,7 @@ from oedengine.arrays import Array
 from oedengine.expressions.graph import ONE, Node
 from oedengine.likelihoods.continuous import Continuous
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor, Time
+from oedengine.problem.sections import Sensor, Time
 
 
 class Laplace(Continuous):

@@ -7,7 +7,7 @@ from oedengine.expressions.graph import Node, apply
 from oedengine.likelihoods.bell import Bell
 from oedengine.likelihoods.family import CERTAIN, scaled
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor, Time
+from oedengine.problem.sections import Sensor, Time
 
 _TINY = 1e-90  # Any smaller median is 0.
 # Below a lower limit the solver need not resolve the signal, which may then be negative by this share of the limit.

@@ -10,7 +10,7 @@ from oedengine.expressions.graph import Node
 from oedengine.likelihoods.base import Likelihood, Span
 from oedengine.likelihoods.poisson import Poisson, draw_counts, floored, log_chance
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor, Time
+from oedengine.problem.sections import Sensor, Time
 
 _STEP = 1 / 3  # Of the trapezoid rule in the logarithm, which then has twelve digits.
 

@@ -8,7 +8,7 @@ from oedengine.expressions.function import Function
 from oedengine.expressions.graph import ZERO, Node, apply, number, substitute
 from oedengine.likelihoods.base import Likelihood, Span
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor, Time
+from oedengine.problem.sections import Sensor, Time
 
 # The sd at times outside the sensor's windows when its noise has no value, so that a reading tells nothing.
 _BLIND = 1e150

@@ -10,7 +10,7 @@ from oedengine.errors import ProblemError
 from oedengine.expressions.graph import Node
 from oedengine.likelihoods.continuous import Continuous
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor, Time
+from oedengine.problem.sections import Sensor, Time
 
 
 class Student(Continuous):

@@ -11,7 +11,7 @@ from oedengine.arrays import Array
 from oedengine.errors import ProblemError
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
-from oedengine.problem.parts import MethodName
+from oedengine.problem.question import MethodName
 from oedengine.results import Marginal, Notice
 from oedengine.study import Study
 

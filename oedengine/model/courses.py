@@ -14,7 +14,8 @@ from oedengine.model.system import System
 from oedengine.model.track import Track
 from oedengine.ode.equations import Event
 from oedengine.problem.format import Problem
-from oedengine.problem.parts import Guess, Objective, State
+from oedengine.problem.question import Objective
+from oedengine.problem.sections import Guess, State
 from oedengine.runtime import Runtime
 
 # Draws are solved this many at a time. More than a few are an average, which needs fewer digits.

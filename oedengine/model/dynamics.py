@@ -13,7 +13,7 @@ from oedengine.ode.equations import Event
 from oedengine.ode.kernel.frame import Action
 from oedengine.problem.format import Problem
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Input
+from oedengine.problem.sections import Input
 from oedengine.problem.shapes import path_of
 
 

@@ -13,8 +13,8 @@ from oedengine.errors import ProblemError
 from oedengine.model.matrices import square_root
 from oedengine.problem.distributions import Beta, Gamma, Law, Lognormal, Normal, Samples, Uniform
 from oedengine.problem.format import Problem
-from oedengine.problem.parts import Guess
 from oedengine.problem.rivals import GROUP, probabilities
+from oedengine.problem.sections import Guess
 
 
 def pick(score: Array, size: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
 from oedengine.problem.distributions import Samples
-from oedengine.problem.parts import Simulations
+from oedengine.problem.sections import Simulations
 from oedengine.results import Notice
 
 

@@ -18,7 +18,7 @@ from oedengine.model.dynamics import matrix_row
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.format import Problem
 from oedengine.problem.names import Scope
-from oedengine.problem.parts import Sensor
+from oedengine.problem.sections import Sensor
 from oedengine.problem.shapes import path_of
 
 

@@ -5,7 +5,7 @@ from oedengine.objectives.eigenvalue import Eigenvalue
 from oedengine.objectives.information import Information
 from oedengine.objectives.logdet import LogDeterminant
 from oedengine.objectives.variance import Variance
-from oedengine.problem.parts import Kind
+from oedengine.problem.question import Kind
 
 _OBJECTIVES: list[type[Objective]] = [Eigenvalue, Information, LogDeterminant, Variance]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.objectives.atoms import PairMoments, Utility
-from oedengine.problem.parts import Kind
+from oedengine.problem.question import Kind
 
 if TYPE_CHECKING:
     from oedengine.expressions.function import Function

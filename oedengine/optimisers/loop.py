@@ -8,7 +8,7 @@ from oedengine.arrays import Array
 from oedengine.optimisers.newton import polish
 from oedengine.optimisers.state import Point, SearchSpace, SearchState
 from oedengine.optimisers.steps import RULES
-from oedengine.problem.parts import OptimiserName, Solver
+from oedengine.problem.question import OptimiserName, Solver
 from oedengine.results import StopReason
 
 # Samples start at the first figure and double after each batch of steps. From the second, gains' errors are trusted.

@@ -11,7 +11,7 @@ from oedengine.designs.candidates import Candidates, tidied
 from oedengine.designs.time_scales import jumps
 from oedengine.errors import ProblemError
 from oedengine.methods.base import Method, Resolution
-from oedengine.problem.parts import PlanSettings
+from oedengine.problem.question import PlanSettings
 
 Taken = tuple[int, float, float]
 """(channel, time, count)"""

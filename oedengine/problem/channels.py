@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from oedengine.errors import ProblemError, quote, suggest
-from oedengine.problem.parts import Placed
+from oedengine.problem.question import Placed
 
 if TYPE_CHECKING:
     from oedengine.problem.format import Problem

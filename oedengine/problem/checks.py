@@ -10,7 +10,8 @@ from oedengine.problem.distributions import Law, Samples
 from oedengine.problem.happening_checks import check_happenings, happening_sizes
 from oedengine.problem.limits import Limits
 from oedengine.problem.outcomes import check_outcome
-from oedengine.problem.parts import Datum, Guess, Window, Windows, spans
+from oedengine.problem.question import Datum
+from oedengine.problem.sections import Guess, Window, Windows, spans
 from oedengine.problem.shapes import MOST_FAULTS, path_of
 from oedengine.problem.study_checks import check_study, study_sizes
 

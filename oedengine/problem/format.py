@@ -10,27 +10,32 @@ from pydantic import BeforeValidator, Field, Tag, ValidationError
 from oedengine.errors import ProblemError
 from oedengine.problem.happenings import AnySteadyState, Curve, Event
 from oedengine.problem.limits import Limits
-from oedengine.problem.parts import (
+from oedengine.problem.question import Budget, Datum, Objective, PlanSettings, Reach, Solver
+from oedengine.problem.rivals import Rival, check_rivals, is_merged
+from oedengine.problem.sections import (
     NO_TIME,
-    Budget,
     Correlation,
-    Datum,
     Input,
     Linear,
     NoTime,
-    Objective,
     Parameter,
-    PlanSettings,
-    Reach,
     Sensor,
     Simulations,
-    Solver,
     State,
     Time,
-    plain_or_keyed,
 )
-from oedengine.problem.rivals import Rival, check_rivals, is_merged
-from oedengine.problem.shapes import Expression, Number, Positive, Shape, choose, entry, faults_of, path_of, rejoined
+from oedengine.problem.shapes import (
+    Expression,
+    Number,
+    Positive,
+    Shape,
+    choose,
+    entry,
+    faults_of,
+    path_of,
+    plain_or_keyed,
+    rejoined,
+)
 from oedengine.problem.subjects import AnyConstraint, AnyControl, Earlier, Group, RandomEffect, Resource
 
 Names = str | Sequence[str] | None

@@ -5,8 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, Tag, model_validator
 
-from oedengine.problem.parts import plain_or_keyed
-from oedengine.problem.shapes import Expression, Number, Positive, Shape, choose
+from oedengine.problem.shapes import Expression, Number, Positive, Shape, choose, plain_or_keyed
 
 
 class Event(Shape):

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from oedengine.errors import Fault
 from oedengine.problem.noise import COUNTS
-from oedengine.problem.parts import Outcome, Sensor
+from oedengine.problem.question import Outcome
+from oedengine.problem.sections import Sensor
 
 
 def check_outcome(reading: Outcome, sensor: Sensor, path: str) -> Iterator[Fault]:

@@ -9,7 +9,7 @@ from oedengine.expressions.parser import is_name
 from oedengine.problem.distributions import Samples
 from oedengine.problem.limits import NO_LIMITS, Limits
 from oedengine.problem.noise import NOISE_ENTRIES
-from oedengine.problem.parts import Guess, Input, Parameter, Sensor, State
+from oedengine.problem.sections import Guess, Input, Parameter, Sensor, State
 from oedengine.problem.shapes import Expression, Positive, Shape, path_of
 from oedengine.problem.subjects import RandomEffect
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, Tag, TypeAdapter, ValidationError
 
 from oedengine.errors import ProblemError
-from oedengine.problem.parts import Placed
+from oedengine.problem.question import Placed
 from oedengine.problem.shapes import Count, Expression, NonNegative, Number, Positive, Shape, choose, entry, faults_of
 from oedengine.problem.subjects import Setting
 

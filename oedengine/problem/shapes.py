@@ -116,6 +116,14 @@ def choose(tag_of: Callable[[Any], str | None], expected: str) -> Discriminator:
     return Discriminator(tag_of, custom_error_type="shape", custom_error_message=expected)
 
 
+def plain_or_keyed(value: Any) -> str:
+    return "<keyed>" if isinstance(value, Mapping | BaseModel) else "<plain>"
+
+
+def plain_or_list(value: Any) -> str:
+    return "<list>" if isinstance(value, list | tuple) else "<plain>"
+
+
 def entry(value: Any, key: str) -> Any:
     """The value under `key`, in any letter case, of a mapping or a shape; None if there is none."""
     if isinstance(value, BaseModel):

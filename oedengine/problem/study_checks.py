@@ -7,7 +7,7 @@ from oedengine.errors import Fault, ProblemError, quote, suggest
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.distributions import Law
 from oedengine.problem.outcomes import check_outcome
-from oedengine.problem.parts import Reach, Target
+from oedengine.problem.question import Reach, Target
 from oedengine.problem.shapes import path_of
 from oedengine.problem.subjects import Choice, Control, SizeRange
 

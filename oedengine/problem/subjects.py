@@ -8,17 +8,21 @@ from pydantic import AfterValidator, Field, PlainSerializer, Tag, model_validato
 
 from oedengine.problem.distributions import Distribution
 from oedengine.problem.happenings import AnySteadyState, Curve
-from oedengine.problem.parts import (
-    Budget,
-    Input,
-    Outcome,
-    Reach,
-    Target,
-    Windows,
+from oedengine.problem.question import Budget, Outcome, Reach, Target
+from oedengine.problem.sections import Input, Windows
+from oedengine.problem.shapes import (
+    Count,
+    Expression,
+    Natural,
+    NonNegative,
+    Number,
+    Positive,
+    Shape,
+    choose,
+    entry,
     plain_or_keyed,
     plain_or_list,
 )
-from oedengine.problem.shapes import Count, Expression, Natural, NonNegative, Number, Positive, Shape, choose, entry
 
 Numbers = Annotated[list[Number], Field(min_length=1)]
 Setting = Annotated[

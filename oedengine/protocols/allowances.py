@@ -14,7 +14,8 @@ from oedengine.errors import NothingToPlan, ProblemError, quote
 from oedengine.plans.rules import Rules
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.format import Problem
-from oedengine.problem.parts import PlanSettings, Windows, spans
+from oedengine.problem.question import PlanSettings
+from oedengine.problem.sections import Windows, spans
 from oedengine.problem.shapes import path_of
 from oedengine.problem.subjects import Resource
 from oedengine.protocols.protocol import Protocol, Reading

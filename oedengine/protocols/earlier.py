@@ -10,7 +10,8 @@ from oedengine.model.controls import Controls
 from oedengine.model.ode import OdeSolver
 from oedengine.model.system import System
 from oedengine.problem.format import Problem
-from oedengine.problem.parts import Datum, Outcome, Time
+from oedengine.problem.question import Datum, Outcome
+from oedengine.problem.sections import Time
 from oedengine.problem.subjects import Earlier, EarlierReading
 
 

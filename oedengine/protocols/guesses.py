@@ -15,7 +15,7 @@ from oedengine.model.controls import Controls
 from oedengine.model.prior import quantile
 from oedengine.problem.distributions import Law, Lognormal, Normal, Samples
 from oedengine.problem.format import Problem
-from oedengine.problem.parts import Guess
+from oedengine.problem.sections import Guess
 from oedengine.problem.shapes import path_of
 from oedengine.protocols.protocol import Protocol
 from oedengine.results import Notice

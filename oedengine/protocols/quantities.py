@@ -11,7 +11,7 @@ from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.expressions.function import Function
 from oedengine.expressions.graph import Node, substitute
-from oedengine.problem.parts import Target
+from oedengine.problem.question import Target
 from oedengine.problem.study_checks import targets_of
 from oedengine.solving.precision import DEFAULT_ALPHA, estimates, power, sizes
 from oedengine.study import Study

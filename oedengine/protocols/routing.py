@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from oedengine.model.system import System
 from oedengine.problem.format import Problem
 from oedengine.problem.limits import Limits
-from oedengine.problem.parts import Guess
 from oedengine.problem.request import Request
 from oedengine.problem.schedules import Protocols, ScheduleInput
+from oedengine.problem.sections import Guess
 from oedengine.runtime import Runtime
 
 if TYPE_CHECKING:

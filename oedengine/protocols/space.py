@@ -9,7 +9,7 @@ import numpy as np
 
 from oedengine.arrays import Array, merge_times
 from oedengine.errors import ProblemError, quote
-from oedengine.problem.parts import Reach
+from oedengine.problem.question import Reach
 from oedengine.problem.subjects import SizeRange
 from oedengine.protocols.allowances import Allowance
 from oedengine.protocols.protocol import Protocol, Protocols, sizes_of

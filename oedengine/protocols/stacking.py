@@ -10,7 +10,7 @@ from oedengine.model.system import System
 from oedengine.problem.channels import ChannelNames
 from oedengine.problem.format import Problem
 from oedengine.problem.limits import NO_LIMITS
-from oedengine.problem.parts import PlanSettings
+from oedengine.problem.question import PlanSettings
 from oedengine.problem.subjects import Control
 from oedengine.study import Study
 

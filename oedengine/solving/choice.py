@@ -5,7 +5,7 @@ from importlib import import_module
 
 from oedengine.errors import ProblemError, quote
 from oedengine.methods.base import Method
-from oedengine.problem.parts import MethodName
+from oedengine.problem.question import MethodName
 from oedengine.results import Notice
 from oedengine.study import Study
 

@@ -19,7 +19,7 @@ from oedengine.plans.limits import named_limits
 from oedengine.plans.planner import Planner
 from oedengine.plans.rules import Rules
 from oedengine.problem.format import Problem
-from oedengine.problem.parts import MethodName
+from oedengine.problem.question import MethodName
 from oedengine.problem.request import Request
 from oedengine.problem.schedules import ScheduleInput
 from oedengine.results import Iterate, Notice, Step, distinct

@@ -13,7 +13,7 @@ from oedengine.optimisers.loop import Loop
 from oedengine.plans.even import even_plan
 from oedengine.plans.planner import Draft
 from oedengine.plans.rules import Rules
-from oedengine.problem.parts import Reach
+from oedengine.problem.question import Reach
 from oedengine.problem.schedules import Readings, ScheduleInput
 from oedengine.results import (
     Burst,

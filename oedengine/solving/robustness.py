@@ -14,7 +14,8 @@ from oedengine.journal import Stage
 from oedengine.optimisers.loop import Loop
 from oedengine.plans.planner import Draft
 from oedengine.plans.rules import Rules
-from oedengine.problem.parts import Guess, Solver
+from oedengine.problem.question import Solver
+from oedengine.problem.sections import Guess
 from oedengine.results import Notice
 from oedengine.solving.context import Context
 from oedengine.solving.efficiency import budget_factor, plan_efficiency, value_of

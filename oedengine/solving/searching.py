@@ -15,7 +15,7 @@ from oedengine.journal import Stage, State
 from oedengine.methods.base import EstimateOptions, Method, Resolution
 from oedengine.optimisers.loop import Loop
 from oedengine.optimisers.state import Point, SearchSpace, SearchState
-from oedengine.problem.parts import Solver
+from oedengine.problem.question import Solver
 from oedengine.results import Notice
 from oedengine.solving.between import Probe, probe
 from oedengine.solving.choice import method_class
