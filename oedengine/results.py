@@ -302,6 +302,8 @@ class Scored(Outcome):
     """Of all subjects and their readings, if this is a whole study."""
     control_changes: dict[str, list[float]] = {}
     """control with steps → the times at which it may change."""
+    given: dict[str, Any] | str | None = None
+    """The schedule or design that was scored or compared with, as it was given; null if `problem` is."""
 
 
 class Evaluation(Scored):

@@ -25,7 +25,7 @@ from oedengine.problem.request import Request
 from oedengine.problem.rivals import merged
 from oedengine.problem.schedules import ScheduleInput
 from oedengine.protocols.routing import job_for, under_fixed_conditions
-from oedengine.results import Description, Result
+from oedengine.results import Description, Result, Scored
 from oedengine.runtime import Batch, Runtime, Tally
 from oedengine.solving import optimising, tracking
 from oedengine.solving.choice import choose_method, fall_back, method_class
@@ -99,6 +99,8 @@ class Run:
             yield from self._for_one_subject(request, limits)
         if (request is not self.request or request.problem.objective.individual) and self.result.problem:
             self.result.problem = self.request.problem.document()
+        if isinstance(self.result, Scored) and self.result.problem and (given := self.request.schedule):
+            self.result.given = given if isinstance(given, str) else given.model_dump(mode="json", exclude_none=True)
 
     def _for_one_subject(self, request: Request, limits: Limits) -> Iterator[Progress]:
         study = Study(request.problem, self.runtime)

@@ -17,8 +17,11 @@ def _one_of(shape: Shape, first: str, second: str) -> None:
 class Normal(Shape):
     distribution: Literal["normal"]
     mean: Number
+    """Its centre."""
     sd: Positive | None = None
+    """Its standard deviation."""
     variance: Positive | None = None
+    """The square of `sd`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -33,9 +36,11 @@ class Normal(Shape):
 class Lognormal(Shape):
     distribution: Literal["lognormal"]
     median: Positive
+    """The value with half of the probability on either side."""
     log_sd: Positive | None = None
     """The sd of the natural logarithm."""
     log_variance: Positive | None = None
+    """The variance of the natural logarithm."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -54,7 +59,9 @@ class Uniform(Shape):
 
     distribution: Literal["uniform", "loguniform"]
     min: Number
+    """The lower end."""
     max: Number
+    """The upper end."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -68,8 +75,11 @@ class Uniform(Shape):
 class Gamma(Shape):
     distribution: Literal["gamma"]
     shape: Positive
+    """The mean is shape / rate, or shape · scale."""
     rate: Positive | None = None
+    """Give this or `scale`."""
     scale: Positive | None = None
+    """1 / rate."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -80,7 +90,9 @@ class Gamma(Shape):
 class Beta(Shape):
     distribution: Literal["beta"]
     a: Positive
+    """The first shape; the mean is a / (a + b)."""
     b: Positive
+    """The second shape."""
 
 
 class Samples(Shape):
@@ -88,6 +100,7 @@ class Samples(Shape):
 
     distribution: Literal["samples"]
     values: Annotated[list[Number], Field(min_length=2)]
+    """Equally likely draws."""
     group: str | None = None
     """Unknowns with the same group are joint draws: their i-th values belong together."""
 

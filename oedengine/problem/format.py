@@ -45,43 +45,53 @@ class Problem(Shape):
     """A study to design: of one subject or run, or of groups of them."""
 
     version: Literal[1] = 1
+    """Of the format."""
     name: str | None = None
+    """The title of the results."""
     description: str | None = None
+    """Free text, which the report repeats."""
     time: Time = Field(default_factory=lambda: NO_TIME)
-    """May be left out if there are no states and nothing uses t."""
+    """The horizon, and its unit. May be left out if there are no states and nothing uses t."""
     parameters: dict[str, Parameter] = {}
     """name → a number (known), a distribution (unknown), or a guess (unknown, without a prior)."""
     random_effects: dict[str, RandomEffect] = {}
     """name → a normal with mean 0 that is drawn afresh for each subject."""
     correlations: list[Correlation] = []
+    """Between unknowns, or between random effects."""
     controls: dict[str, AnyControl] = {}
     """name → a range or a list to choose from; or a covariate, as a number or a distribution."""
     constraints: Annotated[list[AnyConstraint], BeforeValidator(rejoined)] = []
     """Tests that every protocol must pass, and precisions that the study must reach."""
     states: dict[str, State] = {}
+    """name → a quantity that changes over time, with its start and its rate of change."""
     linear: Linear | None = None
+    """A large linear model, given as matrices."""
     definitions: dict[str, Expression] = {}
     """name → an expression that every other expression may use."""
     inputs: list[Input] = []
+    """Doses and kicks: amounts that are added to a state, at once or as an infusion."""
     events: list[Event] = []
+    """Resets that happen when a test turns true."""
     steady_state: AnySteadyState = False
     """Start from the rest, or the dosing cycle, that the model reaches from its initial states."""
     curves: dict[str, Curve] = {}
     """name → a measured input, which every expression in t may use."""
     simulations: Simulations | None = None
+    """Runs of your own simulator, in place of equations."""
     sensors: dict[str, Sensor] = {}
-    """Every task but predict needs at least one."""
+    """name → what can be read, with what noise and at what cost. Every task but predict needs at least one."""
     models: dict[str, Rival] = {}
     """name → a rival model. The objective is then by default the information about which is true."""
     resources: dict[str, Resource] = {}
     """name → something that several sensors share."""
     groups: dict[str, Group] = {}
-    """One group, all, of one subject, if left out."""
+    """name → subjects or runs that are planned together. One group, all, of one subject, if left out."""
     budget: Budget = 1.0
-    """What one subject's readings may cost."""
+    """What one subject's readings may cost. Unless sensors have costs, it is the number of readings."""
     total_budget: Positive | None = None
     """What all subjects and their readings may cost."""
     objective: Objective = Objective()
+    """What you want to know. By default, all the unknown parameters."""
     data: list[Datum] = []
     """Readings already taken. They cost nothing."""
     earlier: list[Earlier] = []
@@ -94,6 +104,7 @@ class Problem(Shape):
     ] = PlanSettings()
     """Limits on whole readings, or false for the schedule alone."""
     solver: Solver = Solver()
+    """Numerical settings. The defaults suit nearly every problem."""
 
     def __init__(self, /, **data: Any) -> None:
         self._validate(data, Limits(), lambda: super(Problem, self).__init__(**data))

@@ -12,6 +12,7 @@ class Event(Shape):
     """Gives states new values each time a test turns true. All of them are worked out from the values before it."""
 
     when: str
+    """A test, such as level < 2."""
     set: Annotated[dict[str, Expression], Field(min_length=1)]
     """state → its new value."""
     at_start: bool = False
@@ -37,8 +38,11 @@ class Curve(Shape):
     """A measured input. It keeps its end values outside its times."""
 
     times: Annotated[list[Number], Field(min_length=1)]
+    """When it was measured, ascending."""
     values: list[Number]
+    """One for each time."""
     between: Literal["linear", "hold"] = "linear"
+    """Whether it follows a straight line between its times, or holds the last value."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

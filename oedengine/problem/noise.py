@@ -28,7 +28,9 @@ class Noise(Shape):
     distribution: Family = "normal"
     """`observes` is the centre, a lognormal's median, an expected count, or a binomial's probability."""
     sd: Expression | None = None
+    """The standard deviation of one reading's additive error."""
     variance: Expression | None = None
+    """The square of `sd`."""
     relative_sd: Expression | None = None
     """Adds (relative_sd · signal)² to the variance."""
     relative_variance: Expression | None = None
@@ -38,6 +40,7 @@ class Noise(Shape):
     log_sd: Expression | None = None
     """Of the logarithm of a lognormal reading."""
     log_variance: Expression | None = None
+    """The square of `log_sd`."""
     scale: Expression | None = None
     """Of laplace or student noise."""
     dof: Expression | None = None
@@ -49,6 +52,7 @@ class Noise(Shape):
     lower_limit: Expression | None = None
     """Below it, a continuous reading says only that it lay below."""
     upper_limit: Expression | None = None
+    """Above it, a continuous reading says only that it lay above."""
 
     @field_validator("sd", "variance", "relative_sd", "relative_variance")
     @classmethod

@@ -26,7 +26,9 @@ class Target(Shape):
     """A precision that is wanted: a relative standard error, or the power of a two-sided Wald test against 0."""
 
     relative: Positive | None = None
+    """The largest relative standard error that will do, such as 0.2."""
     power: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    """The power wanted of a two-sided test that the quantity is 0."""
     of: Expressions | None = None
     """The quantities; those of the objective if left out."""
     alpha: Annotated[Number, Field(gt=0, lt=1)] | None = None
@@ -50,6 +52,7 @@ class Reach(Shape):
         Annotated[Number, Tag("<plain>")] | Annotated[Target, Tag("<keyed>")],
         choose(plain_or_keyed, "must be a number, {relative, of} or {power, of}"),
     ]
+    """A value of the objective, {relative, of} or {power, of}. The least amount that meets it is sought."""
 
 
 Budget = Annotated[
@@ -68,6 +71,7 @@ class Quantity(Shape):
     """A quantity under stated controls."""
 
     of: str
+    """An expression."""
     controls: dict[str, Value] = {}
     """Those left out have their `value`."""
 
@@ -108,9 +112,11 @@ class Placed(Shape):
     """A time on a channel."""
 
     time: Number
+    """When it is taken."""
     sensor: str | None = None
     """A sensor or a channel such as "probe[3]"; may be left out if there is only one."""
     site: dict[str, Number] | None = None
+    """Its coordinates, if the sensor has sites."""
 
 
 Limit = Annotated[
@@ -123,6 +129,7 @@ class Outcome(Placed):
     """What a reading showed, if that is known."""
 
     value: Value | None = None
+    """What was read."""
     below: Limit | None = None
     """In place of `value`: it lay below this number, or below the sensor's `lower_limit` if this is "limit"."""
     above: Limit | None = None
@@ -145,6 +152,7 @@ class Datum(Outcome):
 
 class Required(Placed):
     count: Count = 1
+    """How many must be taken at this time."""
 
 
 class PlanSettings(Shape):
@@ -158,6 +166,7 @@ class PlanSettings(Shape):
 
 class Solver(Shape):
     method: Literal["auto", MethodName] = "auto"
+    """How a design is scored. `auto` chooses one that suits the problem."""
     optimiser: OptimiserName | None = None
     """spectral for exact gradients and fisher-rao for sampled ones, if left out."""
     gradient: Literal["exact", "published"] = "exact"
@@ -169,6 +178,7 @@ class Solver(Shape):
     tolerance: NonNegative | None = None
     """On relative_gap: 1e-4 exact, 1e-2 sampled. 0 runs every iteration."""
     max_iterations: Natural | None = None
+    """Of the optimiser; in a whole study, the most starts."""
     samples: Count | None = None
     """Per iteration; they grow as needed if left out."""
     atoms: Annotated[Count, Field(ge=2)] | None = None
@@ -176,5 +186,6 @@ class Solver(Shape):
     precision: Positive | None = None
     """The standard error wanted for the reported value."""
     seed: Natural = 0
+    """The same seed gives the same numbers on one machine."""
     time_limit: Positive | None = None
     """In seconds. The best schedule so far is returned."""

@@ -28,10 +28,15 @@ class Rival(Shape):
     probability: Positive | None = None
     """Before the readings. Those left out share equally what the others leave."""
     parameters: dict[str, Parameter] = {}
+    """Entries that are added to the problem's parameters, or replace them."""
     definitions: dict[str, Expression] = {}
+    """Entries that are added to the problem's definitions, or replace them."""
     states: dict[str, State] = {}
+    """Entries that are added to the problem's states, or replace them."""
     sensors: dict[str, Sensor] = {}
+    """Entries that are added to the problem's sensors, or replace them."""
     random_effects: dict[str, RandomEffect] = {}
+    """Entries that are added to the problem's random effects, or replace them."""
     inputs: list[Input] | None = None
     """In place of the problem's."""
 

@@ -16,6 +16,7 @@ class Uniform(Shape):
     """The uniform schedule, under these settings of the controls."""
 
     controls: dict[str, Setting]
+    """name → its setting."""
 
 
 class _Form(Shape):
@@ -27,12 +28,14 @@ class Density(_Form):
     """Spending per unit of time, as an expression in t. It is scaled to the budget."""
 
     density: Expression
+    """An expression in t, such as exp(-t)."""
 
 
 class Weights(_Form):
     """Shares of the budget, [channel][time]. They are scaled to the budget."""
 
     weights: Annotated[list[list[NonNegative]], Field(min_length=1)]
+    """One list for each channel, with a share for each time."""
     times: list[Number] | None = None
     """The problem's candidate times if left out."""
     channels: list[str] | None = None
@@ -43,12 +46,14 @@ class Weights(_Form):
 
 class Reading(Placed):
     count: NonNegative = 1.0
+    """How many are taken at this time."""
 
 
 class Readings(_Form):
     """Readings at exact times. They are scored as they stand."""
 
     readings: list[Reading]
+    """Each with its time, and its sensor if there are several."""
 
 
 class Protocol(Readings):
@@ -64,6 +69,7 @@ class Protocols(Shape):
     """A whole design. It is scored as it stands."""
 
     protocols: Annotated[list[Protocol], Field(min_length=1)]
+    """Each with its size, its controls and its readings."""
 
 
 def _form(value: Any) -> str | None:

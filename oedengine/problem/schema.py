@@ -15,7 +15,7 @@ def json_schema() -> dict[str, Any]:
         "ProblemFile",
         __base__=(Wanted, Problem),
         __doc__=Problem.__doc__,
-        task=(Task, "optimise"),
+        task=(Task, Field("optimise", description="What to do with the problem.")),
         schedule=(ScheduleInput | None, Field(None, description="What to score, simulate or compare with.")),
         start=(ScheduleInput | None, Field(None, description="Where the optimiser starts.")),
     )

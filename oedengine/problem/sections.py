@@ -27,7 +27,9 @@ class Time(Shape):
     """The horizon, and the candidate times for readings."""
 
     start: Number = 0.0
+    """When the study begins."""
     end: Number
+    """When the study ends. No reading is planned later."""
     unit: str | None = None
     """A label for tables and plots, such as "h"."""
     points: Annotated[Count, Field(ge=2)] | None = None
@@ -65,6 +67,7 @@ class Window(Shape):
     first: Number = Field(alias="from")
     last: Number = Field(alias="to")
     every: Positive | None = None
+    """The interval at which it repeats."""
 
     def repeats(self, time: Time) -> range:
         """The numbers of those of its spans that can meet the horizon."""
@@ -111,7 +114,9 @@ class Guess(Shape):
         Annotated[Number, Tag("<plain>")] | Annotated[Distribution, Tag("<keyed>")],
         choose(plain_or_keyed, "must be a number or a distribution"),
     ]
+    """Your best idea of its value, for which the design is made; or a distribution to average over."""
     min: Number | None = None
+    """The least that it can be."""
     max: Number | None = None
     """The bounds give the width of a weak prior, which is added only if the readings leave parameters free."""
     scale: Literal["linear", "log"] = "linear"
@@ -152,7 +157,9 @@ class Correlation(Shape):
     """A correlation of the Gaussian copula between two parameters or initial states, or of two random effects."""
 
     between: tuple[str, str]
+    """The two names."""
     value: Annotated[Number, Field(gt=-1, lt=1)] | None = None
+    """The correlation, between -1 and 1."""
     covariance: Expression | None = None
     """For random effects, in place of `value`."""
 
@@ -170,7 +177,9 @@ class State(Shape):
         Annotated[Expression, Tag("<plain>")] | Annotated[Distribution, Tag("<keyed>")],
         choose(plain_or_keyed, "must be an expression or a distribution"),
     ]
+    """Its value at the start: an expression, or a distribution if that is unknown."""
     drift: Expression = 0.0
+    """Its rate of change, as an expression."""
     diffusion: Annotated[
         Annotated[Expression, Tag("<plain>")] | Annotated[dict[str, Expression], Tag("<keyed>")],
         choose(plain_or_keyed, "must be an expression, or a mapping of noise sources to expressions"),
@@ -182,8 +191,11 @@ class Linear(Shape):
     """dX = L X dt + Σ^½ dW as matrices. Entries of L and Σ may be expressions in t."""
 
     states: Annotated[list[str], Field(min_length=1)]
+    """Their names."""
     drift: Matrix
+    """The matrix L of dX = L X dt."""
     diffusion_covariance: Matrix | None = None
+    """Of the process noise, per unit of time."""
     initial_mean: list[Number] | None = None
     """Zeros if left out."""
     initial_covariance: list[list[Number]] | None = None
@@ -194,12 +206,17 @@ class Input(Shape):
     """A dose or kick: `amount` is added to a state at once, or evenly over `duration`."""
 
     state: str
+    """The state that receives it."""
     amount: Expression | None = None
+    """How much is added."""
     set: Expression | None = None
     """In place of `amount`: the value that the state takes. It may use states."""
     time: Expression
+    """When it is given, or first given."""
     duration: Expression = 0.0
+    """Spread each amount evenly over this long, as an infusion."""
     every: Expression | None = None
+    """The interval between repeats."""
     repeat: Count | None = None
     """How many there are in all, the first included."""
 
@@ -242,6 +259,7 @@ class Sensor(Shape):
     matrix: Annotated[Matrix, BeforeValidator(_rows)] | None = None
     """For a `linear` model: rows of H, read together, or one row for each site."""
     noise: Noise
+    """The error of one reading, such as {sd: 0.1, relative_sd: 0.05}."""
     cost: NonNegative = 1.0
     """Of one reading, or of one device if `permanent`."""
     windows: Windows | None = None

@@ -40,8 +40,11 @@ class Choice(Shape):
     """The values that a control may take: a range, or a list."""
 
     min: Number | None = None
+    """The lowest setting that may be chosen."""
     max: Number | None = None
+    """The highest setting that may be chosen."""
     values: Numbers | None = None
+    """The settings to choose from, in place of a range."""
     value: Setting | None = None
     """Its setting in a design that gives none; the middle if left out."""
 
@@ -108,6 +111,7 @@ class Constraint(Shape):
     """A test that every protocol must pass."""
 
     holds: str
+    """A test, such as conc <= 8."""
     probability: Annotated[Number, Field(gt=0, lt=1)] = 0.95
     """With which a test of states must hold, over the priors and the random effects."""
 
@@ -125,7 +129,9 @@ class SizeRange(Shape):
     """How many subjects a group may have, within `total_budget`."""
 
     min: Annotated[Count, Field(ge=1)] = 1
+    """The fewest subjects."""
     max: Count
+    """The most subjects."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -144,6 +150,7 @@ class Group(Shape):
             "must be a number, {min, max} or {reach: target}",
         ),
     ] = 1
+    """How many subjects; {min, max} within `total_budget`; or {reach: target} for the fewest that meet it."""
     protocols: Count = 1
     """At most how many different protocols its subjects follow."""
     controls: dict[str, GroupControl] = {}
@@ -162,6 +169,7 @@ class Resource(Shape):
     """Something that each reading by one of its sensors uses once, such as a radar or a blood draw."""
 
     sensors: Annotated[list[str], Field(min_length=1)]
+    """Those that use it."""
     cost: NonNegative = 0.0
     """Of one use."""
     max_readings: NonNegative | None = None
@@ -169,6 +177,7 @@ class Resource(Shape):
     max_rate: Positive | None = None
     """Uses per unit of time."""
     windows: Windows | None = None
+    """When it can be used."""
     together: bool = False
     """One use may serve one reading of each sensor at that instant."""
 
@@ -192,6 +201,7 @@ class EarlierReading(Outcome):
     time: TimeOrSteady
     """Or "steady", which is held as infinity: the rest that the run reaches after its end."""
     count: Count = 1
+    """How many readings without a value were taken at this time."""
     row: Natural | None = None
     """A label: its place in the table that it came from, counted from 0."""
 
@@ -210,7 +220,9 @@ class Earlier(Shape):
     """A protocol that other subjects have been through."""
 
     size: Count = 1
+    """How many subjects went through it."""
     controls: dict[str, Setting] = {}
+    """Its settings; each control's `value` if left out."""
     inputs: list[Input] | None = None
     """In place of the problem's inputs."""
     curves: dict[str, Curve] = {}
@@ -218,13 +230,16 @@ class Earlier(Shape):
     steady_state: AnySteadyState | None = None
     """In place of the problem's."""
     readings: list[EarlierReading]
+    """What was read. Each may have a value."""
 
 
 class RandomEffect(Shape):
     """A normal with mean 0 that is drawn afresh for each subject."""
 
     sd: Expression | None = None
+    """Its standard deviation between subjects: a number, or an expression in parameters."""
     variance: Expression | None = None
+    """The square of `sd`."""
     occasions: Numbers | None = None
     """The times at which it is drawn again."""
 
