@@ -125,6 +125,11 @@ class Continuous(Family):
             matrix = {pair: self._censoring.information(entry, *depths) for entry, pair in enumerate(pairs)}
         return {pair: value / unit ** pair.count("g") for pair, value in matrix.items()}
 
+    def _strayed(self, t: Array, g: Array, spread: Array, score: float) -> tuple[Array, Array]:
+        """Only the share of the information that the limits leave differs from the typical subject's."""
+        own = self.shifted(g, score * spread)[0]
+        return own, self.unit(t, own) / self.unit(t, g)
+
     def _squeezed(self, t: Array, level: Array, side: int, edge: Array, undo: bool = False) -> Array:
         sign, blur = 1 - 2 * side, self._blurs[side]
         change = self._censoring.stretch if undo else self._censoring.squeeze

@@ -18,6 +18,8 @@ from oedengine.problem.sections import Sensor, Time
 CERTAIN = 1e200
 """The variance that stands for a reading whose outcome is certain, and so tells nothing."""
 _STEP = 1e-5  # Of the differences that give a score, in units of the entry or of the noise.
+# The subjects that an average covers, in sds. Even steps follow a limit's edge better than Gauss's rule does.
+_SCORES = np.linspace(-4, 4, 25)
 
 
 def scaled(g: Array, change: Array) -> tuple[Array, Array]:
@@ -109,9 +111,26 @@ class Family(Likelihood):
         below, above = (special.ndtri_exp(np.clip(tail, -1e12, np.log(0.5))) for tail in self.log_tails(t, g, span))
         return below - above
 
-    def root(self, t: Array, g: Array, names: list[str], limited: bool = True) -> Array:
-        """`[name, name, row, *batch]`: the upper triangular R whose RᵀR is that part of `information`."""
-        matrix, root = self.information(t, g, limited), np.zeros((len(names), len(names), *g.shape))
+    def _strayed(self, t: Array, g: Array, spread: Array, score: float) -> tuple[Array, Array]:
+        """The signal of a subject who lies so many `spread`s from g, and how much further a change moves it."""
+        return self.shifted(g, score * spread)
+
+    def averaged(self, t: Array, g: Array, spread: Array) -> dict[tuple[str, str], Array]:
+        """`information` about the typical signal g, averaged over subjects whose signals have the sd `spread`."""
+        total: dict[tuple[str, str], Array] = {}
+        for score, weight in zip(_SCORES, special.softmax(-(_SCORES**2) / 2), strict=True):
+            own, stretch = self._strayed(t, g, spread, score)
+            for pair, value in self.information(t, own).items():
+                total[pair] = total.get(pair, 0) + weight * value * stretch ** pair.count("g")
+        return total
+
+    def root(self, t: Array, g: Array, names: list[str], limited: bool = True, spread: Array | None = None) -> Array:
+        """`[name, name, row, *batch]`: the upper triangular R whose RᵀR is that part of `information`.
+
+        With `spread` it is that of `averaged`.
+        """
+        matrix = self.information(t, g, limited) if spread is None else self.averaged(t, g, spread)
+        root = np.zeros((len(names), len(names), *g.shape))
         for row, first in enumerate(names):
             for column in range(row, len(names)):
                 rest = matrix.get((first, names[column]), 0) - (root[:row, row] * root[:row, column]).sum(axis=0)

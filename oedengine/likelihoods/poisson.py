@@ -14,6 +14,7 @@ SLACK = 1e-5
 """By how much the solver's error may put an expected count below 0."""
 # NumPy draws no larger counts. Their relative noise is then below 1e-8.
 _LARGEST = 1e17
+_WIDEST = 1.5  # The most sd of the logarithm of the mean, among subjects.
 
 
 def floored(g: Array) -> Array:
@@ -58,6 +59,10 @@ class Poisson(Family):
 
     def shifted(self, g: Array, change: Array) -> tuple[Array, Array]:
         return scaled(g, change)
+
+    def _strayed(self, t: Array, g: Array, spread: Array, score: float) -> tuple[Array, Array]:
+        # Beside a mean of almost 0 the logarithm's tangent is steep, and would promise some subjects vast counts.
+        return self.shifted(g, score * np.minimum(spread, _WIDEST * floored(g)))
 
     def undefined(self, t: Array, g: Array) -> tuple[Array, str] | None:
         return g < -SLACK, "is negative, but an expected count cannot be"

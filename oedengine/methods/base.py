@@ -129,6 +129,7 @@ class Method(ABC):
     name: ClassVar[MethodName]
     deterministic: ClassVar[bool]
     """Whether it gives the same value and gain for any stream."""
+    needs_process_noise: ClassVar[bool] = False
     shared_class: ClassVar[Any]
     """Is made from the study, to work out and keep what does not depend on the times. `at` hands it on."""
     linear: ClassVar[bool] = False

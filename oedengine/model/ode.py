@@ -197,7 +197,7 @@ class OdeSolver:
         share = float(weights[~usable].sum() / weights.sum())
         if 0 < usable.sum() < _ENOUGH_TO_COUNT and np.ptp(weights) == 0:
             share = min(share, self._share_failing) or share
-        example = self._fault(x[:, [np.argmax(weights * ~usable)]])
+        example = self.fault(x[:, [np.argmax(weights * ~usable)]])
         return usable, track.of(usable, failures.left_out(share, example))
 
     def starts(self, z: Array) -> Array:
@@ -216,7 +216,7 @@ class OdeSolver:
         if tangents is not None:
             usable &= np.isfinite(tangents).all(axis=(0, 1))
         if not usable.any():
-            raise self._fault(x[:, :1])
+            raise self.fault(x[:, :1])
         if not usable.all():
             # A usable draw stands in, so that the others keep their places.
             stand_in = np.where(usable, np.arange(len(usable)), usable.argmax())
@@ -254,7 +254,7 @@ class OdeSolver:
             defined &= np.isfinite(self._quantities(*self._scored(paths))).all(axis=(0, 1))
         return defined
 
-    def _fault(self, x: Array) -> ProblemError:
+    def fault(self, x: Array) -> ProblemError:
         """Why this one draw is not usable."""
         system = self.system
         try:

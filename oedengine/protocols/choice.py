@@ -73,10 +73,19 @@ def _first_order(study: Study) -> list[Notice]:
     if not study.problem.random_effects or not any(own.limited or own.distribution in COUNTS for own in noises):
         return []
     message = (
-        "Counts and readings with limits are weighed as for the typical subject. The precision is then only a guide, "
-        "above all for yes-or-no answers, small counts, and levels near a limit."
+        "Counts and readings with limits are weighed to first order, on average over the subjects. The precision is "
+        "then only a guide, above all for yes-or-no answers, small counts, and levels near a limit."
     )
     return [Notice(code="typical_weights", message=message)]
+
+
+def _for_stack(stack: Study) -> Choice:
+    """Particles that no process noise moves are atoms, which `ensemble` weighs without resampling them."""
+    asked, ensemble = stack.problem.solver.method, method_class("ensemble")
+    if asked == "auto" or stack.system.noisy or not method_class(asked).needs_process_noise or ensemble.obstacle(stack):
+        return choose_method(stack)
+    message = f'Without process noise the particles of {quote(asked)} never part, so "ensemble" weighs them instead.'
+    return Choice(ensemble, "there is no process noise", [Notice(code="other_method", message=message)])
 
 
 def choose(study: Study, controls: Sequence[Controls]) -> tuple[Choice, bool]:
@@ -106,7 +115,7 @@ def choose(study: Study, controls: Sequence[Controls]) -> tuple[Choice, bool]:
     if obstacle:
         message = f"The model is linearised, since {obstacle}. The figures are approximate unless the model is linear."
         return Choice(linearised, obstacle, [Notice(code="linearised", message=message), *_first_order(study)]), True
-    choice = choose_method(stacked(study, ordinary_runs(controls)))
+    choice = _for_stack(stacked(study, ordinary_runs(controls)))
     if choice.method.deterministic and adds:
         return choice, True
     if problem.earlier and choice.method is not method_class("ensemble"):

@@ -63,15 +63,44 @@ class Criterion:
             return self._objective.on_covariance(covariance, smooth)[0]
         return np.linalg.slogdet(covariance + self._padding)[1]
 
-    def searched(self, fisher: Array, variances: bool) -> tuple[Array, Array | None]:
-        """The values, which are always finite; and if asked the variances, as `[..., quantity]`."""
+    def _precision(self, fisher: Array) -> Array:
+        """With the ridge that keeps it regular."""
         precision = fisher + self._known
         diagonal = np.einsum("...ii->...i", precision)
         diagonal += self._floor + _UNSEEN * np.abs(diagonal)
+        return precision
+
+    def _at(self, precision: Array) -> Array:
         if self._whole:
-            values = self._offset - np.linalg.slogdet(precision)[1]
+            return self._offset - np.linalg.slogdet(precision)[1]
+        return self._on(self._wanted @ np.linalg.solve(precision, self._wanted.mT), smooth=True)
+
+    def of_each_draw(self, fisher: Array) -> Array:
+        """`[..., draw]`: the values that a search would see, for `fisher[..., draw, unknown, unknown]`."""
+        return self._value(self._at(self._precision(fisher))[..., None, None])
+
+    def tangent(self, fisher: Array) -> tuple[float, Array]:
+        """A plane that lies below the loss everywhere: its height at `fisher[draw]`, and how fast it falls.
+
+        The loss is the value, with the sign that makes lower better. It is convex in the Fisher matrices.
+        """
+        precision, objective = self._precision(fisher), self._objective
+        moved = np.linalg.solve(precision, self._wanted.mT)
+        covariance = self._wanted @ moved
+        if objective.logarithmic:
+            values, slope = self._at(precision), moved @ np.linalg.solve(covariance + self._padding, moved.mT)
         else:
-            values = self._on(self._wanted @ np.linalg.solve(precision, self._wanted.mT), smooth=True)
+            weights = objective.on_covariance(covariance, True)[1]
+            weights = weights / np.sqrt(1 + objective.smoothing)
+            values = np.vecdot(weights @ covariance, weights).sum(axis=-1)
+            slope = (moved @ weights.mT) @ (weights @ moved.mT)
+        weight = objective.final / (2 if objective.relative_to_prior else 1)
+        return weight * float(values.mean()), weight * slope / len(fisher)
+
+    def searched(self, fisher: Array, variances: bool) -> tuple[Array, Array | None]:
+        """The values, which are always finite; and if asked the variances, as `[..., quantity]`."""
+        precision = self._precision(fisher)
+        values = self._at(precision)
         if not variances:
             return self._value(values), None
         spreads = np.vecdot(self._projections, np.linalg.solve(precision, self._projections.mT).mT)
@@ -82,10 +111,8 @@ class Criterion:
 
         Sherman and Morrison's formula spares a solve for each. For `eigenvalue` it holds only to first order.
         """
-        precision = fisher + self._known
-        diagonal = np.einsum("...ii->...i", precision)
-        diagonal += self._floor + _UNSEEN * np.abs(diagonal)
-        scale = np.sqrt(diagonal)
+        precision = self._precision(fisher)
+        scale = np.sqrt(np.einsum("...ii->...i", precision))
         root = (
             np.linalg.inv(np.linalg.cholesky(precision / scale[..., None] / scale[..., None, :])).mT / scale[..., None]
         )

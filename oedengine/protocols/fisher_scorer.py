@@ -10,12 +10,13 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.expressions.derivatives import is_affine
 from oedengine.model.ode import TIGHT
-from oedengine.protocols import bands
+from oedengine.protocols import bands, bound
 from oedengine.protocols.information import Information, Population
 from oedengine.protocols.process_noise import signal_covariance
 from oedengine.protocols.protocol import Change, Protocol, Protocols, sizes_of
 from oedengine.protocols.responses import Response
 from oedengine.protocols.scorer import Appraisal, DesignScorer, merits, promising
+from oedengine.protocols.space import Space
 from oedengine.protocols.timing import Timing
 from oedengine.results import Band, Notice
 from oedengine.solving.bands import DRAWS, band_generator, band_times, bands_of
@@ -47,8 +48,13 @@ class FisherScorer(DesignScorer):
 
     @cached_property
     def _information(self) -> Information:
-        draws, nodes = self._counts
-        return Information(self._population, self._population.unknowns.points(draws), nodes, SEARCH_TOLERANCE)
+        (draws, nodes), population = self._counts, self._population
+        usual = [Protocol(group, 1, own.default) for group, own in enumerate(population.controls)]
+        z = population.working(population.unknowns.points(draws), usual, strict=False)[0]
+        return Information(population, z, nodes, SEARCH_TOLERANCE)
+
+    def gap(self, space: Space, design: Protocols) -> float | None:
+        return None if self._timing or self.dear else bound.gap(space, self._information, design)
 
     @cached_property
     def _draw_seconds(self) -> float:
@@ -220,26 +226,28 @@ class FisherScorer(DesignScorer):
         return np.maximum(self.study.objective.sense * (values[1:] - values[0]) / step, 0).reshape(rows, len(times))
 
     @cached_property
-    def _finest(self) -> list[Information]:
+    def _at_guesses(self) -> Information:
+        return Information(self._population, self._population.unknowns.points(1), 1, TIGHT)
+
+    def _finest(self, design: Protocols) -> list[Information]:
         """For reported values; and if that is an average, one with other draws and fewer nodes, to show its error."""
         population, solver = self._population, self.study.problem.solver
         covariates = any(controls.laws for controls in (*population.controls, self.study.system.controls))
         if self.dear and not covariates:
             return [self._information]
         if not population.unknowns.drawn and not covariates:
-            return [Information(population, population.unknowns.points(1), 1, TIGHT)]
+            return [self._at_guesses]
         rough = self.study.system.noisy or bool(self._timing) or self.study.runtime.out_of_time
         most = _MOST_SUBJECTS_SOLVED // (64 if rough else 1)
         draws = solver.atoms or min(_DRAWS, most // (16 if covariates else 1) * (4 if rough and covariates else 1))
         nodes = min(_NODES, max(most // (draws if population.unknowns.drawn else 1), 16))
-        z = population.unknowns.points(draws), population.unknowns.points(max(draws // 2, 1))
+        z, left_out = population.working(population.unknowns.points(draws), design)
         # The second set is mirrored, so that it shares no point with the first.
-        return [
-            Information(population, z[0], nodes, TIGHT),
-            Information(
-                population, -z[1], min(nodes // 2, 12 if len(population.controls[0].laws) == 1 else nodes), TIGHT
-            ),
-        ]
+        others = population.working(-population.unknowns.points(max(draws // 2, 1)), design, strict=False)[0]
+        best = Information(population, z, nodes, TIGHT)
+        best.notices += left_out
+        fewer = min(nodes // 2, 12 if len(population.controls[0].laws) == 1 else nodes)
+        return [best, Information(population, others, fewer, TIGHT)]
 
     def _appraise(self, information: Information, design: Protocols) -> Appraisal:
         outcomes = max(_OUTCOMES // information.breadth, 32) if self._timing else 1
@@ -266,7 +274,7 @@ class FisherScorer(DesignScorer):
         )
 
     def appraise(self, design: Protocols) -> Appraisal:
-        best, *others = (self._appraise(information, design) for information in self._finest)
+        best, *others = (self._appraise(information, design) for information in self._finest(design))
         if others and math.isfinite(best.value) and math.isfinite(others[0].value):
             error = abs(best.value - others[0].value)
             share = error / self.study.objective.scale(best.value)

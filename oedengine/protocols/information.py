@@ -9,7 +9,9 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
+from oedengine.model import failures
 from oedengine.model.controls import Controls
+from oedengine.model.ode import AS_NEEDED
 from oedengine.protocols import guesses
 from oedengine.protocols.criterion import Criterion
 from oedengine.protocols.earlier import PastRun, earlier_runs, own_data
@@ -72,6 +74,31 @@ class Population:
             self._solved[key] = replace(response, paths=replace(response.paths, tangents=None, before=None))
         return self._solved[key]
 
+    def working(self, z: Array, design: Sequence[Protocol], strict: bool = True) -> tuple[Array, tuple[Notice, ...]]:
+        """Those points of the prior at which the model has values under the design's settings, and a warning.
+
+        If too many fail it raises; or without `strict` keeps them all, since other settings may do better.
+        """
+        system = self.study.system
+        if not self.unknowns.drawn or z.shape[1] == 1:
+            return z, ()
+        values = self.unknowns.at(self.posterior.moved(z))[0]
+        runs = {own.key[:2]: self.controls[own.group].typical(own.settings) for own in design}
+        usable, example = np.ones(z.shape[1], dtype=bool), None
+        try:
+            for settings in runs.values():
+                with np.errstate(all="ignore"):
+                    x = system.initial_under(system.start, system.sources(values, settings[:, None]))
+                if not (own := self.study.ode.usable(x, None, AS_NEEDED)[0]).all():
+                    usable, example = usable & own, self.study.ode.fault(x[:, [own.argmin()]])
+            if example is None or not (strict or usable.mean() < 0.75):
+                return z[:, usable], ()
+            return z[:, usable], failures.left_out(1 - float(usable.mean()), example)
+        except ProblemError:
+            if strict:
+                raise
+            return z, ()
+
     @cached_property
     def posterior(self) -> Posterior:
         return Posterior(self.unknowns, [*self.earlier, (self.data, self.responder)], self.unknowns.points(64))
@@ -80,11 +107,19 @@ class Population:
 class Information:
     """Matrices are those of one subject, as `[protocol, draw, unknown, unknown]`. They include the subject's data."""
 
-    def __init__(self, population: Population, z: Array, nodes: int, tolerance: float) -> None:
-        """`z` holds points of the prior, and `nodes` says about how many values of the covariates to average over."""
+    def __init__(
+        self, population: Population, z: Array, nodes: int, tolerance: float, factors: Array | None = None
+    ) -> None:
+        """`z` holds points of the prior, and `nodes` says about how many values of the covariates to average over.
+
+        With `factors[unknown, copy]`, the draws come once for each copy, multiplied by its factors.
+        """
         self.population, self._study, self._tolerance = population, population.study, tolerance
         self._responder, self._nodes = population.responder, nodes
         self.values, self._scales = population.unknowns.at(population.posterior.moved(z))
+        if factors is not None:
+            self.values = (factors[:, :, None] * self.values[:, None]).reshape(len(factors), -1)
+            self._scales = np.tile(self._scales, factors.shape[1])
         self.notices: list[Notice] = list(population.posterior.notices)
         self._covariates = [covariate_nodes(self._study, controls, nodes) for controls in population.controls]
         self.on_lattice = lru_cache(maxsize=max(4, 256 // self.breadth))(self._on_lattice)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from oedengine.arrays import Array, merge_times
+from oedengine.designs.kinks import point_guesses
 from oedengine.errors import ProblemError
 from oedengine.journal import Journal, Progress, Stage, Stored
 from oedengine.problem.limits import Limits
@@ -17,6 +18,7 @@ from oedengine.protocols import evidence
 from oedengine.protocols.given import design_from
 from oedengine.protocols.protocol import Protocols, sizes_of, unpacked
 from oedengine.protocols.reaching import Reaching
+from oedengine.protocols.robustness import beside_kinks, clearance, robustness
 from oedengine.protocols.scorer import Appraisal, DesignScorer
 from oedengine.protocols.searching import EFFORT, Found, Search
 from oedengine.protocols.setup import Setup
@@ -35,9 +37,19 @@ from oedengine.results import (
 )
 from oedengine.runtime import Runtime, Tally
 from oedengine.solving.context import Context
+from oedengine.solving.robustness import fragility_notices
 
 # Each amount that `reach` tries gets this share of the effort, and starts from the last one's design too.
 _REACH_SHARE = 0.25
+
+
+class _Answer(NamedTuple):
+    setup: Setup
+    space: Space
+    found: Found
+    appraisal: Appraisal
+    reached: bool | None
+    notices: list[Notice]
 
 
 class StudyJob:
@@ -135,21 +147,17 @@ class StudyJob:
             warnings=notices,
         )
 
-    @cached_property
-    def _scorers(self) -> tuple[DesignScorer | None, DesignScorer]:
-        """The guide, and the scorer that has the last word."""
-        space = self._setup.searched_space
-        return self._setup.guide(space), self._setup.scorer(space)
-
-    def _first_search(self, amount: float | None) -> Search:
-        guide, scorer = self._scorers
+    def _first_search(self, setup: Setup, amount: float | None) -> Search:
+        guide, scorer = setup.scorers
         effort = EFFORT * (1 if amount is None else _REACH_SHARE) * (0.5 if guide else 1)
-        return Search(self._setup.searched_space.at(amount), guide or scorer, effort, {"amount": amount})
+        terms = {"amount": amount, "wary": setup is not self._setup}
+        return Search(setup.searched_space.at(amount), guide or scorer, effort, terms)
 
     def compute(self, terms: dict[str, Any], index: int) -> Tally:
         """One start of another process's search."""
         parent = unpacked(np.array(terms["parent"])) if terms["parent"] else None
-        return self._first_search(terms["amount"]).climb(terms["first"] + index, parent, bool(parent))
+        search = self._first_search(self._setup.wary if terms.get("wary") else self._setup, terms["amount"])
+        return search.climb(terms["first"] + index, parent, bool(parent))
 
     def _record(self, context: Context, scorer: DesignScorer, design: Protocols, gain: float) -> Progress:
         value = scorer.value_of(float(scorer.assess_sizes(design, sizes_of(design)[None])[0, 0]))
@@ -158,15 +166,18 @@ class StudyJob:
         weights = evidence.shares(self._setup.space, design, self._shown_times)
         return context.record(value, None if scorer.sampled else 0.0, gain, weights)
 
-    def _best(self, context: Context, amount: float | None, given: Protocols | None) -> Stage[tuple[Found, Appraisal]]:
-        (guide, scorer), space, key = self._scorers, self._setup.searched_space.at(amount), f"{amount}"
+    def _best(
+        self, context: Context, setup: Setup, amount: float | None, given: Protocols | None
+    ) -> Stage[tuple[Found, Appraisal]]:
+        (guide, scorer), space, key = setup.scorers, setup.searched_space.at(amount), f"{amount}"
+        key += "" if setup is self._setup else " wary"
         record = partial(self._record, context, guide or scorer)
-        found = yield from self._first_search(amount).run(context, key, given, record)
+        found = yield from self._first_search(setup, amount).run(context, key, given, record)
         if guide:
             if scorer.sampled:
                 times = np.concatenate([own.times for own in found.design])
                 space = space.on(merge_times(np.unique(times), space.lattice, self._study.system.slack))
-                scorer = self._setup.scorer(space, found.design)
+                scorer = setup.scorer(space, found.design)
             effort = EFFORT * (1 if amount is None else _REACH_SHARE)
             last = yield from Search(space, scorer, effort, {}).refine(
                 context, key, found.design, partial(self._record, context, scorer)
@@ -175,20 +186,41 @@ class StudyJob:
         design = found.design
         return found, (yield from context.stage("scoring", f"{key} score", Appraisal, lambda: scorer.appraise(design)))
 
+    def _search(self, context: Context, setup: Setup, given: Protocols | None) -> Stage[_Answer]:
+        space = setup.searched_space
+        if not self._study.problem.reaches:
+            return _Answer(setup, space, *(yield from self._best(context, setup, None, given)), None, [])
+        reaching = Reaching(space, setup.quantities)
+        attempt = yield from reaching.run(lambda amount, last: self._best(context, setup, amount, last or given))
+        space, reached = space.at(attempt.amount), attempt.short <= 0
+        return _Answer(setup, space, attempt.found, attempt.appraisal, reached, reaching.notices(attempt))
+
+    def _further_from_kinks(self, context: Context, first: _Answer) -> Stage[_Answer]:
+        """Search again, clear of where a guess that is 10% out would put each kink, if that is better at worst."""
+        setup, design = first.setup, first.found.design
+        if self._study.problem.time.at or self._study.runtime.out_of_time or not beside_kinks(setup, design):
+            return first
+        try:
+            found, appraisal = yield from self._best(context, setup.wary, first.space.amount, design)
+            if not math.isfinite(appraisal.value) or beside_kinks(setup, found.design):
+                return first
+            better, notices = yield from clearance(context, setup, first.space, design, found.design)
+            safer = (yield from self._search(context, setup.wary, design)) if better else first
+        except ProblemError:
+            # The windows may leave no time that is clear of the kinks.
+            return first
+        return safer._replace(notices=[*safer.notices, *notices]) if better else first
+
     def _optimise(self, context: Context) -> Stage[Optimisation]:
-        setup, space, runtime = self._setup, self._setup.searched_space, self._study.runtime
+        setup, runtime = self._setup, self._study.runtime
         given = next((self._given[path][0] for path in ("start", "schedule") if path in self._given), None)
         if setup.adds:
-            setup.survey(space)
-        reached, notices = None, list(setup.notices)
-        if self._study.problem.reaches:
-            reaching = Reaching(space, setup.quantities)
-            attempt = yield from reaching.run(lambda amount, last: self._best(context, amount, last or given))
-            found, appraisal, reached = attempt.found, attempt.appraisal, attempt.short <= 0
-            space, notices = space.at(attempt.amount), notices + reaching.notices(attempt)
-        else:
-            found, appraisal = yield from self._best(context, None, given)
-        design, scorer = found.design, self._scorers[1]
+            setup.survey(setup.searched_space)
+        answer = yield from self._search(context, setup, given)
+        if math.isfinite(answer.appraisal.value):
+            answer = yield from self._further_from_kinks(context, answer)
+        setup, space, found, appraisal, reached, notices = answer
+        design, scorer, notices = found.design, setup.scorers[1], [*setup.notices, *notices]
         if not math.isfinite(appraisal.value):
             raise evidence.unbounded(scorer, appraisal, "budget", searched=True)
         if scorer.sampled:
@@ -213,7 +245,10 @@ class StudyJob:
             tuple[float | None, float | None],
             lambda: self._against_uniform(space, scorer, design),
         )
+        gap = yield from context.stage("scoring", "gap", float | None, lambda: scorer.gap(space, design))
+        kept = yield from robustness(context, setup, space, design, "robustness", point_guesses(self._study))
         fields, more = evidence.scored_fields(space, scorer, design, appraisal)
+        more += fragility_notices(context, kept, np.concatenate([own.times for own in design]), "plan")
         notices += [*more, *rough, *(comparison.warnings if comparison else []), *_stop_notices(runtime)]
         notices += [] if reached is not None else evidence.unspent(space, design)
         stop = runtime.out_of_time or "converged"
@@ -229,7 +264,8 @@ class StudyJob:
                 if (share := row[place])
             ],
             certificate=Certificate.model_validate(
-                {"gap": 0, "relative_gap": 0, "global": False, "excluded": barred.tolist()}
+                {"gap": gap or 0, "relative_gap": (gap or 0) / self._study.objective.scale(appraisal.value)}
+                | {"global": gap is not None, "excluded": barred.tolist()}
                 | {"starts": found.starts, "agreed": found.agreed}
             ),
             converged=stop == "converged",
@@ -238,6 +274,7 @@ class StudyJob:
             history=context.history.steps,
             plan=_plan(space, design, windows, fields),
             reached=reached,
+            robustness=kept,
             comparison=comparison,
             **fields,
             **context.outcome(notices),

@@ -1,7 +1,7 @@
 """How one subject's readings move with the shared unknowns, and with what is the subject's own."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -129,14 +129,23 @@ class Responder:
             x, tangents = x[:, stand_in], tangents[..., stand_in]
         return self.ode.solve(x, times, tangents if tangents.shape[1] else None, tolerance, strict=False), sound
 
-    def _read(self, paths: Paths) -> Array:
-        """`[row, column, time, draw]`: g, r, the slopes of g and then of r along the tangents, and r's own slopes."""
+    def _read(self, covariance: Array, paths: Paths) -> Array:
+        """`[row, column, time, draw]`: g, r, the slopes of g and then of r along the tangents, and r's own slopes.
+
+        `covariance` is Ω, which is the same for each copy of the draws.
+        """
         sensors, t = self.system.sensors, paths.times[:, None]
         parts = [sensors.signal(t, paths.x)[:, None], sensors.variance(t, paths.x)[:, None]]
         parts.append(sensors.decorrelate(t, _along(sensors.signal.jacobian(t, paths.x), paths.tangents)))
+        spread = None
+        if self._laws.averaged and (size := covariance.shape[-1]):
+            each = covariance.reshape(-1, size, size)
+            effects, each = parts[2][:, -size:], np.tile(each, (paths.x.shape[-1] // len(each), 1, 1))
+            spread = np.sqrt(np.nan_to_num(np.einsum("retd,def,rftd->rtd", effects, each, effects)).clip(0))
+            parts[1] = self._laws.variances(t, paths.x, parts[0][:, 0], spread, parts[1][:, 0])[:, None]
         if len(self.roles.noise):
             slopes = sensors.variance.jacobian(t, paths.x)
-            for row, shift, own in self._laws.slopes(t, paths.x, parts[0][:, 0]):
+            for row, shift, own in self._laws.slopes(t, paths.x, parts[0][:, 0], spread):
                 means = slice(len(self.roles.mean))
                 parts[2][row, means] += _along(shift[None], paths.tangents)[0, means]
                 slopes[row] = own * parts[1][row]
@@ -155,7 +164,8 @@ class Responder:
         with np.errstate(all="ignore"):
             x, tangents = self._start(copies[:, :, None, :, None], scales[:, None, None, :, None], settings)
             paths, sound = self._solve(x, tangents, times, tolerance)
-            read = paths.per_row(system, self._read)
+            covariance, changes = self._covariances(x[:, : np.prod(batch)], scales, batch)
+            read = paths.per_row(system, partial(self._read, covariance))
             read = read.transpose(3, 0, 2, 1).reshape(copies.shape[1], *batch, -1, read.shape[1])
             base, last = read[0], 2 + tangents.shape[1]
             usable = np.isfinite(read).all(axis=(0, -1)) & (base[..., 1] > 0)
@@ -171,7 +181,6 @@ class Responder:
                 noise[..., roles.mean] = base[..., last : last + means]
                 noise = np.where(usable[..., None], noise[..., roles.noise] / base[..., 1:2], 0)
         effects = slopes[0, ..., means:]
-        covariance, changes = self._covariances(x[:, : np.prod(batch)], scales, batch)
         spread = np.moveaxis(effects[..., None, :, :] @ changes, -3, -2) / 2
         bent = np.searchsorted(roles.spread, bending)
         if len(bending):

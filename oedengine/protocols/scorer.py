@@ -10,6 +10,7 @@ from oedengine.arrays import Array
 from oedengine.journal import State, Stored
 from oedengine.protocols.protocol import Change, Protocol, Protocols
 from oedengine.protocols.quantities import Quantities
+from oedengine.protocols.space import Space
 from oedengine.results import Band, Notice
 from oedengine.study import Study
 
@@ -80,6 +81,10 @@ class DesignScorer(ABC):
 
     @abstractmethod
     def bands(self, protocol: Protocol) -> dict[str, Band]: ...
+
+    def gap(self, space: Space, design: Protocols) -> float | None:
+        """By how much at most any design at the candidate times is better; None if no bound holds."""
+        return None
 
     def _assessment(self, values: Array, variances: Array | None) -> Array:
         objective = self.study.objective

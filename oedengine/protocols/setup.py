@@ -1,17 +1,19 @@
 """A whole study, ready to be scored and searched."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
 from oedengine.arrays import NOTHING, Array
 from oedengine.designs.candidates import tidied
-from oedengine.designs.kinks import NEAR, barred_spans, find_kinks
+from oedengine.designs.kinks import FAR, NEAR, Kink, barred_spans, find_kinks
 from oedengine.designs.time_scales import time_scales
 from oedengine.errors import ProblemError
 from oedengine.model.controls import Controls
 from oedengine.model.effects import checked
 from oedengine.problem.format import Problem
+from oedengine.problem.sections import Guess
 from oedengine.protocols.allowances import Allowance
 from oedengine.protocols.choice import choose, fisher_obstacle, ordinary_runs
 from oedengine.protocols.constraints import Constraints
@@ -44,6 +46,36 @@ class Setup:
         self.notices = [notice for controls in self.controls for notice in pin_past(study, controls)]
         self.quantities = Quantities(study)
         self.choice, self.adds = choose(study, self.controls)
+        self.clearance = NEAR
+        """A search keeps clear of where each kink would lie if its guess were out by this share."""
+
+    @cached_property
+    def kinks(self) -> list[Kink]:
+        return find_kinks(self.study)
+
+    @cached_property
+    def wary(self) -> "Setup":
+        """With a search that keeps further from the kinks."""
+        other = copy(self)
+        other.clearance = FAR
+        for stale in ("searched_space", "scorers"):
+            vars(other).pop(stale, None)
+        return other
+
+    @cached_property
+    def scorers(self) -> tuple[DesignScorer | None, DesignScorer]:
+        """For a search: the guide, and the scorer that has the last word."""
+        return self.guide(self.searched_space), self.scorer(self.searched_space)
+
+    def with_guess(self, name: str, factor: float) -> "Setup":
+        """With that guess multiplied. The settings that the constraints allow stay, as they are chosen beforehand."""
+        problem, old = self.study.problem, self.study.problem.parameters[name]
+        assert isinstance(old, Guess)
+        assert isinstance(old.guess, float)
+        parameters = problem.parameters | {name: old.model_copy(update={"guess": old.guess * factor})}
+        other = Setup(problem.model_copy(update={"parameters": parameters}), self.study.runtime)
+        other._settings, other.clearance = self._settings, self.clearance
+        return other
 
     def check(self) -> None:
         """Raise a ProblemError for a target without a meaning, or random effects without a covariance."""
@@ -96,7 +128,7 @@ class Setup:
         study = self.study
         if study.problem.time.at:
             return self.space
-        return self._space(tidied(study, time_scales(study).times), barred_spans(study, find_kinks(study), NEAR))
+        return self._space(tidied(study, time_scales(study).times), barred_spans(study, self.kinks, self.clearance))
 
     def memory(self) -> float:
         """Roughly the most bytes that a search needs."""

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from oedengine.arrays import merge_times, nearest
+from oedengine.arrays import Array, merge_times, nearest
 from oedengine.designs.candidates import Candidates
 from oedengine.designs.design import Design
 from oedengine.designs.feasible import FeasibleSet
@@ -22,10 +22,14 @@ from oedengine.solving.efficiency import budget_factor, plan_efficiency, value_o
 from oedengine.solving.searching import Optimum, search_space
 from oedengine.study import Study
 
+FACTORS = 1 + FAR * (1 - 1e-3) * np.linspace(-1, 1, 21)
+"""By which a guess may be out. They end just inside the error, as a plan may read exactly where a kink would lie."""
+# A dip of this share of the objective's scale is worth a closer look.
+_DEEP = 0.02
 # A plan that keeps less than this share gets a warning.
 _FRAGILE = 0.5
 # A plan that keeps this share of its efficiency further from the kinks moves there, and needs no warning.
-_WORTH_MOVING = 0.92
+WORTH_MOVING = 0.92
 # The best schedule for each wrong guess is found to this gap, within this many iterations.
 _TOLERANCE, _MOST_ITERATIONS = 0.04, 30
 # That search starts with this share of its weight spread evenly.
@@ -50,7 +54,7 @@ def further_from_kinks(
         return rules, draft
     plan, rival = (Design.of_readings(context.candidates, item.readings) for item in (draft, safer))
     kept = budget_factor(method.at(plan.times), lambda factor: factor * plan.counts, value_of(method, rival))
-    if kept is None or kept >= _WORTH_MOVING:
+    if kept is None or kept >= WORTH_MOVING:
         return (rules, draft) if kept is None else (wider, safer)
     name = next((kink.guess for kink in context.kinks if _beside_kinks(context, plan, kink.guess)), None)
     if name is None:
@@ -58,13 +62,25 @@ def further_from_kinks(
     left = yield from robustness(context, optimum, plan, "first robustness", [name])
     if left.get(name, 1.0) >= kept:
         return rules, draft
-    first, last = _beside_kinks(context, plan, name)[0].reach[FAR]
+    notice = clear_of_kink(_beside_kinks(context, plan, name)[0], kept)
+    return wider, safer.model_copy(update={"notices": [*safer.notices, notice]})
+
+
+def clear_of_kink(kink: Kink, kept: float) -> Notice:
+    first, last = kink.reach[FAR]
     message = (
-        f"If the guess {quote(name)} is out by up to 10%, a kink lies anywhere from {first:.4g} to {last:.4g}. The "
-        f"plan keeps clear of it, which costs {1 - kept:.0%} of the budget. If you are surer of that guess, put a "
+        f"If the guess {quote(kink.guess)} is out by up to 10%, a kink lies anywhere from {first:.4g} to {last:.4g}. "
+        f"The plan keeps clear of it, which costs {1 - kept:.0%} of the budget. If you are surer of that guess, put a "
         "nearer time in plan.required."
     )
-    return wider, safer.model_copy(update={"notices": [*safer.notices, Notice(code="clear_of_kink", message=message)]})
+    return Notice(code="clear_of_kink", message=message)
+
+
+def trough(merits: Array) -> list[float]:
+    """Of `FACTORS`, the one at which a design's merit dips furthest below its merits on both sides, if any does."""
+    rims = np.minimum(np.maximum.accumulate(merits), np.maximum.accumulate(merits[::-1])[::-1])
+    depths = np.nan_to_num(rims - merits)
+    return [float(FACTORS[depths.argmax()])] if depths.max() > _DEEP else []
 
 
 def robustness(
@@ -84,8 +100,8 @@ def robustness(
     return found
 
 
-def _beside_kinks(context: Context, design: Design, name: str) -> list[Kink]:
-    times = design.times[design.counts.any(axis=0)]
+def _beside_kinks(context: Context, design: Design | Array, name: str) -> list[Kink]:
+    times = design.times[design.counts.any(axis=0)] if isinstance(design, Design) else design
     slack = context.study.system.slack
     return [
         kink
@@ -136,7 +152,8 @@ def _efficiency(study: Study, optimum: Optimum, design: Design) -> float | None:
     return plan_efficiency(method, Design.of_weights(feasible, state.point.weights), traced)
 
 
-def fragility_notices(context: Context, kept: dict[str, float], design: Design, noun: str) -> list[Notice]:
+def fragility_notices(context: Context, kept: dict[str, float], design: Design | Array, noun: str) -> list[Notice]:
+    """The times of its readings may stand for the design."""
     fragile = sorted((name for name, share in kept.items() if share < _FRAGILE), key=kept.__getitem__)
     if not fragile:
         return []

@@ -5,6 +5,9 @@ import pytest
 from scipy import optimize, special, stats
 
 import oedengine
+from oedengine.protocols.protocol import Protocol
+from oedengine.protocols.setup import Setup
+from oedengine.runtime import Runtime
 from tests.engine.helpers import assert_sampled, codes, line, lognormal, normal, readings
 from tests.engine.noisy import noisy, state
 
@@ -59,9 +62,8 @@ def test_data_are_filtered_by_their_own_law(name, outcome, method):
     assert "unexplained_data" not in codes(found)
 
 
-@pytest.mark.parametrize(
-    ("name", "method"), [("poisson", "particle"), ("limited", "zakai"), ("of the state", "ensemble")]
-)
+@pytest.mark.parametrize("method", ["ensemble", "zakai", "particle", "linearised"])
+@pytest.mark.parametrize("name", ["poisson", "limited", "of the state"])
 def test_a_simulation_finds_its_own_truth(name, method):
     for design in (readings(0, count=4), "uniform"):
         found = oedengine.simulate(hidden(name, method) | {"budget": 4.5}, design)
@@ -70,15 +72,48 @@ def test_a_simulation_finds_its_own_truth(name, method):
         assert "unexplained_data" not in codes(found)
 
 
-@pytest.mark.parametrize(("name", "outcome"), [("poisson", {"value": 6}), ("limited", {"below": 2.2})])
-def test_the_extended_filter_finds_the_mode(name, outcome):
-    problem = hidden(name, "linearised") | {"states": {"x": state(normal(3, 0.5), 0, 1e-3)}}
-    x = np.linspace(1, 5, 40_001)
-    seen = stats.poisson(x).pmf(6) if name == "poisson" else stats.norm(x, np.hypot(0.1, 0.15 * x)).cdf(2.2)
-    found = oedengine.filter(problem | {"data": [{"time": 0, **outcome}]})
-    assert found.mean["x"][0] == pytest.approx(x[np.argmax(seen * stats.norm(3, 0.5).pdf(x))], abs=1e-3)
-    with pytest.raises(oedengine.ProblemError, match="cannot filter readings whose noise is unknown"):
-        oedengine.filter(hidden("of the state", "linearised") | {"data": [{"time": 0, "value": 2}]})
+@pytest.mark.parametrize(
+    ("name", "outcomes"),
+    [
+        ("poisson", [{"value": 6}, {"value": 3}, {"value": 7}]),
+        ("limited", [{"below": 2.2}, {"below": 2.2}]),
+        ("student", [{"above": 2.5}] * 4),
+        ("of the state", [{"value": 4.5}]),
+    ],
+)
+def test_the_extended_filter_matches_the_moments_of_a_skewed_start(name, outcomes):
+    """It is normal in the start's score Z, and reports the value and the slope at the mean of that."""
+    law, posterior = NOISES[name][1], PRIOR
+    for outcome in outcomes:
+        ((key, value),) = outcome.items()
+        density = getattr(law, "pmf", None) or law.pdf
+        posterior = posterior * {"value": density, "below": law.cdf, "above": law.sf}[key](value)
+    mean = posterior @ Z / posterior.sum()
+    sd = np.sqrt(posterior @ (Z - mean) ** 2 / posterior.sum())
+    found = oedengine.filter(hidden(name, "linearised") | {"data": [{"time": 0, **own} for own in outcomes]})
+    # The filter's integral takes a thousand points.
+    assert found.mean["x"][0] == pytest.approx(2 * np.exp(0.4 * mean), rel=2e-3)
+    assert found.sd["x"][0] == pytest.approx(0.8 * np.exp(0.4 * mean) * sd, rel=5e-3)
+
+
+def test_the_extended_filter_carries_a_skewed_start_through_time():
+    """With next to no process noise it must find the mode that the fit without any finds."""
+    sensors = {"y": {"observes": "x", "noise": {"sd": 0.5}}}
+    problem = {"time": {"end": 2}, "sensors": sensors, "data": [{"time": 1, "value": 4}]}
+    problem |= {"solver": {"method": "linearised"}}
+    found, fitted = (
+        oedengine.filter(problem | {"states": {"x": state(lognormal(2, 0.4), "-0.5 * x", own)}}) for own in (1e-4, 0)
+    )
+    assert found.mean["x"][-1] == pytest.approx(fitted.mean["x"][-1], rel=1e-4)
+    assert found.sd["x"][-1] == pytest.approx(fitted.sd["x"][-1], rel=1e-4)
+
+
+def test_the_extended_filter_warns_of_a_long_tail():
+    sensors = {"y": {"observes": "x", "noise": {"distribution": "student", "scale": 0.02, "dof": 1}}}
+    problem = hidden("student", "linearised") | {"sensors": sensors, "data": [{"time": 0, "value": 3.5}]}
+    found = oedengine.filter(problem)
+    assert "nonlinear" in codes(found)
+    assert found.mean["x"][0] == pytest.approx(3.5, abs=0.5 * found.sd["x"][0])
 
 
 def test_guesses_are_fitted_by_the_exact_likelihood():
@@ -197,6 +232,29 @@ def test_earlier_readings_beyond_a_limit_update_the_prior():
     found = oedengine.evaluate(problem | {"earlier": [{"readings": [{"time": 0, "below": "limit"}]}]}, readings(1))
     posterior = special.softmax(np.log(PRIOR) + NOISES["limited"][1].logcdf(2.2))
     assert found.precision["a"].before == pytest.approx(np.sqrt(posterior @ X**2 - (posterior @ X) ** 2), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("observes", "noise", "weight"),
+    [
+        ("exp(b + eta)", {"distribution": "poisson"}, np.exp),
+        ("1 / (1 + exp(-b - eta))", {"distribution": "binomial"}, stats.logistic.pdf),
+        (
+            "b + eta",
+            {"sd": 1, "lower_limit": 2},
+            lambda g: stats.norm.sf(z := 2 - g) + z * stats.norm.pdf(z) + stats.norm.pdf(z) ** 2 / stats.norm.cdf(z),
+        ),
+    ],
+)
+def test_a_populations_weights_are_averaged_over_its_effects(observes, noise, weight):
+    """Three readings with the weight w tell of b as one with the variance 0.8² + 1 / 3w does."""
+    problem = {"parameters": {"b": {"guess": 0.5}}, "random_effects": {"eta": {"sd": 0.8}}}
+    problem |= {"sensors": {"y": {"observes": observes, "noise": noise}}, "groups": {"all": {"size": 1}}}
+    setup = Setup(oedengine.Problem.model_validate(problem), Runtime())
+    design = [Protocol(0, 1, np.empty(0), ((0, 0.0, 3.0),))]
+    wanted = 0.64 + 1 / (3 * weight(0.5 + 0.8 * Z) @ PRIOR)
+    # The average stops at four sds.
+    assert np.exp(-setup.scorer(setup.space).merit(design)) == pytest.approx(wanted, rel=1e-3)
 
 
 def test_counts_in_a_population_carry_a_warning():

@@ -5,7 +5,9 @@ import json
 import pytest
 
 import oedengine
-from tests.service.problems import assert_undisturbed, example
+from tests.engine.study_tools import case
+from tests.service.problems import assert_undisturbed, example, under_way
+from tests.stack import eventually
 
 
 def test_a_worker_designs_a_study_as_the_library_does(client):
@@ -33,3 +35,36 @@ def test_the_command_reads_earlier_runs_and_writes_protocols(oed, tmp_path):
     assert [run["controls"]["dose"] for run in both["problem"]["earlier"]] == [50, 70]
     assert both["protocols"][0]["readings"] == alone["protocols"][0]["readings"]
     assert both["value"] < alone["value"]
+
+
+def long_search(**solver):
+    """Nine controls give it dozens of starts."""
+    return case("batch-reactor", solver=solver)
+
+
+def test_a_search_survives_a_kill_and_shares_its_starts(stack):
+    problem, running = long_search(max_iterations=16), stack(workers=2, lease_seconds=2)
+    running.wait_until_ready()
+    with running.client() as client:
+        # A new worker takes seconds to load its libraries, in which a search could end without it.
+        for warming in [client.submit(long_search(max_iterations=1, seed=seed)) for seed in (1, 2)]:
+            warming.result(120)
+        job = client.submit(problem)
+        under_way(job, after=1)
+        owner = running.redis.hget(f"oed:job:{job.id}", "worker").decode()
+        (name,) = [name for name in running.workers if running.pool_process(name).cmdline()[-1] == owner]
+        eventually(lambda: running.metrics()["oed_shared_chunks_total"] > 0)
+        running.kill(name)
+        assert_undisturbed(job, problem)
+        assert job.attempts == 2
+
+
+def test_a_search_obeys_its_time_limit_and_a_cancel(client):
+    found = client.submit(long_search(time_limit=0.3)).result(120)
+    assert (found.stop_reason, found.robustness) == ("time_limit", {})
+    assert found.certificate.starts < 16
+    job = client.submit(long_search())
+    under_way(job)
+    job.cancel()
+    eventually(lambda: job.refresh().status == "cancelled")
+    assert job.iteration < 8

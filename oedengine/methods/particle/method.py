@@ -31,7 +31,7 @@ class Particle(SampledMethod):
     name, form = "particle", "particles"
     convex = False
     block_size = check_samples = 32
-    needs_warm_start = True
+    needs_warm_start = needs_process_noise = True
     shared: Present
     shared_class = Present
 

@@ -25,7 +25,7 @@ _MOST_COLUMNS = 6
 _CERTAIN = 0.9995
 # Starts that agree on the best design, from which it counts as found.
 _CONVINCING = 3
-_SAME_EFFICIENCY = 1.005
+_SAME_EFFICIENCY, _SAME_VALUE = 1.005, 1e-6
 
 
 def is_timeless(result: Scored) -> bool:
@@ -252,9 +252,21 @@ def _comparison(result: Optimisation) -> str:
 
 def _optimality(result: Optimisation) -> str:
     certificate = result.certificate
-    if certificate.global_:
-        exact = certificate.gap <= 1e-6 * abs(result.value)
-        return "No design is better." if exact else f"No design is better by more than {certificate.gap:.2g}."
+    if not certificate.global_:
+        return _starts(result)
+    rivals = (
+        "" if is_timeless(result) else " on the candidate times" + " clear of the kinks" * bool(certificate.excluded)
+    )
+    if certificate.relative_gap <= _SAME_VALUE:
+        return f"No design{rivals} is better."
+    bound = f"No design{rivals} is better by more than {certificate.gap:.2g}"
+    if certificate.relative_gap <= _SAME_EFFICIENCY - 1:
+        return f"{bound}."
+    return f"{bound}, even one that splits {_noun(result)}s among any number of protocols. {_starts(result)}"
+
+
+def _starts(result: Optimisation) -> str:
+    certificate = result.certificate
     starts, agreed = certificate.starts or 1, certificate.agreed or 1
     if cut_short(result):
         return f"The search was cut short after {counted(starts, 'start')}, so a better design may exist."
