@@ -12,7 +12,7 @@ import typer
 import oedengine
 
 app = typer.Typer(
-    help="When to measure, and with which sensor.\n\nStart with `oed run logistic`, or see `oed examples`.",
+    help="When to measure, and with which sensor.\n\nStart with `oed run logistic`, or with one of `oed templates`.",
     epilog="Results go to standard output. The exit status is 0 on success, 2 for bad input and 1 otherwise.",
     no_args_is_help=True,
     rich_markup_mode=None,
@@ -25,6 +25,12 @@ app.add_typer(jobs_app, name="jobs")
 
 def _example_names(incomplete: str) -> list[str]:
     return [name for name in oedengine.examples.names() if name.startswith(incomplete)]
+
+
+def _template_names(incomplete: str) -> list[str]:
+    from oedengine.templates import CATALOGUE
+
+    return [name for name in CATALOGUE if name.startswith(incomplete)]
 
 
 def _problem_names(incomplete: str) -> list[str]:
@@ -209,6 +215,27 @@ def examples(
         return
     paths = map(oedengine.examples.path, oedengine.examples.names())
     print_table([(path.stem, json.loads(path.read_bytes()).get("name", "")) for path in paths])
+
+
+@app.command()
+def templates(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", autocompletion=_template_names)] = None,
+    population: Annotated[bool, typer.Option("--population", help="With subjects who differ from each other.")] = False,
+) -> None:
+    """List the common models to start from, or print one.
+
+    \b
+    Example:
+      oed templates one-compartment-oral --population > study.yaml
+    """
+    from oedengine.templates import CATALOGUE, text
+    from service.cli.terminal import print_table
+
+    if name is not None:
+        sys.stdout.write(text(name, population))
+        return
+    shown = [own for own in CATALOGUE.values() if own.varying or not population]
+    print_table([(own.name, own.title, "also --population" * bool(own.varying)) for own in shown])
 
 
 @app.command()
