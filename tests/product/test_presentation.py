@@ -196,7 +196,9 @@ def test_the_report_is_whole_offline_and_names_stay_text(visit, tmp_path):
     assert page.locator("main :is(a[href], a[*|href], b, i, h1)").count() == 1
     assert fits(page)
 
-    (tmp_path / "problem.yaml").write_text(page.locator("pre").text_content(), "utf-8")
+    for name, text in zip(("problem", "schedule"), page.locator("pre").all_text_contents(), strict=True):
+        (tmp_path / f"{name}.yaml").write_text(text, "utf-8")
+    assert oedengine.evaluate(LINE, tmp_path / "schedule.yaml").value == pytest.approx(outcome.comparison.baseline)
     assert oedengine.Problem.load(tmp_path / "problem.yaml") == oedengine.Problem.model_validate(LINE)
 
 

@@ -3,13 +3,11 @@
 from oedengine.reports import wording
 from oedengine.reports.plots import page, schedules
 from oedengine.reports.plots.style import BLUE, ORANGE, Panel, axis
-from oedengine.reports.wording import Table
-from oedengine.results import Optimisation, Scored
+from oedengine.reports.wording import Table, verdicts
+from oedengine.results import Comparison, Scored
 
 _MOST_CHANNELS = 4
 _MOST_QUANTITIES = 20
-# The keys that leave the meaning of a score alone.
-_DESIGN_KEYS = {"name", "description", "budget", "plan", "solver"}
 
 
 def side_by_side(first: Scored, second: Scored) -> str:
@@ -24,7 +22,19 @@ def side_by_side(first: Scored, second: Scored) -> str:
     else:
         busy = [[r.schedule.channels[row] for row in schedules.busiest(r.schedule)[:2]] for r in (first, second)]
         panels = [_overlay(first, second, name) for name in dict.fromkeys(busy[0] + busy[1])]
-    return page.table(table) + page.figures(panels[:_MOST_CHANNELS])
+    closing = f'<section><h2>Verdict</h2><p class="verdict">{page.text(verdicts.verdict(first, second))}</p></section>'
+    return page.table(table) + page.figures(panels[:_MOST_CHANNELS]) + closing
+
+
+def change(before: Scored, after: Scored, comparison: Comparison) -> str:
+    """What a change to the design of `before` does."""
+    known = {own.message for own in before.warnings}
+    news = "".join(f"<li>{page.text(own.message)}</li>" for own in after.warnings if own.message not in known)
+    return (
+        f'<p class="verdict">{page.text(verdicts.change_verdict(before, after, comparison))}</p>'
+        + (f'<ul class="notice">{news}</ul>' if news else "")
+        + page.table(verdicts.change_table(before, after))
+    )
 
 
 def _facts(result: Scored) -> dict[str, str]:
@@ -32,25 +42,22 @@ def _facts(result: Scored) -> dict[str, str]:
         "Problem": result.name or "Untitled",
         "Answer": wording.headline(result),
         "Objective": wording.objective_name(result),
-        "Budget": f"{result.budget:.6g}",
-        "Schedule's score": wording.score(result),
+        "Cost": f"{verdicts.cost_of(result):.6g}",
+        "Score": wording.score(verdicts.answer_of(result)),
     }
-    if isinstance(result, Optimisation) and result.plan:
-        facts["Plan's score"] = wording.score(result.plan)
     for name, sd in list(wording.precision_of(result).items())[:_MOST_QUANTITIES]:
-        facts[f"sd of {name} after"] = "unbounded" if sd.after is None else f"{sd.after:.3g}"
+        facts[f"Standard error of {name}"] = "unbounded" if sd.after is None else f"{sd.after:.3g}"
     return facts | {"Method": result.method, "Warnings": str(len(result.warnings))}
 
 
 def _differences(first: Scored, second: Scored) -> str:
     if first.problem is None or second.problem is None:
-        return "Scores can be compared only if both problems have the same model and objective."
+        return ""
     one, other = first.problem, second.problem
     keys = [key for key in one | other if one.get(key) != other.get(key)]
     if not keys:
         return "Both are results of the same problem."
-    caution = " Their scores may not measure the same thing." if set(keys) - _DESIGN_KEYS else ""
-    return f"The problems differ in {wording.listed(keys, 12)}.{caution}"
+    return f"The problems differ in {wording.listed(keys, 12)}."
 
 
 def _overlay(first: Scored, second: Scored, name: str) -> Panel:

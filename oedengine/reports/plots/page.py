@@ -9,7 +9,7 @@ from typing import Any
 from oedengine.reports import wording
 from oedengine.reports.plots.panels import panels_of
 from oedengine.reports.plots.style import Panel
-from oedengine.reports.wording import Table, printable
+from oedengine.reports.wording import Table, designs, model, printable
 from oedengine.results import Optimisation, Outcome, Scored
 
 ASSETS = Path(__file__).parent
@@ -62,15 +62,16 @@ def article(result: Outcome) -> str:
     """Everything under the report's title. `drawFigures`, of figures.js, draws its figures."""
     count = wording.counted(len(result.warnings), "warning")
     findings = "".join(f"<li>{text(finding)}</li>" for finding in wording.findings(result))
-    worth = "".join(map(table, wording.worth_tables(result)))
+    worth = "".join(map(table, [*wording.worth_tables(result), designs.robustness_table(result)]))
     parts = [
         f'<p class="answer">{text(wording.headline(result))}</p>',
         f'<p class="notice">This result has {count}; see below.</p>' if result.warnings else "",
-        *map(table, wording.answer_tables(result)),
+        *map(table, [*wording.answer_tables(result), designs.given_table(result)]),
         f'<ul class="findings">{findings}</ul>' if findings else "",
         figures(panels_of(result)),
         f'<div class="pair">{worth}</div>',
         _warnings(result),
+        _model(result),
         _repeat(result),
     ]
     return "\n".join(parts)
@@ -115,12 +116,28 @@ def _warnings(result: Outcome) -> str:
     return f"<section><h2>Warnings</h2>{body}</section>"
 
 
+def _model(result: Outcome) -> str:
+    if not result.problem:
+        return ""
+    about = result.problem.get("description")
+    assumed = "".join(f"<li>{text(sentence)}</li>" for sentence in model.assumptions(result))
+    return (
+        '<div class="model"><h2 class="part">The model and its assumptions</h2>'
+        + (f"<p>{text(about)}</p>" if about else "")
+        + "".join(map(table, model.model_tables(result)))
+        + f'<section><h2>Assumptions and limits</h2><ul class="findings">{assumed}</ul></section></div>'
+    )
+
+
 def _repeat(result: Outcome) -> str:
     from oedengine.files.yaml12 import write_yaml
 
     task = getattr(result, "task", "optimise")
     command = f"oed run problem.yaml --seed {result.seed}" + ("" if task == "optimise" else f" --task {task}")
-    if task in ("evaluate", "simulate") or getattr(result, "comparison", None):
+    given = getattr(result, "given", None)
+    if given:
+        command += f" --schedule {given if isinstance(given, str) else 'schedule.yaml'}"
+    elif task in ("simulate", "verify") or getattr(result, "comparison", None):
         command += " --schedule YOUR_SCHEDULE"
     facts: dict[str, Any] = {
         "Engine": f"oedengine {result.engine}",
@@ -136,6 +153,9 @@ def _repeat(result: Outcome) -> str:
     listing += f"<dt>Command</dt><dd><code>{command}</code></dd>"
     source = '<p class="note">The problem is too large to repeat here; keep its file with this report.</p>'
     if result.problem:
-        written = html.escape(write_yaml(result.problem))
-        source = f"<details><summary>problem.yaml</summary><pre>{written}</pre></details>"
+        source = "".join(
+            f"<details><summary>{name}.yaml</summary><pre>{html.escape(write_yaml(keys))}</pre></details>"
+            for name, keys in (("problem", result.problem), ("schedule", given))
+            if isinstance(keys, dict)
+        )
     return f"<section><h2>To repeat this run</h2><dl>{listing}</dl>{source}</section>"

@@ -84,7 +84,11 @@ def _span(clock: Clock, start: float, end: float) -> str:
 
 def window_of(result: Optimisation, clock: Clock, reading: PlannedReading) -> str:
     early, late = reading.window
-    return "not worked out" if early == late and cut_short(result) else _span(clock, *clock.inward(early, late))
+    if early == late and cut_short(result):
+        return "not worked out"
+    # A reading at its window's edge may be written just outside the rounded window.
+    first, last = clock.inward(early, late)
+    return _span(clock, min(first, reading.time), max(last, reading.time))
 
 
 def _plan_table(result: Optimisation, plan: Plan, clock: Clock) -> Table:
