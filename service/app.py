@@ -11,7 +11,7 @@ from service import errors, openapi, pages
 from service.backend import open_backend
 from service.guards import Guard
 from service.proxies import BehindProxy
-from service.routes import health, jobs, outputs, problems
+from service.routes import dashboard, health, jobs, outputs, problems
 from worker.settings import Settings, read_settings
 from worker.store import Store
 
@@ -36,7 +36,7 @@ def create_app(settings: Settings | None = None, data_dir: Path | None = None) -
         lifespan=lifespan,
         generate_unique_id_function=lambda route: route.name,
     )
-    for module in (jobs, outputs, problems, health):
+    for module in (jobs, outputs, problems, health, dashboard):
         app.include_router(module.router)
     pages.install(app)
     errors.install(app)

@@ -1,16 +1,25 @@
 """The dashboard's chores, which the sandbox runs."""
 
 import base64
+import io
 import json
+import re
+import zipfile
+from contextlib import suppress
+from typing import Any
 
 from oedengine.errors import ProblemError
 from oedengine.files.documents import parse_document
 from oedengine.files.text import decode_text
 from oedengine.files.yaml12 import write_yaml
+from oedengine.problem.request import Request
 from oedengine.reports.plots.comparison import side_by_side
 from oedengine.reports.plots.page import article
 from oedengine.results import Scored, parse_result
 from worker.settings import Settings
+
+# What stands between a parameter's name and the number that is its guess, in any of the three formats.
+_UP_TO_GUESS = r"""["']?\s*[:=]\s*(?:#.*\s*)?(?:\{[^{}]*?)?["']?guess["']?\s*[:=]\s*"""
 
 
 def result_article(_: Settings, result: bytes) -> str:
@@ -31,8 +40,41 @@ def problem_yaml(_: Settings, request: bytes) -> str:
 
 def file_text(_: Settings, body: bytes) -> str:
     file = parse_document(body, "body.json")
+    return decode_text(_content(file), str(file.get("name", "")))
+
+
+def zipped(_: Settings, body: bytes) -> str:
+    """Files that were dropped together, as the one zip that an import takes."""
+    files, content = parse_document(body, "body.json").get("files"), io.BytesIO()
+    if not isinstance(files, list) or not all(isinstance(file, dict) for file in files):
+        raise ProblemError.at("files", "must be a list of {name, base64}")
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, file in {str(file.get("name") or "file"): file for file in files}.items():
+            archive.writestr(name, _content(file))
+    return base64.b64encode(content.getvalue()).decode()
+
+
+def _content(file: dict[str, Any]) -> bytes:
     try:
-        content = base64.b64decode(file.get("base64", ""), validate=True)
+        return base64.b64decode(file.get("base64", ""), validate=True)
     except (TypeError, ValueError):
         raise ProblemError.at("base64", "is not valid base64") from None
-    return decode_text(content, str(file.get("name", "")))
+
+
+def fitted_source(_: Settings, source: bytes, result: bytes) -> str:
+    """The problem of a fit's result: as the user's own text with its guesses moved, wherever that says the same."""
+    fitted, own = parse_result(result).problem or {}, json.loads(source or b"null") or {}
+    text, guesses = str(own.get("text", "")), _guesses(fitted)
+    for name, value in guesses.items():
+        text = re.sub(rf"(?<![\w.])({re.escape(name)}{_UP_TO_GUESS})[^\s,}}]+", rf"\g<1>{value:.4g}", text, count=1)
+    with suppress(ProblemError):
+        found = _guesses(Request.from_document(parse_document(text, "")).problem.document())
+        if found == {name: float(f"{value:.4g}") for name, value in guesses.items()}:
+            return json.dumps(own | {"text": text})
+    # This text holds the table's readings itself.
+    return json.dumps({"text": write_yaml(fitted), "tables": (own.get("tables") or {}) | {"data": {}}})
+
+
+def _guesses(problem: dict[str, Any]) -> dict[str, float]:
+    found = {name: own.get("guess") for name, own in problem.get("parameters", {}).items() if isinstance(own, dict)}
+    return {name: guess for name, guess in found.items() if isinstance(guess, float)}

@@ -38,6 +38,34 @@ export function saveFile(blob, name) {
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }
 
+export async function base64Of(file) {
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  return btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(""));
+}
+
+/** A problem's keys may be written in any letter case. */
+export const spelling = (keys, wanted) => Object.keys(keys ?? {}).find((key) => key.toLowerCase() === wanted) ?? wanted;
+
+export const entry = (keys, wanted) => keys?.[spelling(keys, wanted)];
+
+/** An error like the service's, for faults that the page finds. */
+export const refusal = (faults) => Object.assign(new Error(faults[0].message), { faults });
+
+/** One call at a time, since the service cannot drop work that it has begun. Of those that wait, only the last is made. */
+export function latestOnly(action) {
+  let running;
+  let waiting;
+  const drain = async () => {
+    for (let next; (next = waiting); await action(...next)) waiting = undefined;
+  };
+  return (...values) => {
+    waiting = values;
+    return (running ??= drain().finally(() => (running = undefined)));
+  };
+}
+
+export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+
 export const figure = (value) => String(Number(value.toPrecision(5)));
 
 const DATES = new Intl.DateTimeFormat("en-GB", { dateStyle: "medium", timeStyle: "short" });

@@ -1,4 +1,4 @@
-// The texts that the user has typed. They outlast an example opened over them, a reload and the tab itself.
+// The texts and tables that the user has typed. They outlast an example opened over them, a reload and the tab itself.
 
 import { keep, memory } from "./dom.js";
 
@@ -34,11 +34,11 @@ export function switchTo(draft) {
   memory.set("draft-id", id ?? "");
 }
 
-export function saveDraft(text) {
+export function saveDraft(text, tables) {
   // An emptied editor begins another text. So does one whose draft another tab has changed.
-  if (!text.trim()) return switchTo(null);
+  if (!text.trim() && !tables) return switchTo(null);
   if (!id || read(id)?.text !== saved || replaces(text)) switchTo({ id: `${Date.now()}-${Math.random()}` });
-  unsaved = !keep.set(PREFIX + id, JSON.stringify({ text, at: Date.now() }));
+  unsaved = !keep.set(PREFIX + id, JSON.stringify({ text, tables, at: Date.now() }));
   if (!unsaved) saved = text;
   for (const old of all().slice(MOST)) keep.remove(PREFIX + old.id);
 }

@@ -1,32 +1,46 @@
-// The problem's text: colours, checking as the user types, and each fault beside its line.
+// The problem as the user has it, in text and tables: kept, checked as it is typed, and sent.
 
 import { json } from "./api.js";
-import { choices, forgetStated, requestFor } from "./choices.js";
-import { byId, element, memory, moment, saveFile } from "./dom.js";
+import { choices, forgetStated, requestFor, usesProtocol } from "./choices.js";
+import { Code } from "./code.js";
+import { base64Of, byId, counted, element, memory, moment, saveFile } from "./dom.js";
 import { atRisk, otherDrafts, saveDraft, switchTo } from "./drafts.js";
 import { lineOf, outline } from "./locate.js";
+import { fadePreview, showPreview } from "./preview.js";
+import { claimed, data, fitTables, protocol, setTables, tablesState } from "./tables.js";
 
-const LARGE = 100_000; // characters; above this the text is shown plain
-const area = byId("text");
-const mirror = byId("mirror");
+const code = new Code(byId("editor"), edited);
 const verdict = byId("verdict");
 
 let timer;
 let checking;
 
-export const isEmpty = () => !area.value.trim();
+export const isEmpty = () => !code.text.trim();
 
-/** Open a text, or one of the user's drafts. Returns false if the user would rather keep what is there. */
-export function setText(text, draft = null) {
+export function focusEditor() {
+  code.view.focus();
+  byId("problem").scrollIntoView({ block: "nearest" });
+}
+
+/** Open a text with its tables, or one of the user's drafts. Returns false if the user would rather keep what is there. */
+export function setText(text, tables = null, draft = null) {
   if (atRisk() && !confirm("This browser cannot keep your text. Replace it all the same?")) return false;
   switchTo(draft);
   forgetStated();
-  area.value = text;
-  area.setSelectionRange(0, 0);
-  byId("editor").scrollTop = 0;
+  setTables(tables);
+  code.text = text;
+  byId("explanation").replaceChildren();
   offerDrafts();
   changed(0);
   return true;
+}
+
+function edited() {
+  byId("example").value = "";
+  byId("problem").dispatchEvent(new Event("edited"));
+  saveDraft(code.text, tablesState());
+  offerDrafts();
+  changed();
 }
 
 function offerDrafts() {
@@ -40,147 +54,101 @@ function offerDrafts() {
 /** The draft of this id, or else the newest. Returns whether there was one. */
 export function openDraft(id) {
   const draft = otherDrafts().find((other) => !id || other.id === id);
-  return Boolean(draft) && setText(draft.text, draft);
+  return Boolean(draft) && setText(draft.text, draft.tables, draft);
 }
 
 export async function openFile(file) {
-  const bytes = new Uint8Array(await file.arrayBuffer());
-  const base64 = btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(""));
   // Only decoded here, so that a file with a mistake still opens, to be mended.
-  setText((await json("dashboard/text", { body: { name: file.name, base64 } })).text);
+  setText((await json("dashboard/text", { body: { name: file.name, base64: await base64Of(file) } })).text);
 }
 
-/** What `send` makes of the request and its text, or null after showing what is wrong. */
+/** What `send` makes of the request and its source, or null after showing what is wrong. */
 async function submit(send, signal) {
-  const text = area.value;
+  const [text, tables] = [code.text, structuredClone(tablesState())];
   try {
     const { problem } = await json("v1/problems/parse", { body: { name: "", text }, signal });
-    return await send(await requestFor(problem, signal), text);
+    fitTables(problem);
+    const request = await requestFor(problem, signal);
+    return await send(request, { text, tables, choices: choices() });
   } catch (error) {
     if (!error.faults?.length) throw error;
-    showFaults(error.faults);
+    showFaults(error.faults.map((fault) => claimed(fault, usesProtocol())));
     return null;
   }
 }
 
-/** The job keeps its text and the menus' choices, for editing it later. */
-export const startJob = () =>
-  submit((request, text) => json("dashboard/jobs", { body: { request, source: { text, choices: choices() } } }));
+/** The job keeps its text, its tables and the menus' choices, for editing it later. */
+export const startJob = () => submit((request, source) => json("dashboard/jobs", { body: { request, source } }));
 
 export function changed(delay = 400) {
-  memory.set("draft", area.value);
-  paint();
+  memory.set("draft", code.text);
+  memory.set("tables", JSON.stringify(tablesState()));
+  for (const table of [protocol, data]) {
+    for (const button of byId(table.id).querySelectorAll("[data-task], [id$=clear]")) button.disabled = table.isEmpty;
+  }
   clearTimeout(timer);
   checking?.abort();
   timer = setTimeout(check, delay);
 }
 
 async function check() {
-  if (isEmpty()) return verdict.replaceChildren();
+  if (isEmpty()) {
+    fadePreview();
+    return verdict.replaceChildren();
+  }
   const { signal } = (checking = new AbortController());
+  let request;
   try {
-    const description = await submit((body) => json("v1/problems/validate", { body, signal }), signal);
+    const description = await submit((body) => json("v1/problems/validate", { body: (request = body), signal }), signal);
     if (description) showDescription(description);
+    // A model may be drawn though its study cannot be planned yet.
+    if (request) showPreview(request);
+    else fadePreview();
   } catch (error) {
     if (error.name !== "AbortError") verdict.textContent = `Not checked. ${error.message}`;
   }
 }
 
-function showDescription({ objective, of, channels, times, method, method_reason: reason, warnings }) {
-  const names = of.length > 6 ? `${of.length} quantities` : of.join(", ");
-  const count = (items, noun) => `${items.length} ${noun}${items.length === 1 ? "" : "s"}`;
-  const size = `${count(channels, "channel")} and ${count(times, "candidate time")}`;
-  area.removeAttribute("aria-invalid");
+function showDescription({ objective, of, channels, method, method_reason: reason, warnings }) {
+  const names = of.length > 8 ? `${of.length} quantities` : of.join(", ");
+  const aim = `${objective ? "to learn" : "about"} ${names}, from ${counted(channels.length, "channel")}`;
+  code.mark([]);
   verdict.replaceChildren(
-    element("p", "", `✓ Valid: ${objective ?? "a prediction"} of ${names}, from ${size}.`),
-    element("p", "", `Method ${method ?? "none"}: ${reason}`),
+    Object.assign(element("p", "", `✓ Valid: ${aim}.${method ? ` Method ${method}.` : ""}`), { title: reason }),
     ...warnings.map((warning) => element("p", "notice", warning.message)),
   );
 }
 
 function showFaults(faults) {
-  const lines = outline(area.value);
-  paint();
-  area.setAttribute("aria-invalid", "true");
-  verdict.replaceChildren();
-  for (const { path, message } of faults) {
-    const line = lineOf(path, lines);
-    const entry = element("p", "fault", path && !/^line \d+$/.test(path) ? `${path}: ${message}` : message);
-    verdict.append(entry);
-    if (!line) continue;
-    entry.prepend(Object.assign(element("button", "link", `Line ${line}`), { onclick: () => goTo(line) }));
-    const row = mirror.children[line - 1];
-    const subject = /^(must|is|needs) /.test(message) ? `${path.split(".").at(-1)} ` : "";
-    if (row && !row.classList.contains("faulty")) row.append(element("span", "bubble", subject + message));
-    row?.classList.add("faulty");
-  }
-  arrangeBubbles();
+  const places = outline(code.text);
+  const located = faults.map((fault) => (fault.table ? fault : { ...fault, line: lineOf(fault.path, places) }));
+  code.mark(located.filter(({ line }) => line));
+  for (const table of [protocol, data]) table.grid.mark(faults.filter((own) => own.table === table).map(({ row }) => row));
+  verdict.replaceChildren(...located.map(faultEntry));
 }
 
-/** A bubble covers the lines below its own, so it gives way to the caret and to the bubble above. */
-function arrangeBubbles() {
-  const bubbles = mirror.querySelectorAll(".bubble");
-  if (!bubbles.length) return;
-  const row = mirror.children[area.value.slice(0, area.selectionStart).split("\n").length - 1];
-  const caret = document.activeElement === area ? row.getBoundingClientRect() : null;
-  let taken = -Infinity;
-  for (const bubble of bubbles) {
-    const { top, bottom } = bubble.getBoundingClientRect();
-    const inTheWay = top < taken || (caret && caret.top < bottom && caret.bottom > top + 1);
-    bubble.style.visibility = inTheWay ? "hidden" : "";
-    if (!inTheWay) taken = bottom;
-  }
-}
-
-function goTo(line) {
-  const end = area.value.split("\n", line).join("\n").length;
-  area.setSelectionRange(end, end);
-  area.focus({ preventScroll: true });
-  mirror.children[line - 1]?.scrollIntoView({ block: "center" });
-}
-
-function paint() {
-  const large = area.value.length > LARGE;
-  byId("editor").classList.toggle("large", large);
-  mirror.replaceChildren(...(large ? [] : area.value.split("\n").map(painted)));
-}
-
-function painted(line) {
-  // With one capturing group, the odd parts are the keys and comments.
-  const parts = line.split(/((?<!\S)#.*|(?<=^|[\s{,])"?[\p{L}\p{N}_-]+"?(?=:(?:\s|$)| = ))/u);
-  const coloured = (part, index) => (index % 2 ? element("span", part[0] === "#" ? "comment" : "key", part) : part);
-  return element("div", "line", ...parts.map(coloured));
-}
-
-function keepIndentation(event) {
-  if (event.key !== "Enter" || event.ctrlKey || event.metaKey || event.isComposing) return;
-  const before = area.value.slice(0, area.selectionStart);
-  const line = before.slice(before.lastIndexOf("\n") + 1);
-  // execCommand is the one way to insert text that the user can undo.
-  if (document.execCommand("insertText", false, `\n${line.match(/^ */)[0]}`)) event.preventDefault();
+function faultEntry({ path, message, line, table, row }) {
+  const entry = element("p", "fault", path && !/^line \d+$/.test(path) ? `${path}: ${message}` : message);
+  const link = (words, onclick) => entry.prepend(Object.assign(element("button", "link", words), { onclick }));
+  if (table) link(row === undefined ? table.title : `${table.title}, row ${row + 1}`, () => table.goTo(row));
+  else if (line) link(`Line ${line}`, () => code.goTo(line));
+  return entry;
 }
 
 function save() {
-  const first = area.value.replace(/^\s*#.*$/gm, "").trimStart();
+  const first = code.text.replace(/^\s*#.*$/gm, "").trimStart();
   const suffix = first.startsWith("{") ? "json" : /^(\[|[\w."'-]+\s*=)/.test(first) ? "toml" : "yaml";
-  saveFile(new Blob([area.value]), `problem.${suffix}`);
+  saveFile(new Blob([code.text]), `problem.${suffix}`);
 }
 
-area.value = memory.get("draft") ?? "";
-paint();
+code.text = memory.get("draft") ?? "";
+setTables(JSON.parse(memory.get("tables")));
 offerDrafts();
-area.addEventListener("input", () => {
-  byId("example").value = "";
-  saveDraft(area.value);
-  offerDrafts();
-  changed();
-});
-area.addEventListener("keydown", keepIndentation);
-document.addEventListener("selectionchange", arrangeBubbles);
+byId("problem").addEventListener("tables", edited);
 for (const part of ["task", "options"]) byId(part).addEventListener("input", () => changed());
 byId("save").onclick = save;
 byId("restore").onclick = () => {
   openDraft();
   byId("example").value = "";
-  area.focus();
+  focusEditor();
 };

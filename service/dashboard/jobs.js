@@ -17,6 +17,8 @@ export const isActive = (job) => job.status === "queued" || job.status === "runn
 
 export const nameOf = (job) => job.name || "Untitled problem";
 
+export const labelOf = (job) => `${nameOf(job)}, ${moment(job.created_at)}`;
+
 export async function refreshJobs() {
   const turn = ++latest;
   let delay = 10_000;
@@ -64,7 +66,7 @@ function show(jobs) {
     if (list.children[place] !== item) list.insertBefore(item, list.children[place] ?? null);
   });
   const planned = jobs.filter((job) => job.status === "succeeded" && job.task === "optimise");
-  offerPlans(planned.map((job) => ({ id: job.id, label: `${nameOf(job)}, ${moment(job.created_at)}` })));
+  offerPlans(planned.map((job) => ({ id: job.id, label: labelOf(job) })));
   markChoices();
 }
 

@@ -13,8 +13,11 @@ const OBJECTIVES = {
 };
 
 // Plotly would read tags in a name.
-const label = (text) => text.replace(/[&<>]/g, (mark) => `&#${mark.charCodeAt(0)};`);
-const axis = (text, options) => ({ title: { text: label(text) }, ...options });
+export const label = (text) => text.replace(/[&<>]/g, (mark) => `&#${mark.charCodeAt(0)};`);
+export const axis = (text, options) => ({ title: { text: label(text) }, ...options });
+
+let template;
+export const figureTemplate = async () => (template ??= await json("static/template.json"));
 
 /** Neighbouring values combined, so that no burst is lost between the points that are drawn. */
 function pooled(values, combine) {
@@ -37,12 +40,12 @@ function scheduleTraces({ times, channels }, weights) {
 
 export class LiveFigures {
   static async open(id, signal) {
-    const paths = [`v1/jobs/${id}/description`, "static/template.json"];
-    return new LiveFigures(...(await Promise.all(paths.map((path) => json(path, { signal })))));
+    await figureTemplate();
+    return new LiveFigures(await json(`v1/jobs/${id}/description`, { signal }));
   }
 
-  constructor(description, template) {
-    Object.assign(this, { description, template, iterations: [], values: [], weights: null });
+  constructor(description) {
+    Object.assign(this, { description, iterations: [], values: [], weights: null });
   }
 
   add(iterates) {
@@ -58,7 +61,7 @@ export class LiveFigures {
   }
 
   draw() {
-    const { description, template, weights } = this;
+    const { description, weights } = this;
     const unit = description.time_unit;
     if (weights) {
       const share = axis("Share of budget", { tickformat: ".2~%", rangemode: "tozero" });

@@ -1,19 +1,21 @@
-// Finds the line of a fault's path, such as sensors.blood.noise.sd, in YAML, JSON or TOML.
+// Finds the line of a path, such as sensors.blood.noise.sd, and the path at the caret, in YAML, JSON or TOML.
 // It reads the text's outline only. The service does the parsing, so a miss here costs a line or two at worst.
 
 const TOKEN = /"(?:[^"\\]|\\.)*"|(?<![\w)])'[^']*'|(?<!\S)#.*|[{}[\],:=]|-(?= |$)|[^\s{}[\],:="]+/g;
 const unquoted = (word) => word.replace(/^(["'])(.*)\1$/, "$2");
 const join = (path, key) => (path ? `${path}.${key}` : key);
 
-/** path → line, from 1, for every key and item in the text. */
+/** Its `lines` give path → line, from 1, for every key and item in the text. `spellings` has the paths as written. */
 export function outline(text) {
   const lines = new Map();
+  const spellings = [];
   const blocks = []; // open by indentation: {column, path, dash, items}
   const brackets = []; // open by { or [: {path, current, index}
   const tables = { path: "", counts: new Map() };
   text.split("\n").forEach((line, row) => {
     const note = (path) => {
       if (!lines.has(path.toLowerCase())) lines.set(path.toLowerCase(), row + 1);
+      spellings.push(path);
       return path;
     };
     const header = !brackets.length && line.match(/^(\[\[?)\s*([^\],]+?)\s*\]\]?\s*(#.*)?$/);
@@ -46,7 +48,19 @@ export function outline(text) {
       words = [];
     }
   });
-  return lines;
+  return { lines, spellings };
+}
+
+/** What would be typed after this text: a key of the mapping at `path`, or the value at `path`. Null in a comment. */
+export function placeAfter(before) {
+  const line = before.slice(before.lastIndexOf("\n") + 1);
+  if ([...line.matchAll(TOKEN)].at(-1)?.[0][0] === "#") return null;
+  const quoted = line.replace(/\\./g, "").split('"').length % 2 === 0;
+  // A made-up key goes where the caret is. If it is not taken for one, a value belongs there.
+  const last = outline(`${before}§${quoted ? '"' : ""}: `).spellings.at(-1) ?? "";
+  const isKey = /(^|\.)§$/.test(last);
+  const path = isKey ? last.replace(/\.?§$/, "") : last;
+  return { path: path.toLowerCase(), key: path.match(/([^.[]*)(\[\d+\])*$/)[1], isKey, quoted };
 }
 
 /** A YAML key, or an item if `key` is null. A list may stand in the same column as the key that holds it. */
@@ -68,7 +82,7 @@ function openTable(tables, [, opening, name], note) {
 }
 
 /** The line of a path, or of the nearest thing that holds it; null if there is none. */
-export function lineOf(path, lines) {
+export function lineOf(path, { lines }) {
   const stated = path.match(/(?:^|, )line (\d+)$/);
   if (stated) return Number(stated[1]);
   for (let rest = path.toLowerCase(); rest; rest = rest.slice(0, Math.max(0, rest.search(/[.[][^.[]*$/)))) {

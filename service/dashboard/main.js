@@ -1,10 +1,16 @@
 // Joins the editor, the list of jobs and the view.
 
 import { hasKey, json, text, useKey } from "./api.js";
+import { chooseTask } from "./choices.js";
 import { byId, guarded, memory } from "./dom.js";
 import { forgetDrafts, otherDrafts, switchTo } from "./drafts.js";
-import { changed, isEmpty, openDraft, openFile, setText, startJob } from "./editor.js";
+import { changed, focusEditor, isEmpty, openDraft, openFile, setText, startJob } from "./editor.js";
+import { showTemplates } from "./gallery.js";
+import { loadHints } from "./hints.js";
+import { droppedFiles, importModel, isModel } from "./importing.js";
 import { refreshJobs } from "./jobs.js";
+import { data, protocol } from "./tables.js";
+import { currentTab } from "./tabs.js";
 import { route } from "./view.js";
 
 const FIRST_EXAMPLE = "logistic";
@@ -21,6 +27,18 @@ async function openExample(name) {
   if (picker.value === name && !setText(example)) picker.value = "";
 }
 
+/** A text that starts a new study: the next thing to do is to plan it. */
+function begin(words) {
+  if (!setText(words)) return;
+  picker.value = "";
+  chooseTask("optimise");
+  focusEditor();
+}
+
+async function openTemplate(name, population) {
+  begin(await text(`dashboard/templates/${name}?population=${population}`));
+}
+
 function pick() {
   const [name, draft] = picker.value.split("/");
   if (!draft) return name && (opening = openExample(name));
@@ -32,7 +50,8 @@ const start = guarded(async () => {
   byId("key-change").hidden = byId("sign-out").hidden = !hasKey();
   route();
   refreshJobs();
-  const { examples } = await json("v1/examples");
+  const choose = (...choice) => guarded(() => (opening = openTemplate(...choice)))();
+  const [{ examples }] = await Promise.all([json("v1/examples"), showTemplates(choose), loadHints()]);
   byId("examples").replaceChildren(...examples.map(({ name, title }) => new Option(title || name, name)));
   started = true;
   if (isEmpty() && !openDraft()) await (opening = openExample((picker.value = FIRST_EXAMPLE)));
@@ -49,10 +68,21 @@ const run = guarded(async () => {
   await refreshJobs();
 });
 
-const open = guarded(async (file) => {
-  picker.value = byId("file").value = ""; // so that the same file can be opened again
-  if (file) await (opening = openFile(file));
+const open = guarded(async (files) => {
+  byId("file").value = ""; // so that the same file can be opened again
+  if (!files.length) return;
+  if (await isModel(files)) return importModel(files, begin);
+  if (/\.(csv|tsv|xlsx)$/i.test(files[0].name)) return (currentTab() === "protocol" ? protocol : data).upload(files[0]);
+  picker.value = "";
+  await (opening = openFile(files[0]));
 });
+
+function showLibrary() {
+  if (location.hash) history.pushState(null, "", location.pathname);
+  route();
+  byId("templates-title").focus();
+  byId("view").scrollIntoView();
+}
 
 function askForKey(reason) {
   byId("key-reason").textContent = reason;
@@ -64,7 +94,7 @@ function askForKey(reason) {
 function signOut() {
   switchTo(null);
   if (otherDrafts().length && confirm("Also remove the texts that you typed from this browser?")) forgetDrafts();
-  for (const name of ["key", "draft", "choices"]) memory.remove(name);
+  for (const name of ["key", "draft", "tables", "choices"]) memory.remove(name);
   // Loading the page afresh leaves nothing of the key's jobs in it.
   history.replaceState(null, "", location.pathname);
   location.reload();
@@ -72,9 +102,16 @@ function signOut() {
 
 byId("run").onclick = run;
 byId("sign-out").onclick = signOut;
-byId("problem").addEventListener("input", () => (lastRun = -Infinity));
-byId("open").onclick = () => byId("file").click();
-byId("file").onchange = ({ target }) => open(target.files[0]);
+for (const type of ["input", "edited"]) byId("problem").addEventListener(type, () => (lastRun = -Infinity));
+for (const id of ["open", "open-model"]) byId(id).onclick = () => byId("file").click();
+byId("new").onclick = showLibrary;
+for (const button of document.querySelectorAll("[data-task]")) {
+  button.onclick = () => {
+    chooseTask(button.dataset.task);
+    run();
+  };
+}
+byId("file").onchange = ({ target }) => open([...target.files]);
 picker.onchange = guarded(pick);
 byId("to-jobs").onclick = () => byId("jobs-title").focus();
 byId("key-change").onclick = () => askForKey("");
@@ -96,6 +133,6 @@ addEventListener("dragover", (event) => event.dataTransfer.types.includes("Files
 addEventListener("drop", (event) => {
   if (!event.dataTransfer.files.length) return;
   event.preventDefault();
-  open(event.dataTransfer.files[0]);
+  guarded(async () => open(await droppedFiles(event.dataTransfer)))();
 });
 start();

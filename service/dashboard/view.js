@@ -3,12 +3,15 @@
 import { json, request, text } from "./api.js";
 import { setChoices } from "./choices.js";
 import { byId, guarded, pause, saveFile, showStatus, warn } from "./dom.js";
-import { setText } from "./editor.js";
+import { focusEditor, setText } from "./editor.js";
 import { isActive, nameOf, refreshJobs } from "./jobs.js";
 import { LiveFigures } from "./live.js";
+import { keepChange, planFromFit, verify } from "./onward.js";
+import { canTry, changedDesign, closeTrial, openTrial } from "./trial.js";
 
 let showing; // aborts whatever fills the view
 let job;
+let result;
 
 /** Show what the address names: #job/ID, #compare/ID/ID, or nothing. */
 export async function route() {
@@ -28,9 +31,10 @@ export async function route() {
 }
 
 function clear() {
-  job = null;
+  job = result = null;
+  closeTrial();
   for (const plot of byId("view").querySelectorAll(".js-plotly-plot")) Plotly.purge(plot);
-  for (const part of [...byId("actions").children, ...["welcome", "failure", "live"].map(byId)]) part.hidden = true;
+  for (const part of document.querySelectorAll("#heading button, #actions button, #welcome, #failure, #live")) part.hidden = true;
   byId("article").replaceChildren();
   byId("view-title").textContent = "";
   showStatus(byId("view-status"), "");
@@ -58,7 +62,15 @@ async function showJob(id, signal) {
     showHeading(await read());
     refreshJobs();
   }
-  if (job.status === "succeeded") await showArticle(`dashboard/jobs/${id}`, signal);
+  if (job.status !== "succeeded") return;
+  await Promise.all([showArticle(`dashboard/jobs/${id}`, signal), offerNextSteps(id, signal)]);
+}
+
+async function offerNextSteps(id, signal) {
+  byId("replan").hidden = job.task !== "fit";
+  if (!["optimise", "evaluate"].includes(job.task)) return;
+  result = await patiently(() => json(`v1/jobs/${id}/result`, { signal }));
+  byId("try").hidden = byId("verify").hidden = !canTry(result);
 }
 
 async function follow(id, signal) {
@@ -109,7 +121,7 @@ function takeFocus() {
   const title = byId("view-title");
   const { top } = title.getBoundingClientRect();
   const stacked = byId("view").offsetTop > byId("problem").offsetTop;
-  if (document.activeElement !== byId("text")) title.focus({ preventScroll: true });
+  if (!byId("editor").contains(document.activeElement)) title.focus({ preventScroll: true });
   if (stacked || top < 0) (stacked ? byId("view") : document.body).scrollIntoView();
 }
 
@@ -134,11 +146,30 @@ byId("edit").onclick = guarded(async () => {
   const { id, task } = job;
   const source = await json(`dashboard/jobs/${id}/source`);
   // A job that a program sent has no text of its own.
-  if (!setText(source?.text ?? (await text(`dashboard/jobs/${id}/problem.yaml`)))) return;
+  if (!setText(source?.text ?? (await text(`dashboard/jobs/${id}/problem.yaml`)), source?.tables)) return;
   setChoices(source?.choices ?? { task });
   byId("example").value = "";
-  byId("text").focus();
+  focusEditor();
 });
+
+/** A button that starts another job from the one in view, and shows it. */
+function leadsOn(id, start) {
+  byId(id).onclick = guarded(async () => {
+    byId(id).disabled = true;
+    const next = await start().finally(() => (byId(id).disabled = false));
+    if (next) location.hash = `job/${next.id}`;
+    await refreshJobs();
+  });
+}
+
+leadsOn("verify", () => verify(job, result));
+leadsOn("trial-keep", () => keepChange(job, changedDesign()));
+leadsOn("replan", () => planFromFit(job));
+byId("try").onclick = () => openTrial(job.id, result);
+byId("trial-close").onclick = () => {
+  closeTrial();
+  byId("try").focus();
+};
 
 function askToDelete(asking) {
   byId("delete").hidden = asking;

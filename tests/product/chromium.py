@@ -1,5 +1,6 @@
 """The system's Chromium, watched for script errors and for requests to other hosts."""
 
+import re
 import shutil
 from contextlib import contextmanager
 from urllib.parse import urlsplit
@@ -60,3 +61,35 @@ def button(page, name):
 def ready(page):
     expect(page.locator("#verdict")).to_contain_text("Valid")
     return page
+
+
+def write(page, text):
+    """Replace the editor's text, as a paste would."""
+    page.locator("#text").focus()
+    page.keyboard.press("Control+a")
+    page.keyboard.insert_text(text)
+
+
+def holds(page, text):
+    """The editor draws only the lines in view, so this is for short texts."""
+    expect(page.locator(".cm-line")).to_have_text(text.split("\n"))
+
+
+def result_of(page, service, press="Run"):
+    """Press a button that starts a job, wait for its page, and return its result."""
+    before = page.url
+    button(page, press).click()
+    expect(page).not_to_have_url(before)
+    expect(page.locator("#view-status")).to_have_text(re.compile("succeeded|failed"))
+    result = service.http.get(f"/v1/jobs/{page.url.rpartition('/')[2]}/result").json()
+    assert "task" in result, result
+    drawn(page)
+    return result
+
+
+def tab_to(page, target, key="Tab"):
+    for _ in range(120):
+        page.keyboard.press(key)
+        if target.evaluate("node => node === document.activeElement"):
+            return
+    raise AssertionError(f"{key} does not reach {target}")

@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 from oedengine import examples
 from oedengine.files.documents import parse_document, read_document, read_schedule
 from oedengine.problem.schema import json_schema
-from tests.product.chromium import PHONE, button, drawn, fits, ready
+from tests.product.chromium import PHONE, button, drawn, fits, holds, ready, tab_to, write
 
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
 SMALL = """name: {name}
@@ -63,21 +63,21 @@ def test_faults_stand_at_their_lines_and_files_open(visit, service):
     page = ready(visit(service.url))
     broken = small("Café").replace("observes: x", "observes: xx").replace("budget: 2", "budget: -2")
     page.locator("#file").set_input_files({"name": "p.yaml", "mimeType": "", "buffer": broken.encode("utf-16")})
-    faulty = page.locator(".line.faulty")
-    expect(faulty).to_have_text([re.compile(r'observes: xx.*did you mean "x"'), re.compile("budget: -2budget must")])
-    expect(faulty.locator(".bubble").first).to_be_visible()
+    faulty = page.locator(".cm-line:has(.cm-lintRange-error)")
+    expect(faulty).to_have_text(["observes: xx", "budget: -2"])
+    faulty.first.locator(".cm-lintRange-error").first.hover()
+    expect(page.locator(".cm-diagnostic")).to_contain_text('did you mean "x"')
     button(page, "Line 7").click()
     page.keyboard.press("Backspace")
     expect(faulty).to_have_count(1)
 
-    editor = page.locator("#text")
-    editor.fill(small() + "budget: 3\n")
+    write(page, small() + "budget: 3\n")
     expect(page.locator("#verdict")).to_contain_text('Line 11the key "budget" is given twice')
-    editor.fill(small("Mine"))
+    write(page, small("Mine"))
     page.get_by_label("Example").select_option("two-sensors")
     button(page, "Restore my text").click()
     page.reload()
-    expect(editor).to_have_value(small("Mine"))
+    holds(page, small("Mine"))
 
 
 OUTLINES = {
@@ -110,7 +110,7 @@ def test_paths_are_found_in_each_format(visit, service):
 
 def test_a_running_job_moves_and_can_be_cancelled(visit, service):
     page = ready(visit(service.url))
-    page.locator("#text").fill(json.dumps(read_document(examples.path("logistic")) | {"solver": ENDLESS}))
+    write(page, json.dumps(read_document(examples.path("logistic")) | {"solver": ENDLESS}))
     button(page, "Run").click()
     try:
         for plot in ("#live-schedule", "#live-value"):
@@ -128,29 +128,30 @@ def test_two_jobs_are_listed_reopened_and_compared_and_their_names_stay_text(vis
     name = f"{MARKUP} {uuid.uuid4().hex[:8]}"
     with service.client() as client:
         jobs = [client.submit(parse_document(small(name, MARKUP, budget), "")) for budget in (1, 3)]
-        values = [job.result().value for job in jobs]
+        values = [job.result().plan.value for job in jobs]
     page = visit(service.url)
     page.get_by_role("link", name=name).last.click()
     drawn(page)
     expect(page.locator("#view-title")).to_have_text(name)
     expect(page.locator(".legendtext", has_text=MARKUP)).to_have_count(1)
     button(page, "Edit problem").click()
-    expect(page.locator("#mirror")).to_contain_text(name)
+    expect(page.locator("#text")).to_contain_text(name)
     assert page.locator("main img, main b").count() == 0
 
     for tick in page.get_by_label(f"Compare {name}").all():
         tick.check()
     button(page, "Compare").click()
-    scores = page.locator("tr", has_text="Schedule's score").locator("td")
-    expect(scores).to_have_text(["Schedule's score", *(f"{value:.6g}" for value in values)])
+    scores = page.locator("tr", has_text=re.compile("^Score")).locator("td")
+    expect(scores).to_have_text(["Score", *(f"{value:.6g}" for value in values)])
     expect(page.locator("#article")).to_contain_text("The problems differ in budget.")
+    expect(page.locator("#article > :last-child")).to_contain_text("VerdictB is better")
     drawn(page)
     assert page.locator("main img, main b").count() == 0
 
 
 def test_on_a_phone(visit, service):
     page = ready(visit(service.url, PHONE))
-    page.locator("#text").fill(small())
+    write(page, small())
     button(page, "Run").tap()
     drawn(page)
     expect(page.locator("#view-title")).to_be_in_viewport()
@@ -166,19 +167,12 @@ def test_with_keys_and_a_keyboard_alone(visit, stack):
         page.keyboard.type(f"{key}\n")
     ready(page)
 
-    def tab_to(target):
-        for _ in range(30):
-            page.keyboard.press("Tab")
-            if page.evaluate("document.activeElement.id") == target:
-                return
-        pytest.fail(f"Tab does not reach {target}")
-
-    tab_to("text")
+    tab_to(page, page.locator("#text"))
     page.keyboard.press("Control+a")
     page.keyboard.insert_text(small())
     page.keyboard.press("Control+Enter")
     drawn(page)
-    tab_to("download-plan")
+    tab_to(page, page.locator("#download-plan"))
     with page.expect_download() as download:
         page.keyboard.press("Enter")
     assert download.value.suggested_filename == "small.csv"

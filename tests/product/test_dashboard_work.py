@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from oedengine import examples
 from oedengine.files.documents import parse_document, read_document
-from tests.product.chromium import PHONE, button, drawn, fits, ready
+from tests.product.chromium import PHONE, button, drawn, fits, holds, ready, result_of, write
 from tests.proxy import proxy_to
 
 DECAY = """# My own comment.
@@ -35,15 +35,6 @@ def page(visit, service):
     return ready(visit(service.url))
 
 
-def run(page, service):
-    """Press Run, wait for the figures, and return the job's result."""
-    before = page.url
-    button(page, "Run").click()
-    expect(page).not_to_have_url(before)
-    drawn(page)
-    return service.http.get(f"/v1/jobs/{page.url.rpartition('/')[2]}/result").json()
-
-
 def trace(page, name):
     find = "name => [...document.querySelectorAll('#article .plot')].flatMap(p => p.data).filter(t => t.name == name)"
     return page.evaluate(find, name)
@@ -51,22 +42,22 @@ def trace(page, name):
 
 def test_typed_text_outlasts_examples_pastes_reloads_and_the_tab(page, service):
     first, second = DECAY.format(name="First"), "name: Second\ntime: {end: 1}\n"
-    editor, picker = page.locator("#text"), page.get_by_label("Example")
-    editor.fill(first)
+    picker = page.get_by_label("Example")
+    write(page, first)
     for example, words in (("two-sensors", "fine"), ("logistic", "density")):
         picker.select_option(example)
-        expect(editor).to_have_value(re.compile(words))
+        expect(page.locator("#text")).to_contain_text(words)
     page.reload()
     button(page, "Restore my text").click()
-    expect(editor).to_have_value(first)
-    editor.fill(second)
+    holds(page, first)
+    write(page, second)
 
     tab = page.context.new_page()
     page.close()
     tab.goto(service.url)
-    expect(tab.locator("#text")).to_have_value(second)
+    holds(tab, second)
     tab.get_by_label("Example").select_option(tab.locator("#drafts option", has_text="First").get_attribute("value"))
-    expect(tab.locator("#text")).to_have_value(first)
+    holds(tab, first)
 
 
 def test_a_browser_that_keeps_nothing_asks_first(page):
@@ -81,62 +72,62 @@ def test_a_browser_that_keeps_nothing_asks_first(page):
     ):
         with page.expect_event("dialog"):
             leave()
-        expect(page.locator("#text")).to_have_value(re.compile("# mine"))
+        expect(page.locator("#text")).to_contain_text("# mine")
     assert asked == ["confirm", "beforeunload"]
 
 
 def test_scoring_and_simulating_take_a_schedule_and_a_seed(page, visit, service, name):
     text = DECAY.format(name=name)
-    page.locator("#text").fill(text)
-    plan = run(page, service)["plan"]
+    write(page, text)
+    plan = result_of(page, service)["plan"]
     page.get_by_label("Task").select_option("evaluate")
     schedule = page.get_by_label("Schedule", exact=True)
     schedule.select_option(schedule.locator("option", has_text=f"Plan of {name}").get_attribute("value"))
-    assert run(page, service)["value"] == pytest.approx(plan["value"])
+    assert result_of(page, service)["value"] == pytest.approx(plan["value"])
 
     schedule.select_option("times")
     page.get_by_label("Times", exact=True).fill("1, two")
     expect(page.locator("#verdict")).to_contain_text('"two" is not a number')
     page.get_by_label("Times", exact=True).fill("1, 1.5")
-    assert run(page, service)["schedule"]["times"] == [1, 1.5]
+    assert result_of(page, service)["schedule"]["times"] == [1, 1.5]
     (gain,) = trace(page, "conc")[-1:]
     assert (gain["x"][0], gain["x"][-1], None in gain["y"]) == (0, 12, False)
 
     page.get_by_label("Task").select_option("simulate")
-    first = run(page, service)
+    first = result_of(page, service)
     page.wait_for_timeout(500)  # Sooner, it would count as a double tap.
-    assert run(page, service)["seed"] != first["seed"]
+    assert result_of(page, service)["seed"] != first["seed"]
     page.get_by_label("Seed").fill("7")
-    assert run(page, service)["seed"] == 7
+    assert result_of(page, service)["seed"] == 7
 
     # Another browser, so that all of it comes from the job.
     other = visit(page.url, PHONE)
     button(other, "Edit problem").click()
-    expect(other.locator("#text")).to_have_value(text)
+    holds(other, text)
     ready(other)
     shown = [other.locator(field).input_value() for field in ("#task", "#schedule", "#times", "#seed")]
     assert (shown, fits(other)) == (["simulate", "times", "1, 1.5", "7"], True)
 
 
 def test_the_menu_shows_the_task_that_runs(page, service, name):
-    page.locator("#text").fill(DECAY.format(name=name) + "task: evaluate\nschedule: {readings: [{time: 1}, {time: 4}]}")
+    write(page, DECAY.format(name=name) + "task: evaluate\nschedule: {readings: [{time: 1}, {time: 4}]}")
     expect(page.get_by_label("Task")).to_have_value("evaluate")
-    assert run(page, service)["schedule"]["times"] == [1, 4]
+    assert result_of(page, service)["schedule"]["times"] == [1, 4]
     page.get_by_label("Task").select_option("optimise")
     page.reload()
     expect(ready(page).locator("#task-note")).to_contain_text('overrides "task: evaluate"')
-    assert run(page, service)["task"] == "optimise"
+    assert result_of(page, service)["task"] == "optimise"
 
 
 def test_my_readings_and_my_weak_protocol_show_beside_the_plan(page, service, name):
     text = DECAY.format(name=name)
-    page.locator("#text").fill(text + "schedule: {readings: [{time: 1, count: 2}]}")
-    assert run(page, service)["plan"]
+    write(page, text + "schedule: {readings: [{time: 1, count: 2}]}")
+    assert result_of(page, service)["plan"]
     expect(page.locator("#article")).to_contain_text("Your schedule has no score to compare with")
 
     text = text.replace("{guess: 10}", "10").replace("{guess: 0.5}", PRIOR)
-    page.locator("#text").fill(text + "data: [{time: 1, value: 6.1}, {time: 2, value: 3.6}]")
-    run(page, service)
+    write(page, text + "data: [{time: 1, value: 6.1}, {time: 2, value: 3.6}]")
+    result_of(page, service)
     ((mine,), (model,)) = trace(page, "Your readings"), trace(page, "Model")
     assert (mine["x"], mine["y"]) == ([1, 2], [6.1, 3.6])
     # The prior's median there is 6.7.
@@ -144,7 +135,7 @@ def test_my_readings_and_my_weak_protocol_show_beside_the_plan(page, service, na
 
 
 def test_a_double_click_is_one_click(page, service, name):
-    page.locator("#text").fill(DECAY.format(name=name))
+    write(page, DECAY.format(name=name))
     button(page, "Run").click()
     drawn(page)
     page.wait_for_timeout(500)
@@ -165,7 +156,7 @@ def test_a_double_click_is_one_click(page, service, name):
 
 def test_finishing_early_claims_no_window(page):
     endless = {"optimiser": "projected", "step": 0.01, "samples": 4096, "tolerance": 0, "max_iterations": 900_000}
-    page.locator("#text").fill(json.dumps(read_document(examples.path("logistic")) | {"solver": endless}))
+    write(page, json.dumps(read_document(examples.path("logistic")) | {"solver": endless}))
     button(page, "Run").click()
     expect(page.locator("#progress")).to_contain_text("Iteration")
     button(page, "Finish now").dblclick()
@@ -175,8 +166,9 @@ def test_finishing_early_claims_no_window(page):
 
 
 def test_wrong_indentation_is_marked_on_its_own_line(page):
-    page.locator("#text").fill(DECAY.format(name="A").replace("  a:", "    a:"))
-    expect(page.locator(".line.faulty")).to_have_text(re.compile(r"a: \{guess: 10\}.*start it with 2 spaces"))
+    write(page, DECAY.format(name="A").replace("  a:", "    a:"))
+    expect(page.locator(".cm-line:has(.cm-lintRange-error)")).to_have_text("a: {guess: 10}")
+    expect(page.locator("#verdict")).to_contain_text("start it with 2 spaces")
 
 
 def test_search_signing_out_and_an_outage_behind_a_proxy(visit, stack):
@@ -194,7 +186,7 @@ def test_search_signing_out_and_an_outage_behind_a_proxy(visit, stack):
         expect(jobs).to_have_text([re.compile("Straße pilot")])
 
         keyed.kill("api")
-        page.locator("#text").fill(DECAY.format(name="Secret"))
+        write(page, DECAY.format(name="Secret"))
         expect(page.locator("#verdict")).to_contain_text("Not checked")
         button(page, "Run").click()
         expect(page.locator("#alert")).to_be_visible()

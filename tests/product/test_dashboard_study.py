@@ -1,0 +1,141 @@
+"""A whole study from the dashboard: one's own protocol and data, changes, fits and verification."""
+
+import math
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+import oedengine
+from oedengine import templates
+from oedengine.files.documents import parse_document
+from tests.product.chromium import DESKTOP, PHONE, button, fits, ready, result_of, write
+
+ORAL = parse_document(templates.text("one-compartment-oral", population=True), "oral.yaml")
+either_device = pytest.mark.parametrize("device", [DESKTOP, PHONE], ids=["desktop", "phone"])
+
+
+def from_template(page, name="One compartment by mouth, in a population", learns="typical_CL"):
+    button(ready(page), "Templates").click()
+    button(page, name).click()
+    expect(page.locator("#verdict")).to_contain_text(f"to learn {learns}")
+    expect(page.locator("#text")).to_be_in_viewport()
+    return page
+
+
+def cell(page, column, row):
+    return page.get_by_role("textbox", name=f"{column}, row {row}", exact=True)
+
+
+def paste(field, text):
+    field.evaluate(
+        """(node, text) => {
+            const clipboardData = new DataTransfer();
+            clipboardData.setData("text/plain", text);
+            node.dispatchEvent(new ClipboardEvent("paste", {clipboardData, bubbles: true, cancelable: true}));
+        }""",
+        text,
+    )
+
+
+def design(size, times, dose=100):
+    return {"protocols": [{"size": size, "controls": {"dose": dose}, "readings": [{"time": time} for time in times]}]}
+
+
+@either_device
+def test_my_protocol_is_typed_compared_scored_and_kept(visit, service, device):
+    page = from_template(visit(service.url, device))
+    page.get_by_role("tab", name="My protocol").click()
+    cell(page, "subjects", 1).fill("12")
+    cell(page, "dose", 1).fill("150")
+    cell(page, "time (h)", 1).focus()
+    page.keyboard.type("0:30\n1,5\nsoon\n24")
+    expect(page.locator("#verdict")).to_contain_text(re.compile('My protocol, row 3.*"soon"'))
+    button(page, "My protocol, row 3").click()
+    cell(page, "time (h)", 3).fill("30")
+    expect(page.locator("#verdict")).to_contain_text(re.compile("My protocol, row 3.*30"))
+    expect(page.locator("#protocol-grid .faulty th")).to_have_text("3")
+    cell(page, "time (h)", 3).fill("8")
+    assert fits(ready(page))
+
+    mine = oedengine.evaluate(ORAL, design(12, [0.5, 1.5, 8, 24], dose=150)).value
+    assert result_of(page, service, "Compare with the best plan")["comparison"]["baseline"] == pytest.approx(mine)
+    expect(page.locator("#article section", has_text="which the plan is compared with")).to_contain_text("0.5, 1.5, 8")
+    page.reload()
+    page.get_by_role("tab", name="My protocol").click()
+    assert result_of(page, service, "Score it")["value"] == pytest.approx(mine)
+    assert fits(page)
+
+    # The table belongs to its problem: it leaves with it, and comes back with it.
+    from_template(page, "SIR epidemic", "beta")
+    expect(cell(page, "time (day)", 1)).to_have_value("")
+    button(page, "Restore my text").click()
+    expect(cell(page, "time (h)", 2)).to_have_value("1,5")
+
+
+def test_tables_are_pasted_and_uploaded(visit, service, saved):
+    page = from_template(visit(service.url))
+    page.get_by_role("tab", name="My protocol").click()
+    paste(cell(page, "protocol", 1), "A\t10\t50\t1\r\n\t\t\t4\r\nB\t14\t100\t0,5\r\n")
+    paste(cell(page, "time (h)", 4), "2, 6, 12")
+    both = {"protocols": design(10, [1, 4], 50)["protocols"] + design(14, [0.5, 2, 6, 12])["protocols"]}
+    assert result_of(page, service, "Score it")["value"] == pytest.approx(oedengine.evaluate(ORAL, both).value)
+    paste(cell(page, "protocol", 1), "Time (min);count\n30;2\n90;1\n")
+    expect(cell(page, "time (h)", 2)).to_have_value("1.5")
+    button(page, "Undo").click()
+    expect(cell(page, "time (h)", 2)).to_have_value("4")
+
+    page.get_by_role("tab", name="My data").click()
+    rows = [
+        ["ID", "Dose", "Date", "Time", "Value"],
+        [7, 50, "2026-03-02", "09:00", 1.2],
+        [9, 80, "2026-03-03", "7:30", 0.2],
+    ]
+    page.locator("#data-file").set_input_files(saved({"Pilot": rows}, "pilot.xlsx"))
+    page.locator("#data").get_by_label("The start was").fill("2026-03-02 08:00")
+    page.keyboard.press("Enter")
+    expect(cell(page, "time (h)", 2)).to_have_value("23.5")
+    earlier = result_of(page, service, "Plan the next readings")["problem"]["earlier"]
+    found = [(own["controls"]["dose"], one["time"], one["value"]) for own in earlier for one in own["readings"]]
+    assert found == [(50, 1, 1.2), (80, 23.5, 0.2)]
+    page.get_by_role("tab", name="Prediction").click()
+    expect(page.locator("#preview-plot .legendtext")).to_have_text(["Model", "Your readings", "Your protocol"])
+
+    other = visit(page.url)
+    button(other, "Edit problem").click()
+    other.get_by_role("tab", name="My data").click()
+    expect(cell(other, "value", 2)).to_have_value("0.2")
+
+
+@either_device
+def test_a_change_shows_what_it_costs(visit, service, device):
+    page = from_template(visit(service.url, device))
+    plan = result_of(page, service)["plan"]
+    times = [own["time"] for own in plan["readings"]]
+    button(page, "Try a change").click()
+    outcome = page.locator("#trial-outcome")
+    page.get_by_label("Subjects", exact=True).fill("12")
+    # Half the subjects give half the information, and so standard errors that are larger by the root of 2.
+    expect(outcome).to_contain_text("50.0% of the original's efficiency, for a cost of 60 against 120")
+    expect(outcome.locator("tbody td:last-child")).to_have_text(["+41%"] * 7)
+    button(page, "Reset").click()
+    button(page, "Drop reading 2").click()
+    page.get_by_label("Move reading 4").press("End")
+    changed = oedengine.evaluate(ORAL, design(24, [times[0], *times[2:4], 24])).value
+    expect(outcome).to_contain_text(f"has {math.exp((plan['value'] - changed) / 7):.1%} of")
+    assert fits(page)
+    page.get_by_label("Time of reading 1").fill("25")
+    expect(outcome).to_contain_text("No score")
+    page.get_by_label("Time of reading 1").fill(str(times[0]))
+    assert result_of(page, service, "Keep as a job")["value"] == pytest.approx(changed)
+    button(page, "Edit problem").click()
+    assert result_of(page, service)["value"] == pytest.approx(changed)
+
+
+def test_a_change_for_one_subject_whose_score_is_sampled(visit, service):
+    page = ready(visit(service.url))
+    write(page, oedengine.examples.path("logistic").read_text("utf-8"))
+    result_of(page, service)
+    button(page, "Try a change").click()
+    page.get_by_label("Time of reading 1").fill("6")
+    expect(page.locator("#trial-outcome")).to_contain_text(re.compile(r"has \d% of the original's efficiency"))
