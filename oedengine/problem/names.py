@@ -255,6 +255,10 @@ class Scope:
         scope.limits = Limits()
         return scope
 
+    def has_a_path(self, name: str) -> bool:
+        """A definition that uses a site's coordinates has none of its own."""
+        return not any(self.check((), name, _OF_A_PATH))
+
     def of_anything(self, expression: str, location: Location) -> Node:
         """An expression that is not part of the problem, such as one to predict."""
         if faults := list(self.check(location, expression, _OF_A_PATH)):

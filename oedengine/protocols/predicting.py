@@ -43,8 +43,8 @@ class Predictor:
         self._times = system.grid if request.times is None else np.array(request.times)
         self._settings = given_settings(problem, request.schedule)
         self._channels = [] if request.of else system.sensors.labels
-        self._names = request.of or [*system.states, *problem.definitions]
         scope = system.scope.guarded()
+        self._names = request.of or [*system.states, *filter(scope.has_a_path, problem.definitions)]
         nodes = [scope.of_anything(name, ("of", index)) for index, name in enumerate(self._names)]
         self._wanted = Function.of(nodes, system.variables, self._names)
         if len(self._times) > limits.max_times:

@@ -133,3 +133,9 @@ def test_a_repeated_dose_takes_the_step_that_holds_at_its_time():
         "inputs": [{"state": "total", "amount": "dose", "time": "first", "every": 0.3, "repeat": 3}],
     }
     assert oedengine.predict(problem, times=[0.1, 0.4, 0.9]).values["total"] == pytest.approx([1, 11, 111])
+
+
+def test_a_definition_that_needs_a_site_is_left_out():
+    sensor = {"observes": "spread", "sites": {"x": [0, 1]}, "noise": {"sd": 1}}
+    problem = {"time": {"end": 2}, "definitions": {"age": "t", "spread": "age + x"}, "sensors": {"probe": sensor}}
+    assert oedengine.predict(problem, times=[2]).values == {"age": [2], "probe[0]": [2], "probe[1]": [3]}
