@@ -8,7 +8,8 @@ _PARAMETERS = "parameters:  # a guess is to be learnt; a plain number is known"
 _GROUPS = """\
 groups:
   subjects:
-    size: 24  # or the fewest that will do: {reach: {relative: 0.3}}
+    # The fewest for 30% errors? size: {reach: {relative: 0.3}}
+    size: 24
     protocols: 1  # how many different timetables they may follow"""
 
 

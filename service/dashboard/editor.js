@@ -6,7 +6,7 @@ import { Code } from "./code.js";
 import { base64Of, byId, counted, element, memory, moment, saveFile } from "./dom.js";
 import { atRisk, otherDrafts, saveDraft, switchTo } from "./drafts.js";
 import { lineOf, outline } from "./locate.js";
-import { fadePreview, showPreview } from "./preview.js";
+import { clearPreview, fadePreview, showPreview } from "./preview.js";
 import { claimed, data, fitTables, protocol, setTables, tablesState } from "./tables.js";
 
 const code = new Code(byId("editor"), edited);
@@ -28,6 +28,7 @@ export function setText(text, tables = null, draft = null) {
   switchTo(draft);
   forgetStated();
   setTables(tables);
+  clearPreview();
   code.text = text;
   byId("explanation").replaceChildren();
   offerDrafts();

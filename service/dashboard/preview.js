@@ -63,6 +63,14 @@ export function fadePreview(reason = "") {
   note.textContent = reason;
 }
 
+/** Another problem was opened, whose picture this is not. */
+export function clearPreview() {
+  [prediction, picked] = [];
+  fadePreview();
+  Plotly.purge(plot);
+  shown.replaceChildren();
+}
+
 export const showPreview = latestOnly(async (latest) => {
   request = latest;
   const model = Object.fromEntries(Object.entries(request).filter(([key]) => !NO_PART.includes(key.toLowerCase())));
@@ -75,7 +83,7 @@ export const showPreview = latestOnly(async (latest) => {
     note.textContent = `Without noise, at the guesses or the priors' medians${entry(model, "random_effects") ? ", for the typical subject" : ""}.`;
     await draw();
   } catch (error) {
-    fadePreview(`No picture: ${error.faults?.[0]?.message ?? error.message}`);
+    fadePreview(`No picture yet. ${error.message.split("\n")[0]}`);
   }
 });
 

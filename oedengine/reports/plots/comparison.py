@@ -46,7 +46,7 @@ def _facts(result: Scored) -> dict[str, str]:
         "Score": wording.score(verdicts.answer_of(result)),
     }
     for name, sd in list(wording.precision_of(result).items())[:_MOST_QUANTITIES]:
-        facts[f"Standard error of {name}"] = "unbounded" if sd.after is None else f"{sd.after:.3g}"
+        facts[f"sd of {name} after"] = "unbounded" if sd.after is None else f"{sd.after:.3g}"
     return facts | {"Method": result.method, "Warnings": str(len(result.warnings))}
 
 

@@ -21,3 +21,13 @@ function drawFigures(root) {
   );
   return Promise.all(drawings);
 }
+
+// Plotly cannot redraw in time for the printer, so each plot is scaled to the paper. A short problem is printed too.
+addEventListener("beforeprint", () => {
+  const PAPER = 660; // pixels between the margins of A4
+  for (const plot of document.querySelectorAll("figure > .plot")) {
+    const room = plot.parentElement.classList.contains("wide") ? PAPER : PAPER / 2 - 10;
+    plot.style.setProperty("--print-zoom", Math.min(1, room / plot.querySelector("svg").width.baseVal.value));
+  }
+  for (const file of document.querySelectorAll("details:has(pre)")) file.open ||= file.textContent.length < 4000;
+});

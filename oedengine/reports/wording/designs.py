@@ -76,6 +76,17 @@ def _times(readings: list[dict[str, Any]]) -> str:
     return ", ".join(f"{own['time']:.5g}{mark}" for own, mark in zip(readings, marks, strict=True))
 
 
+def findings(result: Outcome) -> list[str]:
+    """A score alone says little to a reader."""
+    if not isinstance(result, Evaluation) or any(own.before is not None for own in result.precision.values()):
+        return []
+    known = {name: own.relative for name, own in result.precision.items() if own.relative is not None}
+    if not known:
+        return []
+    worst = max(known, key=known.__getitem__)
+    return [f"The largest relative standard error is {100 * known[worst]:.3g}%, for {worst}."]
+
+
 def robustness_table(result: Outcome) -> Table | None:
     if not isinstance(result, Optimisation):
         return None

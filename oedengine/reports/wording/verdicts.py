@@ -5,7 +5,7 @@ from typing import Any
 
 from oedengine.objectives import objective_class
 from oedengine.reports.wording.tables import Table
-from oedengine.reports.wording.terms import estimate, listed, precision_of, uncertainty
+from oedengine.reports.wording.terms import estimate, listed, precision_of, setting, uncertainty
 from oedengine.results import Comparison, Optimisation, Plan, Precision, Scored
 
 # The keys that say which designs are allowed, and so leave the meaning of a score alone.
@@ -68,7 +68,10 @@ def verdict(first: Scored, second: Scored) -> str:
     price = "for the same cost" if same_cost else "and costs less" if ratio < 1 else "but costs more"
     price += "" if same_cost else f": {costs[better]:.6g} against {costs[worse]:.6g}"
     margin = estimate(abs(lead), doubt) if doubt else f"{abs(lead):.3g}"
-    return f"{better} is better, by {margin} in score, {price}. {_by_quantity(first, second)}".strip()
+    parts = [f"{better} is better, by {margin} in score, {price}."]
+    if first.objective == "logdet" and first.precision and not setting(first, "objective", "running"):
+        parts.append(f"{worse} has {math.exp(-abs(lead) / len(first.precision)):.1%} of its D-efficiency.")
+    return " ".join(filter(None, [*parts, _by_quantity(first, second)]))
 
 
 def _by_quantity(first: Scored, second: Scored) -> str:
