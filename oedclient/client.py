@@ -20,7 +20,7 @@ from oedengine.errors import ProblemError
 from oedengine.files.dates import StartLike
 from oedengine.files.documents import as_schedule, read_data
 from oedengine.problem.format import Names, Problem, ProblemLike
-from oedengine.problem.request import parse_wanted
+from oedengine.problem.request import Trial, Wanted, parse_keys
 from oedengine.problem.schedules import ScheduleLike
 from oedengine.results import Description, Iterate, Result, parse_result
 
@@ -89,13 +89,16 @@ class Client:
         idempotency_key: str | None = None,
         times: Iterable[float] | None = None,
         of: str | Iterable[str] | None = None,
+        runs: int | None = None,
+        truth: Mapping[str, Any] | None = None,
     ) -> "Job":
-        """Queue a job to optimise (the default), evaluate, simulate, filter or predict. One key gives one job.
+        """Queue a job to optimise (the default), evaluate, simulate, filter, predict, fit or verify.
 
-        `times` and `of` say what to predict.
+        `times` and `of` say what to predict, and `runs` and `truth` how to verify. One key gives one job.
         """
         body = _body(problem, task, schedule=schedule, start=start)
-        body |= parse_wanted({"times": times, "of": of}).model_dump(exclude_none=True)
+        body |= parse_keys(Wanted, {"times": times, "of": of}).model_dump(exclude_none=True)
+        body |= parse_keys(Trial, {"runs": runs, "truth": truth}).model_dump(mode="json", exclude_none=True)
         return _create(self._connection, "/v1/jobs", body, idempotency_key)
 
     def validate(

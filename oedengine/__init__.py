@@ -11,24 +11,37 @@ if TYPE_CHECKING:
     from oedengine.experiment import Experiment
     from oedengine.files.documents import read_data, read_earlier, read_schedule
     from oedengine.problem.format import Problem
-    from oedengine.results import Evaluation, Filtering, Iterate, Optimisation, Prediction, Simulation, parse_result
-    from oedengine.tasks import check, compare, evaluate, filter, optimise, optimize, predict, simulate
+    from oedengine.results import (
+        Evaluation,
+        Filtering,
+        Fit,
+        Iterate,
+        Optimisation,
+        Prediction,
+        Simulation,
+        Verification,
+        parse_result,
+    )
+    from oedengine.tasks import check, compare, evaluate, filter, fit, optimise, optimize, predict, simulate, verify
 
 __all__ = [
     "Evaluation",
     "Experiment",
     "Filtering",
+    "Fit",
     "Iterate",
     "Optimisation",
     "Prediction",
     "Problem",
     "ProblemError",
     "Simulation",
+    "Verification",
     "check",
     "compare",
     "evaluate",
     "examples",
     "filter",
+    "fit",
     "optimise",
     "optimize",
     "parse_result",
@@ -37,6 +50,7 @@ __all__ = [
     "read_earlier",
     "read_schedule",
     "simulate",
+    "verify",
 ]
 
 # Names load on first use, so that the client and `oed --help` never pay for the numerics.
@@ -45,8 +59,18 @@ _HOMES = {
     "experiment": ("Experiment",),
     "files.documents": ("read_data", "read_earlier", "read_schedule"),
     "problem.format": ("Problem",),
-    "results": ("Evaluation", "Filtering", "Iterate", "Optimisation", "Prediction", "Simulation", "parse_result"),
-    "tasks": ("check", "compare", "evaluate", "filter", "optimise", "optimize", "predict", "simulate"),
+    "results": (
+        "Evaluation",
+        "Filtering",
+        "Fit",
+        "Iterate",
+        "Optimisation",
+        "Prediction",
+        "Simulation",
+        "Verification",
+        "parse_result",
+    ),
+    "tasks": ("check", "compare", "evaluate", "filter", "fit", "optimise", "optimize", "predict", "simulate", "verify"),
 }
 
 

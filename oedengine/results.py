@@ -208,6 +208,22 @@ class Comparison(Record):
     """How many times the subjects, or for one subject the budget, the baseline needs to do as well."""
 
 
+class ExactScore(Record):
+    """A population's design, scored by the exact likelihood of simulated subjects."""
+
+    value: float | None
+    """Null if it is unbounded."""
+    standard_error: float
+    after: dict[str, float | None]
+    """quantity → its expected sd."""
+    first_order: dict[str, float | None]
+    """The same to first order in the random effects."""
+    subjects: int
+    """How many were simulated."""
+    reported: bool
+    """Whether the result's `value` and `precision` are these exact ones."""
+
+
 class Marginal(Record):
     """Densities of one variable at the end of the horizon, without and with the readings."""
 
@@ -226,7 +242,7 @@ class Description(Record):
     times: list[float] = Field(repr=False)
     time_unit: str | None
     objective: Kind | None
-    """Null for the task predict, as is `method`."""
+    """Null for the tasks predict and fit, as is `method`."""
     of: list[str]
     method: MethodName | None
     method_reason: str
@@ -235,6 +251,8 @@ class Description(Record):
     controls: list[str] = []
     random_effects: list[str] = []
     groups: list[str] = []
+    task: Literal["fit", "verify"] | None = None
+    """If it is one of these two."""
 
 
 class Outcome(Record):
@@ -244,7 +262,7 @@ class Outcome(Record):
     name: str | None = None
     time_unit: str | None = None
     method: MethodName | None
-    """Null for a prediction, which needs none."""
+    """Null for a prediction or a fit, which need none."""
     method_reason: str
     warnings: list[Notice]
     seed: int
@@ -302,6 +320,8 @@ class Scored(Outcome):
     """Of all subjects and their readings, if this is a whole study."""
     control_changes: dict[str, list[float]] = {}
     """control with steps → the times at which it may change."""
+    exact: ExactScore | None = None
+    """Null unless subjects have effects of their own; and if it was not asked for, and would take long."""
     given: dict[str, Any] | str | None = None
     """The schedule or design that was scored or compared with, as it was given; null if `problem` is."""
 
@@ -371,7 +391,102 @@ class Prediction(Outcome):
     """Of all readings that have values, with its constants; null if none has."""
 
 
-Result = Annotated[Optimisation | Evaluation | Simulation | Filtering | Prediction, Field(discriminator="task")]
+class FittedReading(Record):
+    time: float | None
+    """Null for a reading at rest."""
+    sensor: str
+    """The channel; `channel.i` for the i-th entry of a list."""
+    value: float
+    """What was read, or else the limit that it lay beyond."""
+    beyond: Literal["below", "above"] | None = None
+    fitted: float | None
+    """The model's value, with this subject's own effects."""
+    typical: float | None
+    """The same for a subject whose effects are 0."""
+    residual: float | None
+    """How far the reading lies from `fitted`, as the score that is as rare under N(0, 1)."""
+
+
+class FittedRun(Record):
+    """One of the problem's `earlier` runs, or its `data`."""
+
+    source: str
+    """`earlier[i]` or `data`."""
+    controls: dict[str, float | list[float]] = {}
+    effects: dict[str, float] = {}
+    """The likeliest values of its random effects, and of its own unknown initial states."""
+    readings: list[FittedReading]
+    times: list[float] = []
+    curves: dict[str, list[float | None]] = {}
+    """channel → its fitted value at `times`. Only the first few runs have them."""
+
+
+class Fit(Outcome):
+    """The maximum likelihood for guesses, and the posterior's means for priors."""
+
+    task: Literal["fit"] = "fit"
+    problem: dict[str, Any]
+    """With its guesses moved to the estimates. It keeps its priors and its readings, so it is ready to plan from."""
+    estimates: dict[str, float]
+    standard_errors: dict[str, float | None]
+    """For a prior, the posterior's sd. Null if the data do not identify it."""
+    correlation: dict[str, dict[str, float]]
+    log_likelihood: float
+    """At the estimates, with its constants and without any prior; random effects are integrated out."""
+    from_priors: list[str] = []
+    """The estimates that are the posterior's means."""
+    models: dict[str, float] = {}
+    """rival model → its probability, given the readings."""
+    converged: bool
+    starts: int
+    agreed: int
+    """How many of the starts ended as high as the best."""
+    runs: list[FittedRun] = []
+
+
+class Verified(Record):
+    """One quantity over the simulated studies whose analysis ended well. Figures are null if none did."""
+
+    promised: float | None
+    """`precision.after`; null if it is unbounded."""
+    realised: float | None
+    """The root mean square error."""
+    standard_error: float | None
+    """Of `realised`."""
+    bias: float | None
+    coverage: float | None
+    """The share of 95% intervals that held the truth."""
+    errors: list[float] = Field(default=[], repr=False)
+    """Estimate less truth, in up to 500 studies. Only the first few quantities have them."""
+
+
+class Verification(Outcome):
+    """What a design promises, beside what simulating and analysing the whole study gives."""
+
+    task: Literal["verify"] = "verify"
+    quantities: dict[str, Verified]
+    runs: int
+    """How many studies were simulated."""
+    failed: int
+    """How many of their analyses did not converge."""
+    delivers: bool
+    """Whether nothing falls clearly short of the promise."""
+    verdict: str
+    analysis: str
+    """How each simulated study was analysed."""
+    truth: dict[str, Any] = {}
+    """The parameters that the simulation had in place of the problem's."""
+    protocols: list[ScoredProtocol] = []
+    """The design that was simulated."""
+    planned: bool = False
+    """Whether that design is the engine's own plan, because none was given."""
+    models: dict[str, dict[str, float]] = {}
+    """true model → chosen model → the share of those studies."""
+
+
+Result = Annotated[
+    Optimisation | Evaluation | Simulation | Filtering | Prediction | Fit | Verification, Field(discriminator="task")
+]
 _RESULT: TypeAdapter[Result] = TypeAdapter(Result, config=ConfigDict(defer_build=True))
 
 

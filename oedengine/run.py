@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that its threads are limited too)
@@ -32,6 +32,10 @@ from oedengine.solving.choice import choose_method, fall_back, method_class
 from oedengine.solving.context import Context
 from oedengine.solving.scoring import Unusable
 from oedengine.study import Study
+
+if TYPE_CHECKING:
+    from oedengine.fitting.fit import Fitter
+    from oedengine.fitting.verify import Verifier
 
 __all__ = ["BlockServer", "Progress", "Run", "describe"]
 
@@ -90,19 +94,32 @@ class Run:
 
     def _solve(self) -> Iterator[Progress]:
         limits = _machine_limits()
-        request = _merged(self.request)
+        if self.request.task == "fit":
+            fitter = _fitter(self.request, self.runtime, limits)
+            yield Progress("setup")
+            self.result = yield from fitter.run(self._seconds)
+        elif self.request.task == "verify":
+            verifier = _verifier(self.request, self.runtime, limits)
+            promise = yield from self._answer(verifier.promising, limits)
+            self.result = yield from verifier.run(promise, self._journal, self._seconds)
+        else:
+            self.result = yield from self._answer(self.request, limits)
+
+    def _answer(self, asked: Request, limits: Limits) -> Stage[Any]:
+        request = _merged(asked)
         if job := job_for(request, self.runtime, limits, self._baseline):
             yield Progress("setup")
-            self.result = yield from job.run(self._journal, self._seconds)
+            result = yield from job.run(self._journal, self._seconds)
         else:
             request = under_fixed_conditions(request, limits)
-            yield from self._for_one_subject(request, limits)
-        if (request is not self.request or request.problem.objective.individual) and self.result.problem:
-            self.result.problem = self.request.problem.document()
-        if isinstance(self.result, Scored) and self.result.problem and (given := self.request.schedule):
-            self.result.given = given if isinstance(given, str) else given.model_dump(mode="json", exclude_none=True)
+            result = yield from self._for_one_subject(request, limits)
+        if (request is not asked or request.problem.objective.individual) and result.problem:
+            result.problem = asked.problem.document()
+        if isinstance(result, Scored) and result.problem and (given := asked.schedule):
+            result.given = given if isinstance(given, str) else given.model_dump(mode="json", exclude_none=True)
+        return result
 
-    def _for_one_subject(self, request: Request, limits: Limits) -> Iterator[Progress]:
+    def _for_one_subject(self, request: Request, limits: Limits) -> Stage[Any]:
         study = Study(request.problem, self.runtime)
         task = _TASKS[request.task] if self._baseline is None else _comparing(self._baseline)
         context = Context(request, study, self._journal, choose_method(study), self._seconds)
@@ -110,12 +127,23 @@ class Run:
         yield Progress("setup")
         try:
             if "fallback" not in self._journal:
-                self.result = yield from task(context)
-                return
+                return (yield from task(context))
             failure = self._journal.open("fallback", str, str)
         except Unusable as error:
             failure = self._journal.open("fallback", str, error.__str__)
-        self.result = yield from task(replace(context, choice=fall_back(study, context.choice, failure)))
+        return (yield from task(replace(context, choice=fall_back(study, context.choice, failure))))
+
+
+def _fitter(request: Request, runtime: Runtime, limits: Limits) -> "Fitter":
+    from oedengine.fitting.fit import Fitter
+
+    return Fitter(request, runtime, limits)
+
+
+def _verifier(request: Request, runtime: Runtime, limits: Limits) -> "Verifier":
+    from oedengine.fitting.verify import Verifier
+
+    return Verifier(request, runtime, limits)
 
 
 def _merged(request: Request) -> Request:
@@ -163,6 +191,11 @@ def _check(context: Context, limits: Limits) -> int:
 
 def describe(request: Request, limits: Limits | None = None) -> Description:
     """What the engine makes of a request, without solving it. Raises ProblemError if it would refuse it."""
+    if request.task == "fit":
+        return _fitter(request, Runtime(), limits or Limits()).describe()
+    if request.task == "verify":
+        verifier = _verifier(request, Runtime(), limits or Limits())
+        return verifier.describe(describe(verifier.promising, limits))
     request = _merged(request)
     if job := job_for(request, Runtime(), limits or Limits()):
         return job.describe()
@@ -202,7 +235,12 @@ class BlockServer:
 
     @cached_property
     def _job(self) -> Any:
-        return job_for(self._request, self._runtime or Runtime(), NO_LIMITS)
+        request = self._verifier.promising if self._request.task == "verify" else self._request
+        return job_for(request, self._runtime or Runtime(), NO_LIMITS)
+
+    @cached_property
+    def _verifier(self) -> "Verifier":
+        return _verifier(self._request, self._runtime or Runtime(), NO_LIMITS)
 
     def _method_for(self, description: dict[str, Any]) -> SampledMethod:
         kind, times = method_class(description["method"]), np.array(description["times"])
@@ -214,6 +252,8 @@ class BlockServer:
 
     def compute(self, description: dict[str, Any], index: int) -> Tally:
         with _one_blas_thread():
+            if "verify" in description:
+                return self._verifier.compute(description, index)
             if "method" not in description:
                 return self._job.compute(description, index)
             if self._batch is None or self._batch[0] != description:

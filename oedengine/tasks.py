@@ -1,21 +1,23 @@
 """The library's functions. Each takes a Problem, a dict or the path of a file."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from oedengine.files.documents import as_schedule
 from oedengine.problem.format import Problem, ProblemLike, as_problem
-from oedengine.problem.request import Request, parse_wanted
+from oedengine.problem.request import Request, Trial, Wanted, parse_keys
 from oedengine.problem.schedules import ScheduleInput, ScheduleLike
 from oedengine.results import (
     Comparison,
     Description,
     Evaluation,
     Filtering,
+    Fit,
     Iterate,
     Optimisation,
     Prediction,
     Simulation,
+    Verification,
 )
 from oedengine.run import Run, describe
 
@@ -83,8 +85,29 @@ def predict(
     of: str | Sequence[str] | None = None,
 ) -> Prediction:
     """The model's paths without noise, at the guesses or the priors' medians, under the design's controls."""
-    checked, wanted = as_problem(problem), parse_wanted({"times": times, "of": of})
+    checked, wanted = as_problem(problem), parse_keys(Wanted, {"times": times, "of": of})
     return _finish(Run(Request(checked, "predict", _schedule(checked, design), None, wanted.times, wanted.of)))
+
+
+def fit(problem: ProblemLike, *, seed: int | None = None) -> Fit:
+    """Estimate the unknowns from `data` and `earlier`. The result's `problem` is ready to plan from."""
+    return _finish(Run(Request(_problem(problem, seed), "fit")))
+
+
+def verify(
+    problem: ProblemLike,
+    design: ScheduleLike | None = None,
+    runs: int = 500,
+    truth: Mapping[str, Any] | None = None,
+    *,
+    seed: int | None = None,
+) -> Verification:
+    """Simulate the whole study so often, analyse each as its owner would, and hold the errors against the promise.
+
+    `truth` gives parameters other values or distributions than the problem's. Without a design, a plan is made first.
+    """
+    checked, trial = _problem(problem, seed), parse_keys(Trial, {"runs": runs, "truth": truth})
+    return _finish(Run(Request(checked, "verify", _schedule(checked, design), runs=trial.runs, truth=trial.truth)))
 
 
 def compare(

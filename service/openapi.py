@@ -10,7 +10,7 @@ from pydantic.json_schema import models_json_schema
 from oedclient.models import ErrorDocument
 from oedengine import examples
 from oedengine.problem.format import Problem
-from oedengine.problem.request import Task, Wanted
+from oedengine.problem.request import Task, Trial, Wanted
 from oedengine.problem.schedules import ScheduleInput
 from service.bodies import ModelFile, ProblemFile, Replan, TableFile
 from service.errors import MEDIA_TYPE
@@ -86,7 +86,7 @@ def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
 def _input_schemas() -> dict[str, Any]:
     job_request = create_model(
         "JobRequest",
-        __base__=(Wanted, Problem),
+        __base__=(Trial, Wanted, Problem),
         __doc__="A problem, with what to do beside its keys.",
         task=(Task, "optimise"),
         schedule=(

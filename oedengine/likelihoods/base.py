@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import reduce
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -43,6 +43,8 @@ class Likelihood(ABC):
     """Whether its entries use a variable. They then have their typical values, unless `under` gives others."""
     linear = True
     """Whether it has `factors`, so that many log-likelihoods are one matrix product."""
+    shapes: ClassVar[dict[str, float]] = {}
+    """The entries that are positive and may be unknown, each with a stand-in for when it has no typical value."""
 
     def __init__(self, sensor: Sensor, scope: Scope, path: str, time: Time) -> None:
         self.sensor, self._slack = sensor, 1e-9 * (time.end - time.start)
@@ -112,6 +114,17 @@ class Likelihood(ABC):
     def fitted(self, t: Array, g: Array, span: Span, slopes: Array) -> tuple[Array, Array]:
         """Residuals `[row, *batch]` and their slopes, whose least squares climb the reading's log probability."""
         return self.surprise(t, g, span), self.standardise(t, g, slopes)
+
+    def scores(self, t: Array, g: Array, span: Span, names: list[str]) -> Array:
+        """`[name, row, *batch]`: the slopes of `log_probability`, in the decorrelated "g" and the logs of `shapes`."""
+        raise NotImplementedError
+
+    def curvature(self, t: Array, g: Array, span: Span | None, names: list[str]) -> Array:
+        """`[term, name, row, *batch]`: R whose RᵀR is the Fisher matrix in the names of `scores`.
+
+        With a span it knows whether the reading lay beyond a limit, which a climb needs far from the top.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def sd(self, t: Array, g: Array) -> Array:

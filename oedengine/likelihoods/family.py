@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from copy import copy
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -30,9 +30,6 @@ def scaled(g: Array, change: Array) -> tuple[Array, Array]:
 
 class Family(Likelihood):
     """The rows of a reading are independent. Subclasses read their entries with `entry`."""
-
-    shapes: ClassVar[dict[str, float]] = {}
-    """The entries that are positive and may be unknown, each with a stand-in for when it has no typical value."""
 
     def __init__(self, sensor: Sensor, scope: Scope, path: str, time: Time) -> None:
         super().__init__(sensor, scope, path, time)
@@ -138,8 +135,7 @@ class Family(Likelihood):
             root[row] *= root[row, row] > 2 * CERTAIN**-0.5
         return root
 
-    def _scores(self, t: Array, g: Array, span: Span, names: list[str]) -> Array:
-        """`[name, row, *batch]`: the slopes of the log probability."""
+    def scores(self, t: Array, g: Array, span: Span, names: list[str]) -> Array:
         scores, step = [], _STEP * self.unit(t, g)
         for name in names:
             if name == "g":
@@ -155,7 +151,7 @@ class Family(Likelihood):
 
         A plain value takes Fisher's scoring step. A reading beyond a limit has the root of its deviance as residual.
         """
-        scores, root = self._scores(t, g, span, names), self.root(t, g, names, limited=False)
+        scores, root = self.scores(t, g, span, names), self.root(t, g, names, limited=False)
         residuals = np.zeros_like(scores)
         for row in range(len(names)):
             rest = scores[row] - (root[:row, row] * residuals[:row]).sum(axis=0)
@@ -166,6 +162,11 @@ class Family(Likelihood):
             residuals[0] += beyond * deviance
             root[0] += beyond * scores / deviance
         return residuals, root
+
+    def curvature(self, t: Array, g: Array, span: Span | None, names: list[str]) -> Array:
+        if span is not None and (span.low != span.high).any():
+            return self.least_squares(t, g, span, names)[1]
+        return self.root(t, g, names, limited=span is None)
 
     def fitted(self, t: Array, g: Array, span: Span, slopes: Array) -> tuple[Array, Array]:
         residuals, root = self.least_squares(t, g, span, ["g"])

@@ -4,6 +4,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.expressions.graph import ONE, Node, apply
+from oedengine.likelihoods.base import Span
 from oedengine.likelihoods.bell import Bell
 from oedengine.likelihoods.family import CERTAIN
 from oedengine.likelihoods.normal import Normal
@@ -43,6 +44,14 @@ class Gaussian(Bell):
 
     def scale(self, t: Array, g: Array) -> Array:
         return np.maximum(self._plain.sd(t, g), _TINY) * self.entry("scale", t)
+
+    def curvature(self, t: Array, g: Array, span: Span | None, names: list[str]) -> Array:
+        """Relative noise makes the signal move the scale too."""
+        both = ["g", "scale"]
+        root = super().curvature(t, g, span, both)
+        moving = True if span is None else span.low == span.high
+        root[:, 0] += root[:, 1] * (moving * self._plain.log_sd_slope(t, g))
+        return root[:, [both.index(name) for name in names]]
 
     def _level(self, t: Array, g: Array) -> Array:
         # Relative noise alone has no level at 0, which a lower limit hides anyway.

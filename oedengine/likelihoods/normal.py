@@ -116,6 +116,19 @@ class Normal(Likelihood):
         roots = np.diagonal(self._root(t), axis1=-2, axis2=-1)
         return density - np.log(roots).mean(axis=-1)
 
+    def log_sd_slope(self, t: Array, g: Array) -> Array:
+        """In the signal."""
+        fixed, relative = self._coefficients(t)
+        return relative**2 * g / np.maximum(fixed**2 + (relative * g) ** 2, 1e-300)
+
+    def scores(self, t: Array, g: Array, span: Span, names: list[str]) -> Array:
+        sd = self.sd(t, g)
+        errors = self.decorrelate(t, span.value - g) / sd
+        return (errors / sd + (errors**2 - 1) * self.log_sd_slope(t, g))[None]
+
+    def curvature(self, t: Array, g: Array, span: Span | None, names: list[str]) -> Array:
+        return np.sqrt(self.sd(t, g) ** -2.0 + 2 * self.log_sd_slope(t, g) ** 2)[None, None]
+
     def _relative(self, t: Array, g: Array, origin: Array) -> tuple[Array, Array]:
         """The signal and its sd, in units of the sd at the origin."""
         unit = self.sd(t, origin)

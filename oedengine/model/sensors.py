@@ -90,6 +90,12 @@ class Sensors:
             [self.channels[channel].sensor.before_inputs for channel in self.row_channel], bool
         )
         """Which rows read just before an input at the same instant."""
+        self.leaders = list(range(len(self.channels)))
+        """For each channel, the first that shares a use of a resource with it."""
+        for resource in problem.resources.values():
+            served = [index for index, name in enumerate(self.names.sensors) if name in resource.sensors]
+            for index in served if resource.together else ():
+                self.leaders[index] = self.leaders[served[0]]
         self.departure = next((law.departure for _, law in self.laws if law.departure), None)
         """Why whole readings need another likelihood than schedules do, as a clause; None if they do not."""
         self.steady_noise = all(law.steady for _, law in self.laws)

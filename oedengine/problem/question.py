@@ -171,8 +171,11 @@ class Solver(Shape):
     """spectral for exact gradients and fisher-rao for sampled ones, if left out."""
     gradient: Literal["exact", "published"] = "exact"
     """published is the paper's biased gradient, kept to reproduce its runs."""
-    fisher: Literal["reduced", "full"] = "reduced"
-    """reduced ignores what the readings' variance tells of the parameters that their mean depends on."""
+    fisher: Literal["reduced", "full", "exact"] = "reduced"
+    """reduced ignores what the readings' variance tells of the parameters that their mean depends on.
+
+    exact scores a population's design by simulating its subjects, without linearising in their effects.
+    """
     step: Positive | None = None
     """The step of projected, the first step of spectral, or the fixed power of fisher-rao."""
     tolerance: NonNegative | None = None

@@ -2,19 +2,29 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Self, get_args
+from functools import partial
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import Field, Tag, ValidationError
+from pydantic_core import to_jsonable_python
 
 from oedengine.errors import Fault, ProblemError, quote, suggest
+from oedengine.problem.distributions import Distribution
 from oedengine.problem.format import Problem
 from oedengine.problem.limits import Limits
 from oedengine.problem.schedules import ScheduleInput, parse_schedule
-from oedengine.problem.shapes import Expressions, Shape, entry, faults_of
+from oedengine.problem.sections import plain_or_keyed
+from oedengine.problem.shapes import Count, Expressions, Number, Shape, choose, entry, faults_of
 from oedengine.problem.subjects import Numbers
 
-Task = Literal["optimise", "evaluate", "simulate", "filter", "predict"]
-_BESIDE = ("task", "schedule", "start", "times", "of")
+Task = Literal["optimise", "evaluate", "simulate", "filter", "predict", "fit", "verify"]
+_BESIDE = ("task", "schedule", "start", "times", "of", "runs", "truth")
+
+
+Truth = Annotated[
+    Annotated[Number, Tag("<plain>")] | Annotated[Distribution, Tag("<keyed>")],
+    choose(plain_or_keyed, "must be a number or a distribution"),
+]
 
 
 class Wanted(Shape):
@@ -26,9 +36,21 @@ class Wanted(Shape):
     """What to predict; each state, definition and channel if left out."""
 
 
-def parse_wanted(keys: Mapping[str, Any]) -> Wanted:
+class Trial(Shape):
+    """How `verify` is to simulate."""
+
+    runs: Annotated[Count, Field(ge=2, le=100_000)] | None = None
+    """How many whole studies; 500 if left out."""
+    truth: dict[str, Truth] | None = None
+    """parameter → its true value or distribution, in place of the problem's."""
+
+
+Keys = TypeVar("Keys", Wanted, Trial)
+
+
+def parse_keys(shape: type[Keys], keys: Mapping[str, Any]) -> Keys:
     try:
-        return Wanted.model_validate(keys)
+        return shape.model_validate({key: keys.get(key) for key in shape.model_fields})
     except ValidationError as error:
         raise ProblemError(faults_of(error)) from None
 
@@ -45,12 +67,18 @@ class Request:
     problem: Problem
     task: Task = "optimise"
     schedule: ScheduleInput | None = None
-    """What `evaluate` scores and `simulate` follows (uniform if None). `optimise` compares its answer with it."""
+    """What `evaluate` scores and `simulate` follows (uniform if None), and `verify` tries (the plan if None).
+
+    `optimise` compares its answer with it.
+    """
     start: ScheduleInput | None = None
     """Where `optimise` starts; `schedule` if None."""
     times: list[float] | None = None
     of: list[str] | None = None
     """With `times`, what `predict` is to give."""
+    runs: int | None = None
+    truth: dict[str, Any] | None = None
+    """With `runs`, how `verify` is to simulate."""
 
     @classmethod
     def from_document(cls, document: Any, limits: Limits | None = None) -> Self:
@@ -66,7 +94,8 @@ class Request:
                 faults.extend(error.errors)
 
         keys = {key: value for key, value in document.items() if key not in _BESIDE}
-        wanted = attempt(parse_wanted, {key: document.get(key) for key in Wanted.model_fields}) or Wanted()
+        wanted = attempt(partial(parse_keys, Wanted), document) or Wanted()
+        trial = attempt(partial(parse_keys, Trial), document) or Trial()
         request = cls(
             attempt(Problem.model_validate, keys, limits=limits),
             attempt(parse_task, document.get("task")) or "optimise",
@@ -74,10 +103,14 @@ class Request:
             attempt(parse_schedule, document.get("start"), path="start"),
             wanted.times,
             wanted.of,
+            trial.runs,
+            trial.truth,
         )
         if request.task != "predict":
             faults += [Fault(key, 'is only for the task "predict"') for key, value in wanted if value is not None]
             faults += [Fault("sensors", "is required")] if entry(document, "sensors") is None else []
+        if request.task != "verify":
+            faults += [Fault(key, 'is only for the task "verify"') for key, value in trial if value is not None]
         if faults:
             raise ProblemError(faults)
         return request
@@ -87,7 +120,5 @@ class Request:
         document = self.problem.document()
         for key in _BESIDE:
             if (value := getattr(self, key)) is not None:
-                document[key] = (
-                    value.model_dump(mode="json", exclude_none=True) if isinstance(value, BaseModel) else value
-                )
+                document[key] = to_jsonable_python(value, by_alias=False, exclude_none=True)
         return document

@@ -6,14 +6,14 @@ from typing import Any
 from pydantic import Field, create_model
 
 from oedengine.problem.format import Problem
-from oedengine.problem.request import Task, Wanted
+from oedengine.problem.request import Task, Trial, Wanted
 from oedengine.problem.schedules import ScheduleInput
 
 
 def json_schema() -> dict[str, Any]:
     file = create_model(
         "ProblemFile",
-        __base__=(Wanted, Problem),
+        __base__=(Trial, Wanted, Problem),
         __doc__=Problem.__doc__,
         task=(Task, Field("optimise", description="What to do with the problem.")),
         schedule=(ScheduleInput | None, Field(None, description="What to score, simulate or compare with.")),

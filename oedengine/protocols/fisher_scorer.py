@@ -10,9 +10,9 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.expressions.derivatives import is_affine
 from oedengine.model.ode import TIGHT
+from oedengine.model.process_noise import signal_covariance
 from oedengine.protocols import bands, bound
 from oedengine.protocols.information import Information, Population
-from oedengine.protocols.process_noise import signal_covariance
 from oedengine.protocols.protocol import Change, Protocol, Protocols, sizes_of
 from oedengine.protocols.responses import Response
 from oedengine.protocols.scorer import Appraisal, DesignScorer, merits, promising

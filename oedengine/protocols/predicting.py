@@ -15,10 +15,11 @@ from oedengine.likelihoods.base import Likelihood
 from oedengine.model.ode import OdeSolver
 from oedengine.model.paths import Paths
 from oedengine.model.system import System
+from oedengine.model.variants import longer
 from oedengine.problem.format import Problem
 from oedengine.problem.limits import Limits
 from oedengine.problem.request import Request
-from oedengine.protocols.earlier import PastRun, earlier_runs, longer, own_data
+from oedengine.protocols.earlier import PastRun, earlier_runs, own_data
 from oedengine.protocols.given import given_settings
 from oedengine.results import Description, Notice, Prediction
 from oedengine.runtime import Runtime

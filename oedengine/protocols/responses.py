@@ -10,10 +10,10 @@ from oedengine.expressions.graph import substitute
 from oedengine.model.effects import checked
 from oedengine.model.ode import OdeSolver
 from oedengine.model.paths import Paths
+from oedengine.model.process_noise import signal_covariance
 from oedengine.model.system import System
 from oedengine.protocols.fisher import Roles, moments
 from oedengine.protocols.laws import OtherLaws
-from oedengine.protocols.process_noise import signal_covariance
 from oedengine.protocols.unknowns import SharedUnknowns
 from oedengine.results import Notice
 
@@ -75,8 +75,11 @@ class Responder:
         names = [system.prior.names[row] for row in unknowns.shared]
         with_effects, without = _path_symbols(system)
         in_mean = np.array([name in without or name in system.states for name in names], dtype=bool)
-        counted = ~in_mean | (system.problem.solver.fisher == "full")
         varies = bool(self._effects or len(unknowns.own) or system.noisy)
+        # Where subjects have nothing of their own, "full" is exact. Elsewhere "exact" searches as "reduced" does.
+        counted = ~in_mean | (
+            system.problem.solver.fisher in ("full", *["exact"] * (not self._effects + len(unknowns.own)))
+        )
 
         def among(symbols: frozenset[str]) -> Array:
             return np.array([name in symbols for name in names], dtype=bool)

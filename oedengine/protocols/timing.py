@@ -19,11 +19,6 @@ class Timing:
         self._study, channels = study, study.system.sensors.channels
         self.sds = np.array([channel.sensor.timing_sd for channel in channels])
         """`[channel]`"""
-        self._leader = list(range(len(channels)))
-        for resource in study.problem.resources.values():
-            own = [index for index, name in enumerate(study.system.sensors.names.sensors) if name in resource.sensors]
-            for index in own if resource.together else ():
-                self._leader[index] = self._leader[own[0]]
 
     def __bool__(self) -> bool:
         return bool(self.sds.any())
@@ -42,7 +37,7 @@ class Timing:
         for channel, time, readings in protocol.readings:
             parts = int(np.clip(np.ceil(readings * subjects), 1, _MOST_APART)) if self.sds[channel] else 1
             for part in range(parts):
-                source = sources.setdefault((self._leader[channel], time, part), len(sources))
+                source = sources.setdefault((self._study.system.sensors.leaders[channel], time, part), len(sources))
                 channels.append(channel)
                 times.append(time + self.sds[channel] * self._scores(number, source, count))
                 whole = readings * subjects

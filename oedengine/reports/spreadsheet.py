@@ -7,11 +7,25 @@ from typing import Any
 
 from oedengine.files.cells import guard
 from oedengine.files.columns import control_cells
-from oedengine.results import Optimisation, Outcome, Plan, Prediction, Schedule, Scored, Simulation, Tracked
+from oedengine.results import (
+    Fit,
+    Optimisation,
+    Outcome,
+    Plan,
+    Prediction,
+    Schedule,
+    Scored,
+    Simulation,
+    Tracked,
+    Verification,
+)
 
 
 def result_csv(result: Outcome) -> str:
-    """The plan if there is one, else the schedule, else the paths. The first two read back as schedules."""
+    """The plan if there is one, else the schedule, else the paths. The first two read back as schedules.
+
+    For a fit it is the readings beside the model, and for a verification the quantities.
+    """
     if isinstance(result, Scored) and result.protocols:
         rows = _protocols(result)
     elif isinstance(result, Optimisation) and result.plan:
@@ -20,10 +34,14 @@ def result_csv(result: Outcome) -> str:
         rows = _schedule(result.schedule)
     elif isinstance(result, Prediction):
         rows = _predicted(result)
+    elif isinstance(result, Fit):
+        rows = _residuals(result)
+    elif isinstance(result, Verification):
+        rows = _promises(result)
     else:
         assert isinstance(result, Tracked)
         rows = _paths(result)
-    if unit := result.time_unit:
+    if (unit := result.time_unit) and not isinstance(result, Verification):
         # In a column of its own, since programs look the times up under the plain header "time".
         rows = ([*row, unit if index else "time_unit"] for index, row in enumerate(rows))
     text = io.StringIO()
@@ -77,6 +95,20 @@ def _predicted(result: Prediction) -> Iterator[list[Any]]:
     yield [*["protocol"] * several, "time", *result.values]
     for number, values in enumerate(result.protocols or [result.values]):
         yield from ([*[number] * several, *row] for row in zip(result.times, *values.values(), strict=True))
+
+
+def _residuals(result: Fit) -> Iterator[list[Any]]:
+    keys = ("sensor", "value", "beyond", "fitted", "typical", "residual")
+    yield ["source", "time", *keys]
+    for run in result.runs:
+        for own in run.readings:
+            yield [run.source, "steady" if own.time is None else own.time, *(getattr(own, key) for key in keys)]
+
+
+def _promises(result: Verification) -> Iterator[list[Any]]:
+    keys = ("promised", "realised", "standard_error", "bias", "coverage")
+    yield ["quantity", *keys]
+    yield from ([name, *(getattr(own, key) for key in keys)] for name, own in result.quantities.items())
 
 
 def _paths(result: Tracked) -> Iterator[list[Any]]:

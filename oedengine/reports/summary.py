@@ -27,7 +27,8 @@ def summarise(result: Outcome) -> str:
 
 def summarise_description(description: Description) -> str:
     """What the engine understood of a problem."""
-    times = description.times
+    times, fitting = description.times, description.task == "fit"
+    noun = "time" if fitting else "candidate"
     span = f"from {times[0]:g} to {times[-1]:g}" if len(times) > 1 else f"at {times[0]:g}"
     study = {"Controls": description.controls, "Effects": description.random_effects, "Groups": description.groups}
     facts = {
@@ -35,8 +36,8 @@ def summarise_description(description: Description) -> str:
         "States": listed(description.states, 12) or "none",
         **{label: listed(names, 12) for label, names in study.items() if names},
         "Channels": listed(description.channels, 12),
-        "Times": f"{counted(len(times), 'candidate')} {span} {description.time_unit or ''}",
-        "Objective": f"{description.objective or 'a prediction'} of {listed(description.of, 12)}",
+        "Times": f"{counted(len(times), noun)} {span} {description.time_unit or ''}",
+        "Objective": f"{description.objective or ('a fit' if fitting else 'a prediction')} of {listed(description.of, 12)}",
         "Method": f"{description.method or 'none'}: {description.method_reason}",
         "Memory": f"about {description.memory_mib:,} MiB",
     }

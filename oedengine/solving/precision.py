@@ -66,22 +66,35 @@ def _root(variance: float) -> float | None:
     return math.sqrt(max(variance, 0)) if math.isfinite(variance) else None
 
 
+def _correlated(names: Sequence[str], covariance: Array) -> tuple[list[str], Array]:
+    """Among the quantities whose variance is bounded and not 0."""
+    (kept,) = np.nonzero(np.isfinite(covariance.diagonal()) & (covariance.diagonal() > 0))
+    sd = np.sqrt(covariance.diagonal()[kept])
+    values = np.triu(np.clip(covariance[np.ix_(kept, kept)] / sd / sd[:, None], -1, 1), 1)
+    return [names[row] for row in kept.tolist()], values + values.T + np.eye(len(kept))
+
+
+def correlation_table(names: Sequence[str], covariance: Array) -> dict[str, dict[str, float]]:
+    labels, values = _correlated(names, covariance)
+    return {name: dict(zip(labels, row, strict=True)) for name, row in zip(labels, values.tolist(), strict=True)}
+
+
+def strong_pairs(names: Sequence[str], covariance: Array) -> str:
+    """Those that are hard to part, in words; empty if there are none."""
+    labels, values = _correlated(names, covariance)
+    strong = sorted(np.argwhere(np.abs(np.triu(values, 1)) > _STRONG_CORRELATION), key=lambda at: -abs(values[*at]))
+    pairs = "; ".join(f"{quote(labels[i])} and {quote(labels[j])} ({values[i, j]:.3f})" for i, j in strong[:4])
+    return pairs + (f"; and {len(strong) - 4} more pairs" if len(strong) > 4 else "")
+
+
 def correlations(names: Sequence[str], covariance: Array | None) -> tuple[dict[str, dict[str, float]], list[Notice]]:
-    """Among the quantities whose variance is bounded and not 0, with a warning about pairs that are hard to part."""
+    """The table, with a warning about pairs that are hard to part."""
     if covariance is None or not 1 < len(names) <= MOST_CORRELATED:
         return {}, []
-    (kept,) = np.nonzero(np.isfinite(covariance.diagonal()) & (covariance.diagonal() > 0))
-    sd, labels = np.sqrt(covariance.diagonal()[kept]), [names[row] for row in kept.tolist()]
-    values = np.clip(covariance[np.ix_(kept, kept)] / sd / sd[:, None], -1, 1)
-    values = np.triu(values, 1) + np.triu(values, 1).T + np.eye(len(kept))
-    table = {name: dict(zip(labels, row, strict=True)) for name, row in zip(labels, values.tolist(), strict=True)}
-    strong = sorted(np.argwhere(np.abs(np.triu(values, 1)) > _STRONG_CORRELATION), key=lambda at: -abs(values[*at]))
-    if not strong:
-        return table, []
-    pairs = "; ".join(f"{quote(labels[i])} and {quote(labels[j])} ({values[i, j]:.3f})" for i, j in strong[:4])
-    more = f"; and {len(strong) - 4} more pairs" if len(strong) > 4 else ""
+    if not (pairs := strong_pairs(names, covariance)):
+        return correlation_table(names, covariance), []
     message = (
-        f"These estimates will be strongly correlated, so the readings hardly tell them apart: {pairs}{more}. "
+        f"These estimates will be strongly correlated, so the readings hardly tell them apart: {pairs}. "
         "Another sensor or other conditions may separate them."
     )
-    return table, [Notice(code="correlated", message=message)]
+    return correlation_table(names, covariance), [Notice(code="correlated", message=message)]

@@ -42,6 +42,9 @@ class Stream(IntEnum):
     BAND = 7
     TIMING = 8
     STARTS = 9
+    FIT = 20
+    VERIFY = 21
+    EXACT = 22
 
 
 class Unusable(Exception):

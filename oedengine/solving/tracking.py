@@ -24,7 +24,7 @@ _TRIAL_PATHS = 2000
 _MOST_SEPARATE = 100
 
 
-def _times(study: Study, readings: Array) -> Array:
+def tracked_times(study: Study, readings: Array) -> Array:
     system = study.system
     exact = np.union1d(readings, [observation.time for observation in study.data])
     ends = [system.end] if system.runs else [system.start, system.end]
@@ -50,11 +50,11 @@ def filter_data(context: Context) -> Stage[Filtering]:
     study = context.study
     yield Progress("filtering")
     notices = [] if study.data else [Notice(code="no_data", message="The problem has no data, so this is the prior.")]
-    times, method = _times(study, np.empty(0)), context.choice.method(study, np.array([study.system.end]))
+    times, method = tracked_times(study, np.empty(0)), context.choice.method(study, np.array([study.system.end]))
     return Filtering(**_tracked(context, times, method.filter(study.data, times), notices))
 
 
-def _truth(method: Method, times: Array, generator: np.random.Generator) -> Paths:
+def true_path(method: Method, times: Array, generator: np.random.Generator) -> Paths:
     """One true path. With data, it is one of many, picked by how well it explains them."""
     study = method.study
     if not study.data:
@@ -69,7 +69,9 @@ def _truth(method: Method, times: Array, generator: np.random.Generator) -> Path
     return Paths(times, paths.x[:, :, chosen], None, before, (*paths.notices, *doubt))
 
 
-def _read(system: System, design: Design, g: Array, generator: np.random.Generator) -> tuple[list[Observation], Array]:
+def simulated_readings(
+    system: System, design: Design, g: Array, generator: np.random.Generator
+) -> tuple[list[Observation], Array]:
     """Readings of the signal `g[row, time]`, and each time's addition to the paper's Z."""
     sensors, times = system.sensors, design.times
     counts, noise = design.counts[sensors.row_channel], generator.standard_normal(g.shape)
@@ -99,11 +101,11 @@ def simulate(context: Context) -> Stage[Simulation]:
     study, design = context.study, context.design(context.request.schedule)
     system = study.system
     yield Progress("simulating")
-    times, method = _times(study, design.times), context.scorer.base
+    times, method = tracked_times(study, design.times), context.scorer.base
     generator = generator_for(study.problem.solver.seed, Stream.SIMULATE)
-    truth = _truth(method, times, generator)
+    truth = true_path(method, times, generator)
     index = np.searchsorted(times, design.times)
-    observations, sums = _read(system, design, truth.signals(system)[:, index, 0], generator)
+    observations, sums = simulated_readings(system, design, truth.signals(system)[:, index, 0], generator)
     increments = np.zeros((len(sums), len(times)))
     increments[:, index] = sums
     belief = method.filter([*study.data, *observations], times)

@@ -42,7 +42,8 @@ def _problem_names(incomplete: str) -> list[str]:
 
 
 def _task_names(incomplete: str) -> list[str]:
-    return [task for task in ("optimise", "evaluate", "simulate", "filter", "predict") if task.startswith(incomplete)]
+    tasks = ("optimise", "evaluate", "simulate", "filter", "predict", "fit", "verify")
+    return [task for task in tasks if task.startswith(incomplete)]
 
 
 def _file_option(name: str, text: str) -> typer.models.OptionInfo:
@@ -61,7 +62,7 @@ Task = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
-        help="optimise (the default), evaluate, simulate, filter or predict.",
+        help="optimise (the default), evaluate, simulate, filter, predict, fit or verify.",
         autocompletion=_task_names,
     ),
 ]
@@ -69,13 +70,19 @@ Schedule = Annotated[
     Path | None,
     _file_option(
         "--schedule",
-        "A schedule, or `uniform`: the one to evaluate or simulate, or to compare the optimum with.",
+        "A schedule, or `uniform`: the one to evaluate, simulate or verify, or to compare the optimum with.",
     ),
 ]
 Data = Annotated[Path | None, _file_option("--data", "Readings already taken: time, sensor and value.")]
 Earlier = Annotated[Path | None, _file_option("--earlier", "Runs already carried out on other subjects.")]
 Times = Annotated[str | None, typer.Option(metavar="LIST", help="When to predict, such as 0.5,1,24.")]
 Of = Annotated[list[str] | None, typer.Option(metavar="EXPRESSION", help="What to predict. May be given again.")]
+Runs = Annotated[int | None, typer.Option(metavar="N", help="How many studies verify simulates. [default: 500]")]
+Truth = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=VALUE", help="A parameter's true value, for verify. May be given again."),
+]
+Save = Annotated[Path | None, _file_option("--save", "With the task fit: write the problem with its new guesses.")]
 Start = Annotated[
     str | None,
     typer.Option(metavar="WHEN", help='When time 0 was, as in "2026-03-02 08:00", for tables of dates or clock times.'),
@@ -130,11 +137,14 @@ def run(
     earlier: Earlier = None,
     times: Times = None,
     of: Of = None,
+    runs: Runs = None,
+    truth: Truth = None,
     start: Start = None,
     seed: Annotated[int | None, typer.Option(min=0, metavar="N", help="Replaces solver.seed.")] = None,
     json: Json = False,
     csv: Csv = None,
     report: Report = None,
+    save: Save = None,
     url: Annotated[str | None, typer.Option("--url", metavar="URL", help="Solve on this service, not here.")] = None,
     api_key: ApiKey = None,
 ) -> None:
@@ -147,12 +157,15 @@ def run(
       oed run logistic
       oed run study.yaml --csv plan.csv --report report.html
       oed run study.yaml --task evaluate --schedule protocol.csv
+      oed run study.yaml --task fit --earlier pilot.csv --save fitted.yaml
+      oed run fitted.yaml --task verify --schedule plan.csv
     """
     from service.cli import solving
 
-    output = solving.Output(json, csv, report)
+    output = solving.Output(json, csv, report, save)
     document, notices = solving.gather(file, task, schedule, data, earlier, start, seed)
-    document |= solving.wanted(times, of)
+    document |= solving.wanted(times, of, runs, truth)
+    output.expect(document)
     solving.tell_assumptions(notices)
     output.write(solving.solve_here(document) if url is None else solving.solve_at(url, api_key, document))
 
@@ -321,12 +334,15 @@ def follow(
     json: Json = False,
     csv: Csv = None,
     report: Report = None,
+    save: Save = None,
 ) -> None:
     """Wait for a job, and print its answer. Ctrl-C leaves the job running."""
     from service.cli import solving
     from service.cli.jobs import connect
 
-    solving.Output(json, csv, report).write(solving.follow(connect(context, url, api_key).job(job_id)))
+    output, job = solving.Output(json, csv, report, save), connect(context, url, api_key).job(job_id)
+    output.expect({"task": job.task})
+    output.write(solving.follow(job))
 
 
 @jobs_app.command()

@@ -94,9 +94,18 @@ def print_imported(file: Path, unknown: list[str] | None, observe: list[str] | N
     sys.stdout.write(text)
 
 
-def wanted(times: str | None, of: list[str] | None) -> dict[str, Any]:
-    """The keys of the task predict."""
-    keys = {"times": None if times is None else times.replace(",", " ").split(), "of": of or None}
+def _truth(pairs: list[str]) -> dict[str, str]:
+    listed = [pair.partition("=") for written in pairs for pair in written.split(",")]
+    for name, sign, _ in listed:
+        if not sign:
+            raise ProblemError.at("--truth", f"{quote(name)} must be a name and a number, as in k=0.2")
+    return {name.strip(): value.strip() for name, _, value in listed}
+
+
+def wanted(times: str | None, of: list[str] | None, runs: int | None, truth: list[str] | None) -> dict[str, Any]:
+    """The keys of the tasks predict and verify."""
+    keys: dict[str, Any] = {"times": None if times is None else times.replace(",", " ").split(), "of": of or None}
+    keys |= {"runs": runs, "truth": _truth(truth) if truth else None}
     return {key: value for key, value in keys.items() if value is not None}
 
 
@@ -194,9 +203,10 @@ class Output:
     as_json: bool
     csv: Path | None
     report: Path | None
+    problem: Path | None = None
 
     def __post_init__(self) -> None:
-        for option, path in (("--csv", self.csv), ("--report", self.report)):
+        for option, path in (("--csv", self.csv), ("--report", self.report), ("--save", self.problem)):
             if path is None:
                 continue
             if path.is_dir():
@@ -205,6 +215,13 @@ class Output:
                 raise ProblemError.at(option, f"the folder {quote(path.parent)} does not exist")
             if not os.access(path if path.exists() else path.parent, os.W_OK):
                 raise ProblemError.at(option, f"{quote(path)} cannot be written")
+
+    def expect(self, request: dict[str, Any]) -> None:
+        """Refuse --save where it would have nothing to write."""
+        if self.problem and str(request.get("task")).casefold() != "fit":
+            raise ProblemError.at("--save", "writes a fitted problem, so it needs --task fit")
+        if self.problem and self.problem.suffix.casefold() not in (".yaml", ".yml", ".json"):
+            raise ProblemError.at("--save", "needs a file whose name ends in .yaml or .json")
 
     def write(self, result: Result) -> None:
         try:
@@ -216,3 +233,9 @@ class Output:
                 _save(self.csv, csv_file(result))
             if self.report:
                 _save(self.report, result.report().encode())
+            if self.problem and result.problem:
+                from oedengine.files.yaml12 import write_yaml
+
+                as_json = self.problem.suffix.casefold() == ".json"
+                text = json.dumps(result.problem, indent=2) + "\n" if as_json else write_yaml(result.problem)
+                _save(self.problem, text.encode())

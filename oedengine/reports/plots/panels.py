@@ -2,10 +2,10 @@
 
 import math
 
-from oedengine.reports.plots import gains, paths, protocols, schedules, space
+from oedengine.reports.plots import fits, gains, paths, protocols, schedules, space
 from oedengine.reports.plots.style import BLUE, GREY, ORANGE, PALE, Panel, axis, band, label, line
 from oedengine.reports.wording import objective_name, precision_of
-from oedengine.results import Optimisation, Outcome, Prediction, Scored, Tracked
+from oedengine.results import Fit, Optimisation, Outcome, Prediction, Scored, Tracked, Verification
 
 _MOST_CHANNELS = 4
 _MOST_QUANTITIES = 16
@@ -16,6 +16,10 @@ def panels_of(result: Outcome) -> list[Panel]:
         return paths.panels(result)
     if isinstance(result, Prediction):
         return paths.predicted(result)
+    if isinstance(result, Fit):
+        return fits.fitted(result)
+    if isinstance(result, Verification):
+        return fits.verified(result)
     assert isinstance(result, Scored)
     if result.protocols:
         return protocols.panels(result)

@@ -1,0 +1,1 @@
+"""The exact likelihood of whole studies, and what is estimated from it."""

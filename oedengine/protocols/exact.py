@@ -1,0 +1,259 @@
+"""A population's Fisher matrix without linearising in its effects: the covariance of simulated subjects' scores."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from oedengine.arrays import Array
+from oedengine.errors import ProblemError, quote
+from oedengine.estimation.cohorts import cohorts_of, past_subjects
+from oedengine.estimation.marginal import Marginal
+from oedengine.estimation.noisy import nonlinearity
+from oedengine.estimation.quadrature import LEVELS, even_normals
+from oedengine.estimation.reader import Need
+from oedengine.estimation.simulation import simulate
+from oedengine.methods.sampled import generator_for
+from oedengine.model.ode import TIGHT
+from oedengine.problem.noise import COUNTS
+from oedengine.protocols.enrolling import blank, enrolled, is_whole
+from oedengine.protocols.information import Information, Population
+from oedengine.protocols.protocol import Protocols, sizes_of
+from oedengine.protocols.scorer import Appraisal
+from oedengine.results import ExactScore, Notice
+from oedengine.solving.scoring import Stream
+
+TOO_MUCH = 1.25
+"""The first order promises too much if an exact sd is this many times its own."""
+_DRAWS = 16  # Of the priors, for the difference from the first order.
+# A block holds so many independent replicas, each of about so many subjects: at a first glance, and after it.
+_REPLICAS, _GLANCE, _CLOSE = 4, 64, 256
+# A level of quadrature serves if the next changes the scores by less than this share of their variance.
+_QUADRATURE = 2e-3
+_MOST_FAILING = 0.05
+
+
+@dataclass(frozen=True)
+class _Care:
+    error: float
+    """Of each sd, as a share of it."""
+    effort: float
+    """The most microseconds, as `Marginal.effort` counts them."""
+
+
+_ASKED, _NEEDED, _CHECKING = _Care(0.008, 6e7), _Care(0.015, 6e6), _Care(0.03, 2e6)
+
+
+@dataclass(frozen=True)
+class _Found:
+    value: float
+    error: float
+    covariance: Array
+    sd_errors: Array
+    """`[quantity]`, as shares of the sds."""
+
+
+def obstacle(population: Population, design: Protocols) -> str | None:
+    """Why this design cannot be simulated, as a clause."""
+    system = population.study.system
+    if not is_whole(design):
+        return "the schedule holds fractions of readings, which cannot be simulated"
+    if system.noisy and not all(channel.likelihood.normal for channel in system.sensors.channels):
+        return "there is process noise, and a sensor's noise is not normal"
+    return (cause := nonlinearity(system)) and f"there is process noise, and {cause}"
+
+
+class _Simulation:
+    def __init__(self, population: Population, marginal: Marginal, design: Protocols) -> None:
+        self._population, self._marginal, self._design, study = population, marginal, design, population.study
+        taken = past_subjects(study.system)[-1].run.readings if study.problem.data else []
+        self._subjects = enrolled(study.system, population.controls, design, list(map(blank, taken)))
+        self._cohorts, self._z = cohorts_of(study.ode, self._subjects), population.unknowns.points(_DRAWS)
+        self.failing = 0.0
+
+    @cached_property
+    def _information(self) -> Information:
+        return Information(self._population, self._z, _DRAWS, TIGHT)
+
+    def each(self, subjects: int) -> int:
+        """How many to simulate for each protocol and draw, in a replica of about so many."""
+        return 2 ** max(round(math.log2(subjects / len(self._design) / self._z.shape[1])), 3)
+
+    def size(self, each: int) -> int:
+        return _REPLICAS * each * self._z.shape[1] * len(self._design)
+
+    def effort(self, each: int, level: int) -> float:
+        """Of one block."""
+        return 4 * self.size(each) / len(self._design) * self._marginal.effort(self._cohorts, level)
+
+    def scores(self, block: int, each: int, levels: list[int]) -> Array:
+        """`[level, replica, draw, subject, protocol, unknown]`, in the units of the Fisher matrices."""
+        population, marginal = self._population, self._marginal
+        generator = generator_for(population.study.problem.solver.seed, Stream.EXACT, block)
+        values, scales = population.unknowns.at(population.posterior.moved(self._z))
+        shape = (_REPLICAS, values.shape[1], each)
+        values = np.broadcast_to(values[: marginal.shared, None, :, None], (marginal.shared, *shape))
+        values, found = (
+            values.reshape(marginal.shared, -1),
+            np.zeros((len(levels), *shape, len(self._design), marginal.shared)),
+        )
+        for cohort in self._cohorts:
+            members = len(cohort.members)
+            even = even_normals(generator, marginal.latents, each, math.prod(shape[:2]) * members)
+            normals = even.reshape(-1, members, each, marginal.latents).swapaxes(1, 2).reshape(-1, marginal.latents)
+            drawn, works, near = simulate(marginal, cohort, self._subjects, values, generator, normals)
+            for place, level in enumerate(levels):
+                own = marginal.evaluate(
+                    drawn, np.arange(len(near)), np.repeat(values, members, 1), Need.SCORE, level, near
+                )
+                works, near = works & np.isfinite(own.log), own.modes
+                found[place][..., cohort.members, :] = np.where(works[:, None], own.score, 0).reshape(
+                    *shape, members, -1
+                )
+            self.failing = max(self.failing, 1 - float(works.mean()))
+        return found * scales.T[:, None, None]
+
+    def matrices(self, scores: Array) -> Array:
+        """`[replica, draw, unknown, unknown]` of the whole design, from one level's scores."""
+        rows = scores * np.sqrt(sizes_of(self._design) / scores.shape[2])[:, None]
+        rows = rows.reshape(*scores.shape[:2], -1, scores.shape[-1])
+        return rows.mT @ rows
+
+    def level(self, care: _Care) -> int:
+        """The coarsest that the next one agrees with, within a share of the effort."""
+        each = self.each(_GLANCE // 2)
+        for level in range(LEVELS - 1):
+            if self.effort(each, level + 1) > care.effort / 8:
+                return level
+            coarse, fine = self.scores(0, each, [level, level + 1]).reshape(2, -1, self._marginal.shared)
+            # Strongly correlated scores need their small differences right too.
+            errors = np.linalg.lstsq(fine, coarse - fine, rcond=1e-6)[0]
+            if (
+                max(
+                    np.abs(errors.diagonal()).max() / 3,
+                    (np.square(coarse - fine).sum(0) / np.maximum(np.square(fine).sum(0), 1e-300)).max(),
+                )
+                < _QUADRATURE
+            ):
+                return level
+        return LEVELS - 1
+
+    @cached_property
+    def _first_order(self) -> tuple[float, Array]:
+        """At this simulation's few draws."""
+        information = self._information
+        total = np.sum([own.size * information.exactly(own)[0] for own in self._design], axis=0)
+        values, covariance = information.criterion.exact(total[None])
+        return float(values.mean()), covariance
+
+    def judged(self, matrices: Array, first: Appraisal) -> _Found:
+        """Errors and the bias of a noisy matrix come from leaving out each of some groups of replicas."""
+        groups = np.array([part.mean(axis=0) for part in np.split(matrices, math.gcd(len(matrices), 16))])
+        count, criterion = len(groups), self._information.criterion
+        found = [criterion.exact(own[None]) for own in (groups.mean(axis=0), *((groups.sum(0) - groups) / (count - 1)))]
+        with np.errstate(all="ignore"):
+            figures = np.array([[values.mean(), *np.log(covariance.diagonal()) / 2] for values, covariance in found])
+            bias = (count - 1) * (figures[1:].mean(axis=0) - figures[0])
+            errors = figures[1:].std(axis=0) * math.sqrt(count - 1)
+            value, stretch = figures[0, 0] - bias[0], np.exp(-np.nan_to_num(bias[1:], posinf=0, neginf=0))
+            if self._z.shape[1] > 1:
+                # The first order was averaged over far more draws, so only the difference from it is taken from these.
+                rough, spread = self._first_order
+                logarithmic = self._population.study.objective.logarithmic
+                value = first.value + value - rough if logarithmic else first.value * value / rough
+                stretch *= np.sqrt(np.nan_to_num(first.after / spread.diagonal(), nan=1))
+            return _Found(value, errors[0], found[0][1] * stretch * stretch[:, None], np.nan_to_num(errors[1:]))
+
+
+def _simulated(
+    simulation: _Simulation, population: Population, first: Appraisal, care: _Care
+) -> tuple[_Found, int] | None:
+    """And of how many subjects. None if a mere check would take long."""
+    runtime, wanted = population.study.runtime, population.study.problem.solver.precision
+    if care is _CHECKING:
+        if simulation.effort(each := simulation.each(_GLANCE), 0) > care.effort / 8:
+            return None
+        found = simulation.judged(simulation.matrices(simulation.scores(1, each, [0])[0]), first)
+        with np.errstate(invalid="ignore"):
+            if not (found.covariance.diagonal() * np.exp(2 * found.sd_errors) > TOO_MUCH**2 * first.after).any():
+                return found, simulation.size(each)
+    level, each, blocks = simulation.level(care), simulation.each(_CLOSE), list[Array]()
+    most = max(int(care.effort / simulation.effort(each, level)), 2)
+    while True:
+        numbers = range(2 + len(blocks), 2 + min(max(2 * len(blocks), 2), len(blocks) + 16, most // 2 * 2))
+        blocks += runtime.map(lambda block: simulation.matrices(simulation.scores(block, each, [level])[0]), numbers)
+        found = simulation.judged(np.concatenate(blocks), first)
+        # With few replicas the error is itself too uncertain to stop on.
+        close = found.error <= wanted if wanted else found.sd_errors.max() <= care.error
+        if (
+            (close and len(blocks) >= 4)
+            or len(blocks) >= most - 1
+            or runtime.out_of_time
+            or not math.isfinite(found.value)
+        ):
+            return found, len(blocks) * simulation.size(each)
+
+
+def _sds(names: list[str], variances: Array) -> dict[str, float | None]:
+    return {name: math.sqrt(own) if math.isfinite(own) else None for name, own in zip(names, variances, strict=True)}
+
+
+def _too_much(names: list[str], found: _Found, first: Appraisal, reported: bool) -> list[Notice]:
+    with np.errstate(invalid="ignore"):
+        ratios = np.nan_to_num(np.sqrt(found.covariance.diagonal() / first.after), posinf=np.inf)
+    if not (rows := [row for row in np.argsort(-ratios) if ratios[row] > TOO_MUCH]):
+        return []
+    shown = ", ".join(
+        f"{quote(names[row])} ({f'{ratios[row]:.2g} times' if ratios[row] < 1e3 else 'unbounded'})" for row in rows[:4]
+    )
+    message = f"By the exact likelihood, these sds are larger than the first order promises: {shown}. "
+    message += (
+        "The figures here are the exact ones, but a search or a target goes by the first order."
+        if reported
+        else 'Set solver.fisher to "exact" for those figures, and try the design with the task "verify".'
+    )
+    return [Notice(code="first_order", message=message)]
+
+
+def rescored(population: Population, design: Protocols, first: Appraisal) -> tuple[Appraisal, ExactScore | None]:
+    """The appraisal to report, and the exact score.
+
+    That is reported if it was asked for, or if a reading is a count or has limits. Otherwise it is only a check.
+    """
+    study, system = population.study, population.study.system
+    marginal, asked = Marginal(system), study.problem.solver.fisher == "exact"
+    if not marginal.latents and not (asked and nonlinearity(system)):
+        return first, None
+    read = (system.sensors.channels[channel].sensor.noise for own in design for channel in own.channels)
+    needed = any(noise.limited or noise.distribution in COUNTS for noise in read)
+    if cause := obstacle(population, design):
+        if asked:
+            raise ProblemError.at("solver.fisher", f'cannot be "exact", since {cause}')
+        return first, None
+    care = _ASKED if asked else _NEEDED if needed else _CHECKING
+    simulation = _Simulation(population, marginal, design)
+    outcome = None if study.runtime.out_of_time and not asked else _simulated(simulation, population, first, care)
+    if outcome is None:
+        return first, None
+    if simulation.failing > _MOST_FAILING:
+        message = f"the model fails for {simulation.failing:.0%} of the simulated subjects; narrow the random effects"
+        if asked:
+            raise ProblemError.at("solver.fisher", f'cannot be "exact", since {message}')
+        notice = Notice(code="failing_subjects", message=f"The first order could not be checked: {message}.")
+        return first.model_copy(update={"notices": [*first.notices, notice]}), None
+    (found, subjects), names = outcome, population.quantities.names
+    bounded, after = math.isfinite(found.value + found.error), found.covariance.diagonal().copy()
+    reported = bounded and care is not _CHECKING
+    changes: dict[str, object] = {"notices": [*first.notices, *_too_much(names, found, first, reported)]}
+    if reported:
+        changes |= {"value": found.value, "standard_error": found.error, "after": after, "covariance": found.covariance}
+    score = ExactScore(
+        value=found.value if bounded else None,
+        standard_error=found.error if bounded else 0.0,
+        after=_sds(names, after),
+        first_order=_sds(names, first.after),
+        subjects=subjects,
+        reported=reported,
+    )
+    return first.model_copy(update=changes), score
