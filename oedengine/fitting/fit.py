@@ -58,9 +58,8 @@ class Fitter:
     """Making one checks the request."""
 
     def __init__(self, request: Request, runtime: Runtime, limits: Limits) -> None:
-        for key in ("schedule", "start"):
-            if getattr(request, key) is not None:
-                raise ProblemError.at(key, 'is not for the task "fit", which uses the readings in "data" and "earlier"')
+        if request.start is not None:
+            raise ProblemError.at("start", 'is only for the task "optimise"; a fit starts from the guesses')
         self._asked, self._problem = request.problem, estimable(request.problem, "fit")
         self._system = system = System(self._problem, free=True)
         system.measures.obey(runtime)

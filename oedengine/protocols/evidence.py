@@ -207,6 +207,7 @@ def scored_fields(
         "correlation": correlation,
         "shrinkage": appraisal.shrinkage,
         "models": appraisal.models,
+        "exact": appraisal.exact,
         "protocols": protocols,
         "control_changes": {name: times for name, times in study.system.controls.changes.items() if times},
         "predicted": protocols[0].predicted,

@@ -216,32 +216,32 @@ def _too_much(names: list[str], found: _Found, first: Appraisal, reported: bool)
     return [Notice(code="first_order", message=message)]
 
 
-def rescored(population: Population, design: Protocols, first: Appraisal) -> tuple[Appraisal, ExactScore | None]:
-    """The appraisal to report, and the exact score.
+def rescored(population: Population, design: Protocols, first: Appraisal) -> Appraisal:
+    """The appraisal to report, with the exact score.
 
     That is reported if it was asked for, or if a reading is a count or has limits. Otherwise it is only a check.
     """
     study, system = population.study, population.study.system
     marginal, asked = Marginal(system), study.problem.solver.fisher == "exact"
     if not marginal.latents and not (asked and nonlinearity(system)):
-        return first, None
+        return first
     read = (system.sensors.channels[channel].sensor.noise for own in design for channel in own.channels)
     needed = any(noise.limited or noise.distribution in COUNTS for noise in read)
     if cause := obstacle(population, design):
         if asked:
             raise ProblemError.at("solver.fisher", f'cannot be "exact", since {cause}')
-        return first, None
+        return first
     care = _ASKED if asked else _NEEDED if needed else _CHECKING
     simulation = _Simulation(population, marginal, design)
     outcome = None if study.runtime.out_of_time and not asked else _simulated(simulation, population, first, care)
     if outcome is None:
-        return first, None
+        return first
     if simulation.failing > _MOST_FAILING:
         message = f"the model fails for {simulation.failing:.0%} of the simulated subjects; narrow the random effects"
         if asked:
             raise ProblemError.at("solver.fisher", f'cannot be "exact", since {message}')
         notice = Notice(code="failing_subjects", message=f"The first order could not be checked: {message}.")
-        return first.model_copy(update={"notices": [*first.notices, notice]}), None
+        return first.model_copy(update={"notices": [*first.notices, notice]})
     (found, subjects), names = outcome, population.quantities.names
     bounded, after = math.isfinite(found.value + found.error), found.covariance.diagonal().copy()
     reported = bounded and care is not _CHECKING
@@ -256,4 +256,4 @@ def rescored(population: Population, design: Protocols, first: Appraisal) -> tup
         subjects=subjects,
         reported=reported,
     )
-    return first.model_copy(update=changes), score
+    return first.model_copy(update=changes | {"exact": score})

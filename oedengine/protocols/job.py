@@ -14,7 +14,8 @@ from oedengine.journal import Journal, Progress, Stage, Stored
 from oedengine.problem.limits import Limits
 from oedengine.problem.request import Request
 from oedengine.problem.schedules import ScheduleInput
-from oedengine.protocols import evidence
+from oedengine.protocols import evidence, exact
+from oedengine.protocols.enrolling import is_whole
 from oedengine.protocols.given import design_from
 from oedengine.protocols.protocol import Protocols, sizes_of, unpacked
 from oedengine.protocols.reaching import Reaching
@@ -106,12 +107,20 @@ class StudyJob:
         design, notices = self._given["schedule"]
         scorer = self._scorer_for(design, *(own for own, _ in self._given.values()))
         appraisal = yield from self._bounded(context, scorer, design, "schedule")
+        final = yield from self._rescored(context, design, appraisal, "final")
         if self._baseline is not None:
-            found = yield from self._comparison(context, scorer, design, appraisal, "baseline")
-            warnings = context.outcome([*notices, *appraisal.notices, *found.warnings])["warnings"]
+            found = yield from self._comparison(context, scorer, design, (appraisal, final), "baseline")
+            warnings = _outcome(context, final, [*notices, *final.notices, *found.warnings])["warnings"]
             return found.model_copy(update={"warnings": warnings})
-        fields, more = evidence.scored_fields(self._setup.space, scorer, design, appraisal)
-        return Evaluation(**fields, **context.outcome([*self._setup.notices, *notices, *more]))
+        fields, more = evidence.scored_fields(self._setup.space, scorer, design, final)
+        return Evaluation(**fields, **_outcome(context, final, [*self._setup.notices, *notices, *more]))
+
+    def _rescored(self, context: Context, design: Protocols, first: Appraisal, key: str) -> Stage[Appraisal]:
+        """By the exact likelihood, where the first order in the subjects' own effects may mislead."""
+        if not (self._setup.adds and self._study.problem.is_population):
+            return first
+        rescore = partial(exact.rescored, self._setup.population, design, first)
+        return (yield from context.stage("simulating subjects", f"{key} exact", Appraisal, rescore))
 
     def _scorer_for(self, usual: Protocols, *others: Protocols) -> DesignScorer:
         """On a lattice that holds these designs' times."""
@@ -127,10 +136,14 @@ class StudyJob:
         return appraisal
 
     def _comparison(
-        self, context: Context, scorer: DesignScorer, design: Protocols, ours: Appraisal, path: str
+        self, context: Context, scorer: DesignScorer, design: Protocols, scores: tuple[Appraisal, Appraisal], path: str
     ) -> Stage[Comparison]:
-        (baseline, notices), space = self._given[path], self._setup.space
+        """`scores` are the design's, to first order and as reported. Both sides are judged in the same way."""
+        (baseline, notices), space, ours = self._given[path], self._setup.space, scores[0]
         theirs = yield from self._bounded(context, scorer, baseline, path)
+        if _is_exact(scores[1]) and is_whole(baseline):
+            final = yield from self._rescored(context, baseline, theirs, path)
+            ours, theirs = (scores[1], final) if _is_exact(final) else (ours, theirs)
         efficiency = yield from context.stage(
             "comparing", "efficiency", float | None, lambda: evidence.efficiency(scorer, design, baseline)
         )
@@ -232,10 +245,10 @@ class StudyJob:
         windows, rough = yield from context.stage(
             "planning", "windows", tuple[list[Stored], list[Notice]], lambda: evidence.windows(space, scorer, design)
         )
-        comparison = None
+        comparison, final = None, (yield from self._rescored(context, design, appraisal, "final"))
         if "schedule" in self._given:
             try:
-                comparison = yield from self._comparison(context, scorer, design, appraisal, "schedule")
+                comparison = yield from self._comparison(context, scorer, design, (appraisal, final), "schedule")
             except ProblemError as error:
                 message = f"Your design could not be compared with the plan: {error.errors[0].message}."
                 notices.append(Notice(code="not_compared", message=message))
@@ -247,7 +260,7 @@ class StudyJob:
         )
         gap = yield from context.stage("scoring", "gap", float | None, lambda: scorer.gap(space, design))
         kept = yield from robustness(context, setup, space, design, "robustness", point_guesses(self._study))
-        fields, more = evidence.scored_fields(space, scorer, design, appraisal)
+        fields, more = evidence.scored_fields(space, scorer, design, final)
         more += fragility_notices(context, kept, np.concatenate([own.times for own in design]), "plan")
         notices += [*more, *rough, *(comparison.warnings if comparison else []), *_stop_notices(runtime)]
         notices += [] if reached is not None else evidence.unspent(space, design)
@@ -255,7 +268,7 @@ class StudyJob:
         schedule, barred = fields["schedule"], space.allowances[0].candidates.barred
         return Optimisation(
             optimiser="exchange",
-            uniform=uniform,
+            uniform=None if _is_exact(final) else uniform,
             budget_multiple=multiple,
             support=[
                 Burst(sensor=name, time=time, share=share, site=fields["sites"].get(name))
@@ -277,7 +290,7 @@ class StudyJob:
             robustness=kept,
             comparison=comparison,
             **fields,
-            **context.outcome(notices),
+            **_outcome(context, final, notices),
         )
 
     def _against_uniform(
@@ -293,6 +306,17 @@ class StudyJob:
         except ProblemError:
             # The model need not hold at the controls' own values, which the plan does not use.
             return None, None
+
+
+def _is_exact(appraisal: Appraisal) -> bool:
+    return bool(appraisal.exact and appraisal.exact.reported)
+
+
+def _outcome(context: Context, appraisal: Appraisal, notices: list[Notice]) -> dict[str, Any]:
+    """A doubt about the first order's weights does not apply to an exact score."""
+    fields = context.outcome(notices)
+    kept = [own for own in fields["warnings"] if own.code != "typical_weights" or not _is_exact(appraisal)]
+    return fields | {"warnings": kept}
 
 
 def _plan(space: Space, design: Protocols, windows: list[Array], fields: dict[str, Any]) -> Plan:

@@ -11,7 +11,7 @@ from oedengine.journal import State, Stored
 from oedengine.protocols.protocol import Change, Protocol, Protocols
 from oedengine.protocols.quantities import Quantities
 from oedengine.protocols.space import Space
-from oedengine.results import Band, Notice
+from oedengine.results import Band, ExactScore, Notice
 from oedengine.study import Study
 
 # Missing a target by 1% costs a merit of 10, far more than any design gains by it.
@@ -30,6 +30,7 @@ class Appraisal(State):
     shrinkage: dict[str, float] = {}
     models: dict[str, dict[str, float]] = {}
     notices: list[Notice] = []
+    exact: ExactScore | None = None
 
 
 class DesignScorer(ABC):

@@ -28,7 +28,7 @@ def summarise(result: Outcome) -> str:
 def summarise_description(description: Description) -> str:
     """What the engine understood of a problem."""
     times, fitting = description.times, description.task == "fit"
-    noun = "time" if fitting else "candidate"
+    noun, aim = ("time", "a fit") if fitting else ("candidate", "a prediction")
     span = f"from {times[0]:g} to {times[-1]:g}" if len(times) > 1 else f"at {times[0]:g}"
     study = {"Controls": description.controls, "Effects": description.random_effects, "Groups": description.groups}
     facts = {
@@ -37,7 +37,7 @@ def summarise_description(description: Description) -> str:
         **{label: listed(names, 12) for label, names in study.items() if names},
         "Channels": listed(description.channels, 12),
         "Times": f"{counted(len(times), noun)} {span} {description.time_unit or ''}",
-        "Objective": f"{description.objective or ('a fit' if fitting else 'a prediction')} of {listed(description.of, 12)}",
+        "Objective": f"{description.objective or aim} of {listed(description.of, 12)}",
         "Method": f"{description.method or 'none'}: {description.method_reason}",
         "Memory": f"about {description.memory_mib:,} MiB",
     }

@@ -39,7 +39,7 @@ def best(log_likelihood, start):
 
 
 def assert_agrees(result, log_likelihood, start, expected=None, errors=0.02):
-    """`expected(top)` is the log likelihood's mean over the data that `top` would give, if the errors come from that."""
+    """`expected(top)` is the log likelihood's mean over the data that `top` would give, if errors come from that."""
     top, height = best(log_likelihood, np.array(start, dtype=float))
     found, sds = (np.array(list(own.values())) for own in (result.estimates, result.standard_errors))
     assert result.converged

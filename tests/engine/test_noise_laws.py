@@ -257,10 +257,13 @@ def test_a_populations_weights_are_averaged_over_its_effects(observes, noise, we
     assert np.exp(-setup.scorer(setup.space).merit(design)) == pytest.approx(wanted, rel=1e-3)
 
 
-def test_counts_in_a_population_carry_a_warning():
+def test_counts_in_a_population_are_scored_exactly_or_carry_a_warning():
     problem = DECAY | {"random_effects": {"eta": {"sd": "s"}}, "groups": {"all": {"size": 9}}}
     problem |= {"sensors": {"y": {"observes": "A * exp(eta - k * t)", "noise": {"distribution": "poisson"}}}}
-    assert "typical_weights" in codes(oedengine.evaluate(problem, readings(0, 3)))
+    whole = oedengine.evaluate(problem, readings(0, 3))
+    assert whole.exact.reported
+    assert "typical_weights" not in codes(whole)
+    assert "typical_weights" in codes(oedengine.evaluate(problem, "uniform"))
 
 
 @pytest.mark.parametrize(

@@ -186,6 +186,8 @@ def score_table(result: Scored) -> Table:
             else []
         )
         rows += [["Your design", like(result.comparison.baseline, result)]] if result.comparison else []
+    if (exact := result.exact) and not exact.reported and exact.value is not None:
+        rows.insert(1, ["The same, by the exact likelihood", estimate(exact.value, exact.standard_error)])
     sense = "higher" if objective_class(result.objective).sense > 0 else "lower"
     return Table(f"Score ({sense} is better)", ["Design", objective_name(result)], rows, (0, 1))
 
