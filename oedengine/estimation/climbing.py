@@ -3,11 +3,12 @@
 Far from the top the curvature is the Fisher information. Where that predicts badly, BFGS updates take over.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.estimation.marginal import Quadrature
 from oedengine.estimation.reader import Need
 from oedengine.estimation.surface import Points, Surface
 
@@ -19,8 +20,7 @@ _BLUR, _QUADRATURE_BLUR = 1e-4, 0.3
 _CLOSE = 0.01
 
 
-@dataclass
-class Climbers:
+class Climbers(NamedTuple):
     """Arrays are `[point, ...]`."""
 
     points: Points
@@ -28,18 +28,29 @@ class Climbers:
     updated: Array
     """Whether the curvature has had a BFGS update."""
     converged: Array
+    tilt: Array
+    lift: Array
+    """With `tilt`, a plane that is added to the surface: what a finer quadrature than the climb's was found to add."""
 
     @classmethod
     def at(cls, points: Points) -> "Climbers":
-        return cls(points, points.information.copy(), *np.zeros((2, len(points.at)), dtype=bool))
+        flags = np.zeros((2, len(points.at)), dtype=bool)
+        return cls(points, points.information.copy(), flags[0], flags[1], 0 * points.at, np.zeros(len(points.at)))
 
     def of(self, chosen: Array) -> "Climbers":
-        return Climbers(self.points.of(chosen), self.curvature[chosen], self.updated[chosen], self.converged[chosen])
+        return Climbers(self.points.of(chosen), *(own[chosen] for own in self[1:]))
 
     def put(self, places: Array, others: "Climbers") -> None:
         self.points.put(places, others.points)
-        self.curvature[places], self.updated[places] = others.curvature, others.updated
-        self.converged[places] = others.converged
+        for own, new in zip(self[1:], others[1:], strict=True):
+            own[places] = new
+
+    def correct(self, finer: Points) -> None:
+        """To agree with these, which are the same points under a finer quadrature."""
+        points = self.points
+        self.tilt[:] += (change := finer.gradient - points.gradient)
+        self.lift[:] += finer.log - points.log - np.vecdot(change, points.at)
+        points.log[:], points.gradient[:], points.doubt[:] = finer.log, finer.gradient, finer.doubt
 
 
 def pinned(surface: Surface, points: Points) -> Array:
@@ -108,7 +119,10 @@ def climb(surface: Surface, climbers: Climbers, level: int, tolerance: float) ->
             return
         if len(active):
             old = points.of(active)
-            new = surface.evaluate(old.study, old.at + step, Need.CURVATURE, level, old)
+            new = surface.evaluate(old.study, old.at + step, Need.CURVATURE, Quadrature(level), old)
+            new.log[:] += climbers.lift[active] + np.vecdot(climbers.tilt[active], new.at)
+            new.gradient[:] += climbers.tilt[active]
+            new.doubt[:] = old.doubt
             works, gained = np.isfinite(new.log), new.log - old.log
             by_slopes = np.vecdot(step, old.gradient + new.gradient) / 2
             ratio = np.where((gain < blur) & (gained > -blur), by_slopes, gained) / np.maximum(gain, 1e-300)

@@ -14,7 +14,7 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.estimation.cohorts import Cohort
 from oedengine.estimation.noisy import NoisyReader
-from oedengine.estimation.quadrature import rule
+from oedengine.estimation.quadrature import LEVELS, rule
 from oedengine.estimation.reader import Need, Reader, Terms, with_settings
 from oedengine.model.ode import OdeSolver
 from oedengine.model.prior import quantile, slope
@@ -31,6 +31,26 @@ _NO_VARIANCE = 1e-30
 _BLOCK = 2**16
 
 
+class Quadrature(NamedTuple):
+    level: int = 0
+    accuracy: float = np.inf
+    """Each subject gets finer rules until they change less than this, as `Marginals.doubt` measures it."""
+    search: bool = True
+    """Whether the modes are sought, or taken as they are given."""
+
+
+COARSE = Quadrature()
+
+
+class _Place(NamedTuple):
+    """Where each subject's rule lies, in u; and what turns slopes there into a score."""
+
+    centre: Array
+    width: Array
+    shifts: Array
+    changes: Array
+
+
 class Marginals(NamedTuple):
     """Arrays are `[subject, ...]`. Slopes are in the shared unknowns."""
 
@@ -42,6 +62,8 @@ class Marginals(NamedTuple):
     """`[subject, latent]`"""
     shifts: Array
     """`[subject, latent, unknown]`: how the modes move."""
+    doubt: Array
+    """If rules were refined, by how much the last one changed the log, or the score in units of its sd."""
 
 
 @dataclass(frozen=True)
@@ -178,62 +200,79 @@ class Marginal:
         return u, best
 
     def evaluate(
-        self, cohort: Cohort, subjects: Array, values: Array, need: Need, level: int, near: Array, search: bool = True
+        self, cohort: Cohort, subjects: Array, values: Array, need: Need, near: Array, how: Quadrature = COARSE
     ) -> Marginals:
-        """At `values[unknown, subject]`. The modes are sought from `near[subject, latent]`, or else taken as that."""
+        """At `values[unknown, subject]`. The modes are sought from `near[subject, latent]`."""
         if not self.latents:
-            found = self.reader(cohort.ode).terms(cohort, subjects, values[:, :, None], need)
-            return Marginals(
-                found.log[:, 0],
-                found.score[:, 0],
-                found.information[:, 0],
-                near,
-                np.zeros((len(subjects), 0, self.shared)),
-            )
-        size = max(_BLOCK // len(rule(self.latents, level)[0]), 1)
+            log, score, information = self.reader(cohort.ode).terms(cohort, subjects, values[:, :, None], need)
+            shifts = np.zeros((len(subjects), 0, self.shared))
+            return Marginals(log[:, 0], score[:, 0], information[:, 0], near, shifts, np.zeros(len(subjects)))
         with np.errstate(all="ignore"):
             root, sound, changes = self.spread(cohort, subjects, values, need > Need.VALUE)
             own, cut = _Subjects(cohort, subjects, values, root), self.shared
             u = np.linalg.solve(root, near[..., None])[..., 0]
             u[~(np.abs(u).max(axis=1) < 100)] = 0
-            u, top = self._modes(own, u, _MOST_MODE_STEPS * search)
-            strengths, axes = np.linalg.eigh(top.information[:, cut:, cut:])
-            axes = axes / np.sqrt(np.maximum(strengths, 1))[:, None]
-            left = axes @ axes.mT
-            # The symmetric root turns smoothly with the unknowns, which the eigenvectors themselves do not.
-            width = axes @ (axes * np.sqrt(np.maximum(strengths, 1))[:, None]).mT
+            u, top = self._modes(own, u, _MOST_MODE_STEPS * how.search)
+            width = _power(top.information[:, cut:, cut:], -0.5, 1, np.inf)
+            left = width @ width
             shifts = -left @ top.information[:, cut:, :cut]
-            parts = [
-                self._integrate(own.of(part), u[part], width[part], shifts[part], changes[part], level, need)
-                for part in (slice(first, first + size) for first in range(0, len(subjects), size))
-            ]
-        log, score = map(np.concatenate, zip(*parts, strict=True))
-        log = np.where(sound & np.isfinite(top.log), log - np.log(np.maximum(strengths, 1)).sum(axis=1) / 2, -np.inf)
-        information = top.information[:, :cut, :cut] + top.information[:, :cut, cut:] @ shifts
-        if need > Need.VALUE:
-            seen = changes @ (np.eye(self.latents) - left)[:, None]
-            information += np.einsum("saij,sbji->sab", seen, seen) / 2
-        return Marginals(log, score, information, (root @ u[..., None])[..., 0], root @ shifts)
+            information = top.information[:, :cut, :cut] + top.information[:, :cut, cut:] @ shifts
+            if need > Need.VALUE:
+                seen = changes @ (np.eye(self.latents) - left)[:, None]
+                information += np.einsum("saij,sbji->sab", seen, seen) / 2
+            place = _Place(u.copy(), width, shifts, changes)
+            found, doubt = self._refined(own, place, np.einsum("sii->si", information), need, how)
+        log = np.where(sound & np.isfinite(top.log), found[:, 0], -np.inf)
+        return Marginals(log, found[:, 1:], information, (root @ u[..., None])[..., 0], root @ shifts, doubt)
 
-    def _integrate(
-        self, subjects: _Subjects, modes: Array, width: Array, shifts: Array, changes: Array, level: int, need: Need
+    def _refined(
+        self, subjects: _Subjects, place: _Place, variances: Array, need: Need, how: Quadrature
     ) -> tuple[Array, Array]:
-        """The score is the posterior mean of the score given the latents, which is Fisher's identity."""
+        """`[subject, (log, score...)]`, by ever finer rules for those who need them; and the last change."""
+        active, doubt = np.arange(len(variances)), np.zeros(len(variances))
+        found = np.zeros((len(active), 1 + self.shared * (need > Need.VALUE)))
+        variances = np.maximum(variances, variances.mean(axis=0) / 10 + 1e-300)
+        units = np.sqrt(np.column_stack([np.ones(len(active)), variances]))[:, : found.shape[1]]
+        for level in range(how.level, LEVELS):
+            size, last = max(_BLOCK // len(rule(self.latents, level)[0]), 1), found[active]
+            for part in np.array_split(active, -(-len(active) // size)):
+                found[part] = self._integrate(subjects, place, part, level, need)
+            if level > how.level:
+                doubt[active] = np.nan_to_num(np.abs(found[active] - last) / units[active], posinf=0).max(axis=1)
+                active = active[doubt[active] > how.accuracy]
+            if how.accuracy == np.inf or not len(active):
+                break
+        return found, doubt
+
+    def _integrate(self, subjects: _Subjects, place: _Place, part: Array, level: int, need: Need) -> Array:
+        """It also moves the place to the posterior's moments, where a finer rule follows a long tail better."""
         (points, log_weights), cut = rule(self.latents, level), self.shared
-        u = modes[:, None] + points @ width
-        found = self._at(subjects, u, min(need, Need.SCORE))
+        centre, width, shifts, changes = (own[part] for own in place)
+        u = centre[:, None] + points @ width.mT
+        found = self._at(subjects.of(part), u, min(need, Need.SCORE))
         logs = found.log + log_weights
         top = np.maximum(logs.max(axis=1, keepdims=True), -1e300)
         weights = np.exp(logs - top)
-        total = weights.sum(axis=1)
+        log = top + np.log(total := weights.sum(axis=1, keepdims=True)) + np.linalg.slogdet(width)[1][:, None]
+        weights /= np.maximum(total, 1e-300)
+        offset = weights @ points
+        spread = (points * weights[..., None]).mT @ points - offset[:, None] * offset[:, :, None]
+        place.centre[part] += (width @ offset[..., None])[..., 0]
+        place.width[part] = width @ _power(spread, 0.5, 0.3, 4)
         if need == Need.VALUE:
-            return top[:, 0] + np.log(total), np.zeros((len(u), 0))
-        weights /= np.maximum(total, 1e-300)[:, None]
+            return log
+        # By Fisher's identity the score is the posterior mean of the score given the latents. The slope in u has a
+        # mean of 0, and adding it as the modes move cancels most of the rule's error.
         mean = (weights[:, None] @ found.score)[:, 0]
-        # The slope in u has a mean of 0. Adding it as the modes move cancels most of the rule's error.
         score = mean[:, :cut] + (mean[:, None, cut:] @ shifts)[:, 0]
         excess = (u * weights[..., None]).mT @ u - np.eye(self.latents)
-        return top[:, 0] + np.log(total), score + np.einsum("saij,sij->sa", changes, excess) / 2
+        return np.hstack([log, score + np.einsum("saij,sij->sa", changes, excess) / 2])
+
+
+def _power(matrices: Array, power: float, least: float, most: float) -> Array:
+    """With the eigenvalues kept within limits. It is symmetric, and so turns smoothly, as eigenvectors do not."""
+    strengths, axes = np.linalg.eigh(matrices)
+    return (axes * strengths.clip(least, most)[:, None] ** power) @ axes.mT
 
 
 def _solved(matrices: Array, columns: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.estimation.climbing import Climbers, climb, pinned
+from oedengine.estimation.marginal import Quadrature
 from oedengine.estimation.quadrature import LEVELS
 from oedengine.estimation.reader import Need
 from oedengine.estimation.surface import Points, Surface
@@ -14,12 +15,16 @@ from oedengine.estimation.surface import Points, Surface
 _TRIAL_EFFORT, _MOST_TRIALS, _MOST_STARTS, _FEWEST_STARTS = 2e4, 512, 12, 4
 # Starts climb only to within this many nats of their tops, unless they are cheap. Tops that close count as equal.
 _ROUGH = 0.02
+# Under a quadrature: the most corrections by finer rules, and the least gain that a climb can see.
+_MOST_CORRECTIONS, _FINEST_GAIN = 5, 1e-7
 # Two tops are different ones if they lie this many standard errors apart.
 _APART = 3.0
 # With a unit diagonal, an information matrix shows nothing weaker than this.
 _UNSEEN = 1e-10
 # A positive parameter has vanished if its logarithm has a larger standard error than this, the others being known.
 _VANISHED = 30.0
+# Microseconds, as a surface counts them, that the curvature of a fit to real data may take.
+_CURVATURE_EFFORT = 4e5
 # In standard errors: the step of forward differences of the gradient, and of central ones where those are rough.
 _STEP, _WIDE_STEP, _ASYMMETRY = 0.004, 0.3, 0.1
 
@@ -30,12 +35,14 @@ class Care:
 
     tolerance: float
     quadrature: float
-    """What a finer rule may still gain, or change in each subject's log likelihood on average."""
+    """By how many standard errors a finer rule may still move the estimates."""
+    settled: float
+    """The finer rules are tried again if heeding them gained more than this."""
     effort: float
     """Multiplies what is spent on starts and on draws."""
 
 
-FOR_DATA, FOR_SIMULATIONS = Care(1e-9, 3e-4, 100.0), Care(1e-3, 5e-3, 1.0)
+FOR_DATA, FOR_SIMULATIONS = Care(1e-9, 2e-3, 1e-3, 100.0), Care(2e-3, 0.3, 0.3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -44,10 +51,8 @@ class Tops:
 
     best: Points
     converged: Array
-    levels: Array
-    """Of the quadrature."""
-    resolved: Array
-    """Whether a finer one agreed."""
+    tilt: Array
+    """What the finer quadrature adds to the gradient of the one at level 1."""
     starts: Points
     """Where each start ended, study by study."""
 
@@ -99,25 +104,35 @@ def maximise(surface: Surface, studies: Array, care: Care, generator: np.random.
     # Of equal tops, such as mirror images, the one that the guesses lead to is the one that was meant.
     chosen = np.argmax(logs >= logs.max(axis=1, keepdims=True) - _ROUGH, axis=1)
     best = every.of(np.arange(len(studies)) * starts.shape[1] + chosen)
-    levels, doubtful = np.zeros(len(studies), dtype=int), np.flatnonzero(np.isfinite(best.points.log))
-    if not latents:
+    if latents:
+        best.points.put(
+            np.arange(len(studies)),
+            surface.evaluate(studies, best.points.at, Need.CURVATURE, Quadrature(1), best.points),
+        )
+        _refine(surface, best, care)
+    else:
         climb(surface, best, 0, care.tolerance)
-        doubtful = doubtful[:0]
-    for level in range(1, LEVELS):
+    return Tops(best.points, best.converged, best.tilt, every.points)
+
+
+def _refine(surface: Surface, best: Climbers, care: Care) -> None:
+    """Fine rules are dear, so they only correct a coarse one, on which the climbing is done."""
+    climb(surface, best, 1, _ROUGH)
+    doubtful = np.flatnonzero(np.isfinite(best.points.log))
+    for _ in range(_MOST_CORRECTIONS):
         if not len(doubtful) or surface.runtime.out_of_time:
             break
-        own, last = best.of(doubtful), best.points.of(doubtful)
-        own.points = surface.evaluate(last.study, last.at, Need.CURVATURE, level, last)
-        first = own.points.of(np.arange(len(doubtful)))
-        climb(surface, own, level, max(care.tolerance, 1e-7) if level > 1 else max(care.tolerance, 1e-5))
+        own = best.of(doubtful)
+        finer = surface.evaluate(own.points.study, own.points.at, Need.SCORE, fine(surface, care), own.points)
+        own.correct(finer)
+        climb(surface, own, 1, max(care.tolerance, _FINEST_GAIN))
         best.put(doubtful, own)
-        levels[doubtful] = level
-        if level > 1:
-            gain = np.vecdot(own.points.at - first.at, first.gradient) / 2
-            change = np.abs(first.log - last.log) / surface.subjects
-            doubtful = doubtful[np.maximum(gain, change) > care.quadrature]
-    resolved = ~np.isin(np.arange(len(studies)), doubtful)
-    return Tops(best.points, best.converged, levels, resolved, every.points)
+        doubtful = doubtful[own.points.log - finer.log > care.settled]
+
+
+def fine(surface: Surface, care: Care) -> Quadrature:
+    """The subjects' errors may all point one way, so each must be smaller the more of them there are."""
+    return Quadrature(1, care.quadrature / surface.subjects**0.5)
 
 
 @dataclass(frozen=True)
@@ -145,7 +160,9 @@ def _observed(surface: Surface, points: Points, root: Array, level: int, wide: b
     shrink = 1 / np.maximum(np.abs(steps).max(axis=2, keepdims=True) / 0.2, 1)
     steps = np.concatenate([steps * shrink, -steps * shrink if wide else 0 * steps[:, :1]], axis=1)
     near = points.of(np.repeat(np.arange(count), steps.shape[1]))
-    found = surface.evaluate(near.study, near.at + steps.reshape(-1, size), Need.SCORE, level, near, search=wide)
+    found = surface.evaluate(
+        near.study, near.at + steps.reshape(-1, size), Need.SCORE, Quadrature(level, search=wide), near
+    )
     slopes = np.where(np.isfinite(found.log)[:, None], found.gradient, np.nan).reshape(count, -1, size) @ root
     return (slopes[:, size:] - slopes[:, :size]) / (shrink * (2 * _WIDE_STEP if wide else _STEP))
 
@@ -169,7 +186,16 @@ def spread_of(surface: Surface, tops: Tops, care: Care) -> Spread:
     for wide in (False, True) if surface.marginal.latents and not surface.runtime.out_of_time else ():
         if not len(rough):
             break
-        level = max(int(np.median(tops.levels[rough])) - (care.effort <= 1), 1)
+        level = max(
+            [
+                1,
+                *(
+                    level
+                    for level in range(LEVELS)
+                    if care.effort > 1 and surface.effort(level) * scale.shape[1] < _CURVATURE_EFFORT
+                ),
+            ]
+        )
         found = _observed(surface, points.of(rough), root[rough], level, wide)
         smooth = np.abs(found - found.mT).max(axis=(1, 2)) < _ASYMMETRY * (1 + 4 * wide)
         bends, turns = np.linalg.eigh(np.nan_to_num(found + found.mT) / 2)

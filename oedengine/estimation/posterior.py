@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from oedengine.arrays import Array
+from oedengine.estimation.marginal import Quadrature
 from oedengine.estimation.maximum import Care, Tops
 from oedengine.estimation.quadrature import even_normals
 from oedengine.estimation.reader import Need
@@ -66,9 +67,9 @@ def _flattened(log_weights: Array, enough: float) -> Array:
 
 def sample(surface: Surface, tops: Tops, place: int, care: Care, generator: np.random.Generator) -> Draws:
     """For the study at this place among the tops."""
-    best, guesses, level = tops.best.of(np.array([place])), surface.coordinates.guesses, min(int(tops.levels[place]), 1)
+    best, guesses = tops.best.of(np.array([place])), surface.coordinates.guesses
     size, careful = surface.coordinates.size - guesses, care.effort > 1
-    affordable = care.effort * _ROUND_EFFORT / surface.effort(level)
+    affordable = care.effort * _ROUND_EFFORT / surface.effort(1)
     power = int(np.log2(np.clip(affordable, _FEWEST * (1 + 3 * careful), _MOST * (1 + 31 * careful))))
     proposal = (
         _round_the_tops(tops, int(best.study[0]), guesses) if np.isfinite(best.log[0]) else Proposal.standard(size)
@@ -81,7 +82,8 @@ def sample(surface: Surface, tops: Tops, place: int, care: Care, generator: np.r
         points, log_weights = whole.place(scores, np.zeros(count), components)
         near = best.of(np.zeros(count, dtype=int))
         at = np.hstack([near.at[:, :guesses], points.T])
-        log_weights = log_weights + surface.evaluate(near.study, at, Need.VALUE, level, near).likelihood
+        log_weights = log_weights + surface.evaluate(near.study, at, Need.VALUE, Quadrature(1), near).likelihood
+        log_weights += at @ tops.tilt[place]
         if np.count_nonzero(works := np.isfinite(log_weights)) <= 2 * size:
             break
         draws = Draws(at[works], special.softmax(log_weights[works]))

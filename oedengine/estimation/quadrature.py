@@ -10,7 +10,7 @@ from oedengine.methods.ensemble.rules import shifted_nets
 
 LEVELS = 5
 # Gauss–Hermite nodes on each axis, by dimension and level. Beyond four dimensions their product grows too fast.
-_ON_AN_AXIS = {1: (3, 7, 13, 25, 49), 2: (3, 5, 9, 15, 27), 3: (0, 3, 5, 8, 13), 4: (0, 3, 4, 6, 9)}
+_ON_AN_AXIS = {1: (3, 7, 12, 25, 50), 2: (0, 4, 7, 12, 25), 3: (0, 3, 4, 7, 12), 4: (0, 3, 4, 6, 9)}
 _NEGLIGIBLE = 1e-12
 # The 2q points of the coarsest rule lie √q sds out, which in more dimensions than this is too far.
 _MOST_FOR_AXES = 8

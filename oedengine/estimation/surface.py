@@ -8,7 +8,7 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.estimation.cohorts import Cohort
 from oedengine.estimation.coordinates import Coordinates
-from oedengine.estimation.marginal import Marginal
+from oedengine.estimation.marginal import COARSE, Marginal, Quadrature
 from oedengine.estimation.reader import Need
 
 # Points are taken in blocks whose subjects' matrices hold about this many numbers.
@@ -29,6 +29,8 @@ class Points(NamedTuple):
     modes: Array
     """`[point, subject, latent]`, through all cohorts."""
     shifts: Array
+    doubt: Array
+    """Roughly by how many standard errors the quadrature may move the top."""
 
     def of(self, chosen: Array | slice) -> "Points":
         return Points(*(part[chosen] for part in self))
@@ -50,13 +52,13 @@ class Surface:
         return self.marginal.effort(self.cohorts, level)
 
     def evaluate(
-        self, study: Array, at: Array, need: Need, level: int = 0, near: Points | None = None, search: bool = True
+        self, study: Array, at: Array, need: Need, how: Quadrature = COARSE, near: Points | None = None
     ) -> Points:
-        """`near` are points, one for each, whose modes help to find these. Without `search` they are just moved."""
+        """`near` are points, one for each, whose modes are moved here to find these."""
         size = max(_BLOCK // (self.subjects * (self.marginal.shared + self.marginal.latents) ** 2), 1)
         if len(at) > size:
             parts = [
-                self.evaluate(study[part], at[part], need, level, near and near.of(part), search)
+                self.evaluate(study[part], at[part], need, how, near and near.of(part))
                 for part in (slice(first, first + size) for first in range(0, len(at), size))
             ]
             return Points(*map(np.concatenate, zip(*parts, strict=True)))
@@ -66,15 +68,17 @@ class Surface:
         if near:
             modes += near.modes + (near.shifts @ (at - near.at)[:, None, :, None])[..., 0]
         shifts, likelihood, first = np.zeros((*modes.shape, coordinates.size)), np.zeros(count), 0
+        doubt = np.zeros(count)
         log, gradient, diagonal = coordinates.log_prior(at)
         information = diagonal[:, :, None] * np.eye(coordinates.size)
         for cohort in self.cohorts:
             members = len(cohort.members)
             own, subjects = slice(first, first + members), (study[:, None] * members + np.arange(members)).ravel()
             start = modes[:, own].reshape(len(subjects), modes.shape[2])
-            found = self.marginal.evaluate(cohort, subjects, np.repeat(values, members, 1), need, level, start, search)
+            found = self.marginal.evaluate(cohort, subjects, np.repeat(values, members, 1), need, start, how)
             each = [part.reshape(count, members, *part.shape[1:]) for part in found]
             likelihood += each[0] @ cohort.sizes
+            doubt += each[5].sum(axis=1) / self.subjects**0.5
             if need > Need.VALUE:
                 gradient += ((cohort.sizes @ each[1])[:, None] @ slopes)[:, 0]
             if need > Need.SCORE:
@@ -82,4 +86,6 @@ class Surface:
             modes[:, own], shifts[:, own], first = each[3], each[4] @ slopes[:, None], own.stop
         usable = np.isfinite(likelihood + gradient.sum(axis=1) + information.sum(axis=(1, 2)))
         likelihood[~usable], gradient[~usable], information[~usable] = -np.inf, 0, 0
-        return Points(study.copy(), at.copy(), log + likelihood, likelihood, gradient, information, modes, shifts)
+        return Points(
+            study.copy(), at.copy(), log + likelihood, likelihood, gradient, information, modes, shifts, doubt
+        )

@@ -19,6 +19,7 @@ from oedengine.solving.precision import strong_pairs
 _RIVAL = 2.0
 # Residuals are doubted if the model would give such ones this seldom.
 _SELDOM = 1e-3
+_ROUGH_INTEGRAL = 0.3  # In standard errors.
 _FAR_IN_THE_PRIOR = 4.0
 _NAMED = 6
 
@@ -61,7 +62,7 @@ def about_the_search(surface: Surface, tops: Tops, draws: Draws | None) -> Itera
             "where the model ceases to hold, as at a correlation of 1. Fix or bound some parameters, and fit again."
         )
         yield Notice(code="not_converged", message=message)
-    if not tops.resolved[0] and not reason:
+    if tops.best.doubt[0] > _ROUGH_INTEGRAL:
         message = (
             "The integral over the random effects still changed at the finest rule, so the estimates may be off by a "
             "fraction of their errors. Very many effects do this, and so do very large variances."

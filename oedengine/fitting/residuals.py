@@ -9,7 +9,7 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
 from oedengine.estimation.cohorts import Cohort, Series, Subject
-from oedengine.estimation.maximum import Tops
+from oedengine.estimation.maximum import FOR_DATA, Tops, fine
 from oedengine.estimation.reader import Need, Shown, span_of, with_settings
 from oedengine.estimation.surface import Surface
 from oedengine.likelihoods.base import Span
@@ -97,7 +97,7 @@ def fitted_runs(
     for cohort in surface.cohorts:
         places = np.arange(len(cohort.members))
         columns, near = np.repeat(values[:, None], len(places), axis=1), tops.best.modes[0, first + places]
-        own = marginal.evaluate(cohort, places, columns, Need.VALUE, int(tops.levels[0]), near)
+        own = marginal.evaluate(cohort, places, columns, Need.VALUE, near, fine(surface, FOR_DATA))
         total, first = total + float(own.log @ cohort.sizes), first + len(places)
         sources = marginal.sources(columns, np.stack([own.modes, 0 * own.modes], axis=1))
         with np.errstate(all="ignore"):

@@ -175,6 +175,20 @@ class Continuous(Family):
             return np.where(beyond, self._log_cdf(t, np.where(np.isinf(span.low), z, -z)), found)
         return found
 
+    def scores(self, t: Array, g: Array, span: Span, names: list[str]) -> Array:
+        """A plain value has them in closed form."""
+        if (span.low != span.high).any() or not set(names) <= {"g", "scale"}:
+            return super().scores(t, g, span, names)
+        z = self._errors(t, g, span.low)
+        pull = self._pull(t, z)
+        by_scale = z * pull - 1
+        by_signal = pull / self.unit(t, g) + by_scale * self._log_scale_slope(t, g)
+        return np.array([by_signal if name == "g" else by_scale for name in names])
+
+    def _log_scale_slope(self, t: Array, g: Array) -> Array | float:
+        """In the signal."""
+        return 0.0
+
     def _log_stretch(self, g: Array, value: Array) -> Array | float:
         """The log of the slope of `placed` at the value, over that at the signal."""
         return 0.0

@@ -45,6 +45,9 @@ class Gaussian(Bell):
     def scale(self, t: Array, g: Array) -> Array:
         return np.maximum(self._plain.sd(t, g), _TINY) * self.entry("scale", t)
 
+    def _log_scale_slope(self, t: Array, g: Array) -> Array:
+        return self._plain.log_sd_slope(t, g)
+
     def curvature(self, t: Array, g: Array, span: Span | None, names: list[str]) -> Array:
         """Relative noise makes the signal move the scale too."""
         both = ["g", "scale"]

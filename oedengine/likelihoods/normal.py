@@ -64,7 +64,12 @@ class Normal(Likelihood):
 
     def sd(self, t: Array, g: Array) -> Array:
         fixed, relative = self._coefficients(t)
-        return np.hypot(fixed, relative * g) if self.departure else fixed
+        if not self.departure:
+            return fixed
+        # hypot is several times slower, and is needed only where a square would overflow or vanish.
+        with np.errstate(over="ignore", under="ignore"):
+            sd = np.sqrt(np.square(fixed) + np.square(relative * g))
+        return sd if not sd.size or 1e-150 < sd.min() <= sd.max() < np.inf else np.hypot(fixed, relative * g)
 
     def whiten(self, t: Array, g: Array) -> Array:
         fixed, relative = self._coefficients(t)

@@ -9,9 +9,9 @@ import numpy as np
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.estimation.cohorts import cohorts_of, past_subjects
-from oedengine.estimation.marginal import Marginal
+from oedengine.estimation.marginal import COARSE, Marginal, Quadrature
 from oedengine.estimation.noisy import nonlinearity
-from oedengine.estimation.quadrature import LEVELS, even_normals
+from oedengine.estimation.quadrature import even_normals
 from oedengine.estimation.reader import Need
 from oedengine.estimation.simulation import simulate
 from oedengine.methods.sampled import generator_for
@@ -29,8 +29,8 @@ TOO_MUCH = 1.25
 _DRAWS = 16  # Of the priors, for the difference from the first order.
 # A block holds so many independent replicas, each of about so many subjects: at a first glance, and after it.
 _REPLICAS, _GLANCE, _CLOSE = 4, 64, 256
-# A level of quadrature serves if the next changes the scores by less than this share of their variance.
-_QUADRATURE = 2e-3
+# A score that is off by a tenth of its sd adds a hundredth to the information.
+_FINE = Quadrature(1, 0.1)
 _MOST_FAILING = 0.05
 
 
@@ -87,57 +87,27 @@ class _Simulation:
         """Of one block."""
         return 4 * self.size(each) / len(self._design) * self._marginal.effort(self._cohorts, level)
 
-    def scores(self, block: int, each: int, levels: list[int]) -> Array:
-        """`[level, replica, draw, subject, protocol, unknown]`, in the units of the Fisher matrices."""
-        population, marginal = self._population, self._marginal
+    def matrices(self, block: int, each: int, how: Quadrature) -> Array:
+        """`[replica, draw, unknown, unknown]` of the whole design."""
+        population, marginal, count = self._population, self._marginal, self._marginal.shared
         generator = generator_for(population.study.problem.solver.seed, Stream.EXACT, block)
         values, scales = population.unknowns.at(population.posterior.moved(self._z))
-        shape = (_REPLICAS, values.shape[1], each)
-        values = np.broadcast_to(values[: marginal.shared, None, :, None], (marginal.shared, *shape))
-        values, found = (
-            values.reshape(marginal.shared, -1),
-            np.zeros((len(levels), *shape, len(self._design), marginal.shared)),
-        )
+        shape, sizes = (_REPLICAS, values.shape[1], each), sizes_of(self._design)
+        values = np.broadcast_to(values[:count, None, :, None], (count, *shape)).reshape(count, -1)
+        total = np.zeros((*shape[:2], count, count))
         for cohort in self._cohorts:
             members = len(cohort.members)
             even = even_normals(generator, marginal.latents, each, math.prod(shape[:2]) * members)
             normals = even.reshape(-1, members, each, marginal.latents).swapaxes(1, 2).reshape(-1, marginal.latents)
             drawn, works, near = simulate(marginal, cohort, self._subjects, values, generator, normals)
-            for place, level in enumerate(levels):
-                own = marginal.evaluate(
-                    drawn, np.arange(len(near)), np.repeat(values, members, 1), Need.SCORE, level, near
-                )
-                works, near = works & np.isfinite(own.log), own.modes
-                found[place][..., cohort.members, :] = np.where(works[:, None], own.score, 0).reshape(
-                    *shape, members, -1
-                )
+            own = marginal.evaluate(drawn, np.arange(len(near)), np.repeat(values, members, 1), Need.SCORE, near, how)
+            works &= np.isfinite(own.log)
+            rows = np.where(works[:, None], own.score, 0).reshape(*shape, members, count)
+            rows = rows * np.sqrt(sizes[cohort.members] / each)[:, None] * scales.T[:, None, None]
+            rows = rows.reshape(*shape[:2], -1, count)
+            total += rows.mT @ rows
             self.failing = max(self.failing, 1 - float(works.mean()))
-        return found * scales.T[:, None, None]
-
-    def matrices(self, scores: Array) -> Array:
-        """`[replica, draw, unknown, unknown]` of the whole design, from one level's scores."""
-        rows = scores * np.sqrt(sizes_of(self._design) / scores.shape[2])[:, None]
-        rows = rows.reshape(*scores.shape[:2], -1, scores.shape[-1])
-        return rows.mT @ rows
-
-    def level(self, care: _Care) -> int:
-        """The coarsest that the next one agrees with, within a share of the effort."""
-        each = self.each(_GLANCE // 2)
-        for level in range(LEVELS - 1):
-            if self.effort(each, level + 1) > care.effort / 8:
-                return level
-            coarse, fine = self.scores(0, each, [level, level + 1]).reshape(2, -1, self._marginal.shared)
-            # Strongly correlated scores need their small differences right too.
-            errors = np.linalg.lstsq(fine, coarse - fine, rcond=1e-6)[0]
-            if (
-                max(
-                    np.abs(errors.diagonal()).max() / 3,
-                    (np.square(coarse - fine).sum(0) / np.maximum(np.square(fine).sum(0), 1e-300)).max(),
-                )
-                < _QUADRATURE
-            ):
-                return level
-        return LEVELS - 1
+        return total
 
     @cached_property
     def _first_order(self) -> tuple[float, Array]:
@@ -174,15 +144,15 @@ def _simulated(
     if care is _CHECKING:
         if simulation.effort(each := simulation.each(_GLANCE), 0) > care.effort / 8:
             return None
-        found = simulation.judged(simulation.matrices(simulation.scores(1, each, [0])[0]), first)
+        found = simulation.judged(simulation.matrices(1, each, COARSE), first)
         with np.errstate(invalid="ignore"):
             if not (found.covariance.diagonal() * np.exp(2 * found.sd_errors) > TOO_MUCH**2 * first.after).any():
                 return found, simulation.size(each)
-    level, each, blocks = simulation.level(care), simulation.each(_CLOSE), list[Array]()
-    most = max(int(care.effort / simulation.effort(each, level)), 2)
+    each, blocks = simulation.each(_CLOSE), list[Array]()
+    most = max(int(care.effort / simulation.effort(each, 2)), 2)
     while True:
         numbers = range(2 + len(blocks), 2 + min(max(2 * len(blocks), 2), len(blocks) + 16, most // 2 * 2))
-        blocks += runtime.map(lambda block: simulation.matrices(simulation.scores(block, each, [level])[0]), numbers)
+        blocks += runtime.map(lambda block: simulation.matrices(block, each, _FINE), numbers)
         found = simulation.judged(np.concatenate(blocks), first)
         # With few replicas the error is itself too uncertain to stop on.
         close = found.error <= wanted if wanted else found.sd_errors.max() <= care.error
