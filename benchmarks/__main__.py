@@ -20,6 +20,7 @@ BENCHMARKS = {
     "compartment": "cvxpy",
     "greedy": None,
     "studies": None,
+    "fitting": None,
     "published": None,
     "growth": None,
     "sampling": None,

@@ -24,7 +24,7 @@ _UNSEEN = 1e-10
 # A positive parameter has vanished if its logarithm has a larger standard error than this, the others being known.
 _VANISHED = 30.0
 # Microseconds, as a surface counts them, that the curvature of a fit to real data may take.
-_CURVATURE_EFFORT = 4e5
+_CURVATURE_EFFORT = 8e4
 # In standard errors: the step of forward differences of the gradient, and of central ones where those are rough.
 _STEP, _WIDE_STEP, _ASYMMETRY = 0.004, 0.3, 0.1
 
@@ -42,7 +42,7 @@ class Care:
     """Multiplies what is spent on starts and on draws."""
 
 
-FOR_DATA, FOR_SIMULATIONS = Care(1e-9, 2e-3, 1e-3, 100.0), Care(2e-3, 0.3, 0.3, 1.0)
+FOR_DATA, FOR_SIMULATIONS = Care(1e-9, 0.06, 0.1, 100.0), Care(2e-3, 0.3, 0.3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,8 @@ def _refine(surface: Surface, best: Climbers, care: Care) -> None:
 
 def fine(surface: Surface, care: Care) -> Quadrature:
     """The subjects' errors may all point one way, so each must be smaller the more of them there are."""
-    return Quadrature(1, care.quadrature / surface.subjects**0.5)
+    cheap = care.effort > 1 and surface.effort(LEVELS - 1) < _CURVATURE_EFFORT
+    return Quadrature(1, care.quadrature / surface.subjects**0.5 / (30 if cheap else 1))
 
 
 @dataclass(frozen=True)
@@ -186,16 +187,8 @@ def spread_of(surface: Surface, tops: Tops, care: Care) -> Spread:
     for wide in (False, True) if surface.marginal.latents and not surface.runtime.out_of_time else ():
         if not len(rough):
             break
-        level = max(
-            [
-                1,
-                *(
-                    level
-                    for level in range(LEVELS)
-                    if care.effort > 1 and surface.effort(level) * scale.shape[1] < _CURVATURE_EFFORT
-                ),
-            ]
-        )
+        affordable = (level for level in range(LEVELS) if surface.effort(level) * scale.shape[1] < _CURVATURE_EFFORT)
+        level = max([1, *affordable]) if care.effort > 1 else int(wide)
         found = _observed(surface, points.of(rough), root[rough], level, wide)
         smooth = np.abs(found - found.mT).max(axis=(1, 2)) < _ASYMMETRY * (1 + 4 * wide)
         bends, turns = np.linalg.eigh(np.nan_to_num(found + found.mT) / 2)

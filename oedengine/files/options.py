@@ -1,10 +1,11 @@
 """What a table cannot say for itself."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from oedengine.files.dates import Start, StartLike
+from oedengine.files.dosing import Dosing
 from oedengine.problem.sections import NoTime
 from oedengine.problem.shapes import entry
 
@@ -20,6 +21,7 @@ class TableOptions:
     groups: Collection[str] = ()
     timeless: bool = False
     """Whether the problem has no time, so that a table needs no column for it."""
+    dosing: Dosing = field(default_factory=Dosing)
 
     @classmethod
     def of(cls, problem: Any, start: StartLike | None = None) -> Self:
@@ -39,4 +41,5 @@ class TableOptions:
             names("controls"),
             names("groups"),
             bool(names("controls")) and (time is None or isinstance(time, NoTime)),
+            Dosing.of(problem),
         )

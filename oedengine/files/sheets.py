@@ -87,7 +87,8 @@ class Table:
         return fault(self.name, row[0] if row else self.header_line, message)
 
     def note(self, code: str, message: str) -> None:
-        self.notices.append(Notice(code=code, message=f"{fault(self.name, None, message)}."))
+        if (notice := Notice(code=code, message=f"{fault(self.name, None, message)}.")) not in self.notices:
+            self.notices.append(notice)
 
     def passed_over(self, column: Column, reason: str) -> None:
         self.note("passed_over", f"the column {self.name_of(column)} is passed over, as {reason}")
@@ -105,7 +106,7 @@ def find_table(content: bytes, name: str, options: TableOptions) -> Table:
         raise fault(name, None, "this workbook is in the old .xls format or has a password; save it as .xlsx or CSV")
     if content.startswith(b"PK\x03\x04"):
         return _in_workbook(content, name, options)
-    text = decode_text(content, name)
+    text = _with_commas(decode_text(content, name))
     if not text.strip():
         raise fault(name, None, "the file is empty")
     if re.fullmatch(r"(?:[ \n]*+[-−0-9.eE+]++ *+(?:\n|\Z))++[ \n]*+", text):
@@ -116,6 +117,12 @@ def find_table(content: bytes, name: str, options: TableOptions) -> Table:
     if not scores[separator]:
         raise _no_header(name, text[: len(text) - len(text.lstrip())].count("\n") + 1)
     return _table(name, _timed(_split(text, separator, name), options), separator, options)
+
+
+def _with_commas(text: str) -> str:
+    """NONMEM also parts its columns by spaces."""
+    header = re.search(r"(?im)^[ #]*(?=.*\bID\b)(?=.*\bTIME\b)(?=.*\b(AMT|EVID|MDV)\b)[\w #]+$", text[:10_000])
+    return re.sub(r"(?<=[^\s#]) +(?=\S)", ",", text) if header else text
 
 
 def _timed(found: Iterable[Row], options: TableOptions) -> list[Row]:

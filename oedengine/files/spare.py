@@ -18,7 +18,7 @@ _BY_HEADER = {
     "person": "it says who did the work",
 }
 _UNREADABLE = {
-    "dosing": "belongs to a NONMEM data set, which cannot be read; give the doses as the problem's inputs",
+    "dosing": "belongs to a NONMEM data set, which is read as earlier runs: give it with --earlier",
     "limit": "marks readings beyond a limit, so write <0.2 or BLQ in their own cells, and remove this column",
 }
 

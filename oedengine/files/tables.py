@@ -7,6 +7,7 @@ from typing import Any
 from oedengine.errors import quote
 from oedengine.files.cells import is_limit, is_missing, is_number, unguard
 from oedengine.files.columns import Column
+from oedengine.files.nonmem import is_nonmem, runs_in
 from oedengine.files.options import TableOptions
 from oedengine.files.protocol_tables import ROLES, protocols_in, with_protocol_columns
 from oedengine.files.sheets import Row, Table, find_table
@@ -49,7 +50,9 @@ def _counted(table: Table) -> list[dict[str, Any]]:
 
 def earlier_from_table(content: bytes, name: str, options: TableOptions) -> tuple[list[dict[str, Any]], list[Notice]]:
     """A protocol for each subject or run, with readings as for data; or without values, as for a schedule."""
-    table = with_protocol_columns(find_table(content, name, options), of_subjects=True)
+    if is_nonmem(table := find_table(content, name, options)):
+        return runs_in(table), table.notices
+    table = with_protocol_columns(table, of_subjects=True)
     if any(table.having(role) for role in ("value", "entry", "reading")):
         return protocols_in(_with_data_columns(table, ROLES), _data), table.notices
     table = with_time_columns(_with_sites(table))
