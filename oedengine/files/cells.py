@@ -26,6 +26,8 @@ _START, _SIGN = r"(^|[,;\t\n\r])", r"""(?=[\s"]*[=+\-@'＝＋－＠]|[\t\r])"""
 _FORMULA, _GUARDED = re.compile(_START + _SIGN), re.compile(f"{_START}'{_SIGN}")
 
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# Leading zeros, as in 01/07, or a bottom of four digits that looks like a year, belong to a date.
+_FRACTION = re.compile(r"([-+]?[1-9][0-9]{0,14}) ?/ ?(?!(?:19|20)[0-9]{2}(?<!2000)$)([1-9][0-9]{0,14})")
 _CLOCK = re.compile(r"(-?)([0-9]{1,9}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]+)?))?")
 
 
@@ -94,7 +96,7 @@ def _read(text: str, decimal: str) -> float | None:
 def is_number(cell: Any) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, int | float) and not isinstance(cell, bool)
-    return any(_read(normal(cell), mark) is not None for mark in ".,")
+    return bool(_FRACTION.fullmatch(normal(cell))) or any(_read(normal(cell), mark) is not None for mark in ".,")
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,8 @@ class Numbers:
         return {"above" if _ABOVE.fullmatch(text) else "below": self.number(bound[1]) if bound else "limit"}
 
     def _text(self, text: str) -> float | None:
+        if fraction := _FRACTION.fullmatch(text):
+            return float(fraction[1]) / float(fraction[2])
         if not _EITHER.fullmatch(text):
             return point if (point := _read(text, ".")) is not None else _read(text, ",")
         small, large = text.replace(",", "."), text[:-4] + text[-3:]

@@ -165,3 +165,11 @@ def test_guarded_text_is_no_formula_under_any_separator_and_reads_back(name):
         cells = [cell for row in csv.reader(io.StringIO(text.getvalue()), delimiter=separator) for cell in row]
         assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in cells)
     assert unguard(guard(name)) == name
+
+
+def test_a_fraction_is_a_number_but_a_date_is_not(saved):
+    assert [own["time"] for own in read_schedule(saved("time,count\n-3 / 2,1\n1/7,2\n"))["readings"]] == [-1.5, 1 / 7]
+    assert [own["value"] for own in read_data(saved("time,value\n1,1/8\n2,1/2000\n"))] == [0.125, 0.0005]
+    for cell in ("01/07", "3/2026", "1/0"):
+        with pytest.raises(ProblemError):
+            read_schedule(saved(f"time,count\n{cell},2\n"))
