@@ -142,7 +142,10 @@ def _of_weights(schedule: Weights, feasible: FeasibleSet, path: str) -> Design:
     times = times if schedule.times is None else np.array(schedule.times)
     if len(schedule.weights) != len(rows) or any(len(row) != len(times) for row in schedule.weights):
         given = f"{len(schedule.weights)} × {len(schedule.weights[0])}"
-        raise ProblemError.at(f"{path}.weights", f"must be {len(rows)} × {len(times)} (channels × times), not {given}")
+        message = f"must be {len(rows)} × {len(times)} (channels × times), not {given}"
+        if schedule.times is None and len(schedule.weights[0]) > len(times):
+            message += '; a search may add times to the grid, so pass its whole schedule, or its "times" beside these'
+        raise ProblemError.at(f"{path}.weights", message)
     given_weights = np.array(schedule.weights)
     if not given_weights.any():
         raise ProblemError.at(f"{path}.weights", "are all 0, so they cannot be scaled to the budget")
@@ -151,6 +154,10 @@ def _of_weights(schedule: Weights, feasible: FeasibleSet, path: str) -> Design:
         for time in times[used]:
             _checked_time(study, time, f"{path}.times")
     merged = merge_times(candidates.times, np.clip(times[used], study.now, system.end), system.slack)
+    on_candidates = len(merged) == len(candidates.times)
+    if not system.runs and len(times) >= len(candidates.times):
+        # A search's own schedule keeps its times without weight, so that it is scored in the same steps as it was.
+        merged = merge_times(merged, times[(times >= study.now) & (times <= system.end)], system.slack)
     weights = np.zeros((len(candidates.costs), len(merged)))
     np.add.at(weights, np.ix_(np.array(rows), nearest(merged, times[used])), given_weights[:, used])
     total = weights.sum()
@@ -159,8 +166,8 @@ def _of_weights(schedule: Weights, feasible: FeasibleSet, path: str) -> Design:
     design.notices.extend(_outside_windows(system, design))
     if (
         not design.notices
-        and len(merged) == len(candidates.times)
-        and np.abs(feasible.adopt(weights) - weights).sum() > 1e-6
+        and on_candidates
+        and np.abs(feasible.adopt(own := weights[:, nearest(merged, candidates.times)]) - own).sum() > 1e-6
     ):
         message = (
             "These weights break the sensors' limits or leave out required readings. They are scored as they stand."

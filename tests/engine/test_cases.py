@@ -112,5 +112,5 @@ def test_the_stiff_network_optimises_with_defaults():
 @pytest.mark.parametrize("name", ["logistic", "brownian-2d", "compartment"])
 def test_a_result_passed_back_scores_the_same(name):
     result = solved(name)
-    assert oedengine.evaluate(example(name), result.schedule).value == pytest.approx(result.value, rel=1e-12)
+    assert oedengine.evaluate(example(name), result.schedule).value == result.value
     assert oedengine.evaluate(example(name), result.plan.model_dump()).value == result.plan.value
