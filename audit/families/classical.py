@@ -34,6 +34,8 @@ NEAR_ERROR = 0.02
 CHEAP = 0.97
 # The shares of that error at which robustness is measured.
 SHARES = (-1, -0.5, 0.5, 1)
+# Robustness is defined with this share of the budget spread over the grid, so that it is continuous in the guess.
+TRACE = 1e-6
 # A window promises a loss below 1% of the budget. Its ends are found only so exactly.
 WINDOW_EFFICIENCY = 0.988
 # Beyond this condition number, central differences no longer give four digits.
@@ -239,11 +241,18 @@ def _judge_robustness(
 
     def efficiency(truth: Study) -> float:
         rows = truth.rows([*filter(is_open, truth.clear_times(grid, NEAR_ERROR))])
-        return truth.criterion().efficiency(truth.value(times), best_weights(truth.criterion(), rows))
+        even = truth.rows([*filter(is_open, np.linspace(0, truth.model.end, 121))])
+        value = truth.criterion().value(np.vstack([truth.rows(times), even * np.sqrt(TRACE * len(times) / len(even))]))
+        return truth.criterion().efficiency(value, best_weights(truth.criterion(), rows))
 
     at_guess = efficiency(study)
     for name in study.guesses:
-        kept = min(1.0, *(efficiency(study.out_by(name, 0.999 * GUESS_ERROR * share)) / at_guess for share in SHARES))
+        # On a wave, the plan's own value may be worst at a smaller error.
+        worst = max(
+            np.linspace(-1, 1, 21), key=lambda share: study.out_by(name, 0.999 * GUESS_ERROR * share).value(times)
+        )
+        errors = 0.999 * GUESS_ERROR * np.unique([*SHARES, worst])
+        kept = min(1.0, *(efficiency(study.out_by(name, error)) / at_guess for error in errors))
         trial.near(f"the robustness to {name}", result.robustness.get(name), Truth(kept), ROBUSTNESS_ERROR)
         if kept < FRAGILE + ROBUSTNESS_ERROR:
             trial.deserved.add("fragile")

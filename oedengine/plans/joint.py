@@ -1,12 +1,14 @@
 """Moving all of a plan's times at once, by a quasi-Newton method on the slope of the gain in time."""
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 
 from oedengine.arrays import Array, merge_times, nearest
 from oedengine.designs.candidates import tidied
+from oedengine.designs.design import Design
 from oedengine.methods.base import EstimateOptions, Method
 from oedengine.plans.rules import Rules, Taken
 
@@ -24,6 +26,8 @@ _WORST = 1e6
 _NEIGHBOURS = 2.5
 # The last of these leaves the times exact enough for the value to be bounded without any trace.
 _TRACES = 10.0 ** -np.arange(2, 19, 2)
+# In steps: how far readings are slid in search of a span that bounds the value; and how many times are tried so.
+_SLIDES, _MOST_SLID = 4.0 ** np.arange(6), 6
 
 
 def _required(rules: Rules, reading: Taken) -> bool:
@@ -46,11 +50,11 @@ def split(rules: Rules, readings: list[Taken]) -> list[Taken]:
     return parted
 
 
-def singular(method: Method, rules: Rules, readings: list[Taken], effort: int) -> list[Taken] | None:
+def singular(method: Method, rules: Rules, readings: list[Taken], effort: int) -> Iterator[list[Taken]]:
     """Gather neighbours, if that leaves fewer times than guesses, and solve for times that still bound the value.
 
     Such times are isolated, or lie on a curve. A trace of readings at all times makes the value finite beside them,
-    and its minimum moves onto them as the trace vanishes.
+    and its minimum moves onto them as the trace vanishes. Or they fill a span, where a slope has faded away.
     """
     system, groups = rules.study.system, list[list[Taken]]()
     for reading in sorted(readings):
@@ -63,14 +67,44 @@ def singular(method: Method, rules: Rules, readings: list[Taken], effort: int) -
             groups.append([reading])
     rows = sum(system.sensors.channels[group[0][0]].sensor.width for group in groups)
     if not len(rules.study.objective.names) <= rows < system.prior.flat.sum():
-        return None
+        return
     gathered = []
     for group in groups:
         _, times, counts = np.array(group).T
         gathered.append((group[0][0], float(np.clip(times @ counts / counts.sum(), *times[[0, -1]])), counts.sum()))
+    yield from _faded(method, rules, gathered)
     for trace in _TRACES:
         gathered = descend(method, rules, gathered, effort, trace)
-    return gathered
+    yield gathered
+
+
+def _faded(method: Method, rules: Rules, readings: list[Taken]) -> Iterator[list[Taken]]:
+    """The readings with one, or all, slid just as far as bounds the value. On a plateau no descent finds that edge."""
+    study, ranges = rules.study, [rules.range_of(*own[:2]) for own in readings]
+    free = [place for place, own in enumerate(readings) if own[0] not in rules.devices and not _required(rules, own)]
+    free = [place for place in free if not rules.gaps[readings[place][0]]]
+
+    def slid(places: list[int], steps: float) -> list[Taken]:
+        times = np.array([time for _, time, _ in readings])
+        for place in places:
+            times[place] = np.clip(times[place] + steps * rules.step_near(times[place]), *ranges[place])
+        times[places] = tidied(study, times[places])
+        return [(channel, time, count) for (channel, _, count), time in zip(readings, times.tolist(), strict=True)]
+
+    def bounded(plan: list[Taken]) -> bool:
+        design = Design.of_readings(rules.candidates, plan)
+        return math.isfinite(method.at(design.times).estimate(design.counts, EstimateOptions(gain=False)).value)
+
+    if bounded(readings):
+        yield readings
+        return
+    for places in [*([place] for place in free), *[free] * (len(free) > 1)] if len(free) <= _MOST_SLID else ():
+        for sign in (1, -1):
+            far = next((steps for steps in sign * _SLIDES if bounded(slid(places, steps))), None)
+            if far is not None and not study.runtime.out_of_time:
+                near = next(steps for steps in far * np.linspace(1 / 4, 1, 13) if bounded(slid(places, steps)))
+                # A little beyond the edge, the plan stays bounded when its times are rounded.
+                yield slid(places, near + far / 16)
 
 
 def descend(method: Method, rules: Rules, readings: list[Taken], effort: int, trace: float = 0.0) -> list[Taken]:

@@ -16,7 +16,7 @@ from oedengine.plans import basins, joint, moves
 from oedengine.plans.lattice import Lattice, Placement, added
 from oedengine.plans.limits import limit_notices
 from oedengine.plans.moves import PlanScorer
-from oedengine.plans.rounding import round_schedule
+from oedengine.plans.rounding import on_bursts, round_schedule
 from oedengine.plans.rules import Rules, Taken
 from oedengine.plans.windows import WindowFinder
 from oedengine.results import Notice
@@ -171,13 +171,26 @@ class Planner:
 
     def _moved_together(self, best: Draft, counts: Array) -> Draft:
         """Readings that only help together, as in a nearly singular plan, cannot be moved one at a time."""
-        if self.rules.study.runtime.out_of_time or self._near_bound(best, counts):
+        if self.rules.study.runtime.out_of_time:
+            return best
+        if math.isfinite(best.merit) and 1 < len(best.readings) < self.rules.study.system.prior.flat.sum():
+            # It is singular already, so neighbours that only stand for one time lose nothing by becoming it.
+            for fewer in joint.singular(self.method, self.rules, best.readings, self._effort):
+                best = self._better(best, fewer, -_WORTHWHILE) if len(fewer) < len(best.readings) else best
+        if self._near_bound(best, counts):
             return best
         rounded = self.scorer.lattice.readings(self._start(0, counts))
         for readings in (best.readings, joint.split(self.rules, rounded)):
             best = self._better(best, joint.descend(self.method, self.rules, readings, self._effort), _WORTHWHILE)
-        singular = joint.singular(self.method, self.rules, rounded, self._effort)
-        return self._better(best, singular, _WORTH_SINGULAR) if singular else best
+        if not self.rules.study.system.prior.flat.any():
+            return best
+        regular, lattice = best, self.scorer.lattice
+        for readings in (rounded, lattice.readings(on_bursts(lattice, counts))):
+            for singular in joint.singular(self.method, self.rules, readings, self._effort) if readings else ():
+                best = self._better(best, singular, _WORTH_SINGULAR if best is regular else _WORTHWHILE)
+            if self._near_bound(best, counts):
+                break
+        return best
 
     def _better(self, best: Draft, readings: list[Taken], margin: float) -> Draft:
         scorer = self._scorer_on(self.rules.around(readings, NOTHING))

@@ -3,7 +3,10 @@
 import numpy as np
 
 from oedengine.arrays import Array, nearest
-from oedengine.plans.lattice import Lattice, Placement
+from oedengine.plans.lattice import Lattice, Placement, Slot, added
+
+# A time with less than this share of the largest count belongs to no burst.
+_TRACE = 1e-3
 
 
 def _apportion(lattice: Lattice, wanted: Array, most: Array) -> Array:
@@ -76,3 +79,20 @@ def _replicated(times: Array, targets: Array, gap: float) -> list[int]:
         if times[chosen[position]] - times[chosen[position - 1]] < gap:
             chosen[position] = chosen[position - 1]
     return chosen
+
+
+def on_bursts(lattice: Lattice, counts: Array) -> Placement:
+    """Readings at the schedule's bursts alone, with at least one at each, as a singular plan needs them."""
+    bursts: dict[Slot, float] = {}
+    times = nearest(lattice.times, lattice.rules.candidates.times)
+    for channel, row in enumerate(counts):
+        (used,) = np.nonzero(row > _TRACE * counts.max())
+        for run in np.split(used, 1 + np.flatnonzero(np.diff(used) > 2)) if len(used) else ():
+            bursts[channel, int(times[run[row[run].argmax()]])] = float(row[run].sum())
+    plan = lattice.required
+    while free := [slot for own in [lattice.free(plan)] for slot in bursts if own[slot]]:
+        # A burst adds about its count squared, over its readings, to the variance.
+        slot = max(free, key=lambda own: bursts[own] ** 2 / (plan.get(own, 0) * (plan.get(own, 0) + 1) + 1e-9))
+        short = int(min(bursts[slot] - plan.get(slot, 0), lattice.room(plan, slot[0])))
+        plan = added(plan, slot, max(short // 2, 1) if slot in plan else 1)
+    return plan

@@ -7,6 +7,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.methods.base import EstimateOptions
+from oedengine.methods.sampled import paired_error
 from oedengine.plans.lattice import added
 from oedengine.plans.moves import PlanScorer
 from oedengine.plans.rules import Taken
@@ -41,7 +42,9 @@ class WindowFinder:
         rest = added(self._plan, slot, -count)
 
         def exact_loss(other: int) -> float:
-            return merit - scorer.merit(added(rest, (channel, other), count))
+            moved = added(rest, (channel, other), count)
+            doubt = 0.0 if scorer.method.deterministic else paired_error(*map(scorer.estimate, (moved, self._plan)))
+            return merit - scorer.merit(moved) + doubt
 
         def first_order_loss(other: int) -> float:
             gain = scorer.gain(rest)[channel]

@@ -36,7 +36,7 @@ class Criterion:
         self._offset: Array | float = 0.0
         self._whole = False
         if self._objective.logarithmic:
-            root = self._root(known + data)[0] if self._objective.relative_to_prior else np.eye(size)
+            root = self._root(known + data, self._floor)[0] if self._objective.relative_to_prior else np.eye(size)
             basis, spreads = on_range(self._wanted, root)
             rank = ranks(spreads)
             if self._objective.relative_to_prior:
@@ -132,21 +132,25 @@ class Criterion:
         gains = -np.log1p(-np.minimum(share, 1 - 1e-16)) if self._objective.logarithmic else share
         return weight * gains.mean(axis=0)
 
-    def _root(self, precision: Array) -> tuple[Array, Array]:
-        """Y with Y Yᵀ the covariance along the directions that are seen, and the others as columns."""
-        # A slope that is rounding error alone must not be scaled up into a real one.
-        scale = np.sqrt(np.maximum(np.einsum("...ii->...i", precision), self._floor))
+    def _root(self, precision: Array, floor: Array) -> tuple[Array, Array]:
+        """Y with Y Yᵀ the covariance along the directions that are seen, and `[..., quantity]`: which leave them."""
+        scale = np.sqrt(np.maximum(np.einsum("...ii->...i", precision), floor))
         strengths, directions = np.linalg.eigh(precision / scale[..., None] / scale[..., None, :])
         seen, directions = (strengths > _UNSEEN)[..., None, :], directions / scale[..., None]
-        return directions * seen / np.sqrt(np.maximum(strengths, _UNSEEN))[..., None, :], directions * ~seen
+        leak = np.linalg.norm(self._projections @ (directions * ~seen), axis=-1)
+        loose = leak > _LEAK * np.linalg.norm(self._projections / scale[..., None, :], axis=-1)
+        return directions * seen / np.sqrt(np.maximum(strengths, _UNSEEN))[..., None, :], loose
 
     def exact(self, fisher: Array) -> tuple[Array, Array]:
         """The value of each `[replicate, draw]`, and the quantities' covariance. What is unbounded is infinite."""
         precision = fisher + self._known
-        root, unseen = self._root(precision)
-        reach, scale = self._projections @ root, np.sqrt(np.maximum(np.einsum("...ii->...i", precision), self._floor))
-        leak = np.linalg.norm(self._projections @ unseen, axis=-1)
-        loose = (leak > _LEAK * np.linalg.norm(self._projections / scale[..., None, :], axis=-1)).any(axis=(0, 1))
+        # A slope that is rounding error alone must not be scaled up into a real one.
+        root, loose = self._root(precision, self._floor)
+        if loose[..., : len(self._objective.names)].any():
+            # Nor must one that has faded to a trace of its usual size, as a rate's has on a plateau.
+            faded = self._root(precision, self._floor / _RIDGE)
+            root, loose = (root, loose) if faded[1][..., : len(self._objective.names)].any() else faded
+        reach, loose = self._projections @ root, np.asarray(loose.any(axis=(0, 1)))
         covariance = (reach @ reach.mT).mean(axis=(0, 1))
         covariance[loose, loose] = np.inf
         if loose[: len(self._objective.names)].any():

@@ -19,7 +19,7 @@ from oedengine.protocols.space import Space
 from oedengine.protocols.starts import adopted, climbed
 from oedengine.results import Notice
 from oedengine.solving.context import Context
-from oedengine.solving.robustness import FACTORS, WORTH_MOVING, clear_of_kink, trough
+from oedengine.solving.robustness import FACTORS, TRACE, WORTH_MOVING, clear_of_kink, trough
 
 # Where single moves leave the plan this share of its efficiency, no rival is searched for.
 _SAFE = 0.98
@@ -167,6 +167,8 @@ def _against_rival(setup: Setup, space: Space, design: Protocols, effort: float,
         scorer = setup.guide(space) or setup.scorer(space)
         exchange = Exchange(space, scorer, effort)
         rival = climbed(exchange, exchange.tried(adopted(exchange, design) or design), np.random.default_rng(0), _CLOSE)
+        usual = setup.usual(space)
+        design = [own.plus(*((c, t, TRACE * n) for c, t, n in usual[own.group].readings)) for own in design]
         if rival.merit <= scorer.merit(design):
             return 1.0
         needed = evidence.efficiency(scorer, rival.design, design)

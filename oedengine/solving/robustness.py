@@ -11,6 +11,8 @@ from oedengine.designs.feasible import FeasibleSet
 from oedengine.designs.kinks import FAR, NEAR, Kink, barred_spans, find_kinks
 from oedengine.errors import ProblemError, quote
 from oedengine.journal import Stage
+from oedengine.methods.gaussian.algebra import norms, positive
+from oedengine.methods.gaussian.diagnosis import slopes_at
 from oedengine.optimisers.loop import Loop
 from oedengine.plans.planner import Draft
 from oedengine.plans.rules import Rules
@@ -34,8 +36,8 @@ WORTH_MOVING = 0.92
 _TOLERANCE, _MOST_ITERATIONS = 0.04, 30
 # That search starts with this share of its weight spread evenly.
 _SPREAD = 0.05
-# This share of the budget is added at all times. Without it, a singular plan would lose everything to a slope of 1e-12.
-_TRACE = 1e-9
+# This share of the budget is added at all times. Without it, a singular plan would lose everything to a slope of 1e-5.
+TRACE = 1e-6
 
 
 def further_from_kinks(
@@ -111,13 +113,16 @@ def _beside_kinks(context: Context, design: Design | Array, name: str) -> list[K
 
 
 def _worst_efficiency(context: Context, optimum: Optimum, design: Design, name: str) -> float | None:
-    """Away from kinks the loss grows with the error, so only the largest is tried."""
+    """Away from kinks and troughs the loss grows with the error, so only the largest is tried."""
     problem, found = context.study.problem, []
     guess = context.study.system.prior.laws[name]
     assert isinstance(guess, float)
     errors = [FAR, FAR / 2, NEAR] if _beside_kinks(context, design, name) else [FAR]
     # Just inside the error, as a plan may read exactly where the kink would then lie.
-    for error in np.outer(errors, [-1, 1]).ravel() * (1 - 1e-3):
+    for error in [
+        *np.outer(errors, [-1, 1]).ravel() * (1 - 1e-3),
+        *np.subtract(_troughs(context.study, design, name), 1),
+    ]:
         if context.study.runtime.out_of_time:
             return None
         parameters = problem.parameters | {name: Guess(guess=guess * (1 + error))}
@@ -128,6 +133,24 @@ def _worst_efficiency(context: Context, optimum: Optimum, design: Design, name: 
             # The model does not hold there, so the truth does not lie there either.
             continue
     return min((share for share in found if share is not None), default=None)
+
+
+def _troughs(study: Study, design: Design, name: str) -> list[float]:
+    """One batch shows where a smaller error does more harm, as it does on a wave. It leaves process noise out."""
+    system, used = study.system, design.counts.any(axis=0)
+    prior, origin = system.prior, np.zeros((system.prior.dimension, 1))
+    values = np.tile(prior.draw(origin), len(FACTORS))
+    values[prior.names.index(name)] *= FACTORS
+    try:
+        x = system.initial.finite(system.start, values)
+        tangents = system.initial.jacobian.finite(system.start, values) * norms(prior.tangents(origin), axis=1)
+        rows, projections = slopes_at(study, x, tangents, design.times[used], design.counts[:, used])
+    except ProblemError:
+        return []
+    fisher = rows.mT @ rows
+    fisher += np.diag(~prior.flat + TRACE * positive(fisher.diagonal(0, 1, 2).max(axis=0)))
+    variances = np.vecdot(projections, np.linalg.solve(fisher, projections.mT).mT)
+    return trough(-np.log(positive(variances)).mean(axis=1))
 
 
 def _efficiency(study: Study, optimum: Optimum, design: Design) -> float | None:
@@ -147,7 +170,7 @@ def _efficiency(study: Study, optimum: Optimum, design: Design) -> float | None:
     times = merge_times(design.times, candidates.times, study.system.slack)
     counts = np.zeros((len(design.counts), len(times)))
     counts[:, nearest(times, design.times)] = design.counts
-    counts[:, nearest(times, candidates.times)] += _TRACE * feasible.uniform * feasible.readings
+    counts[:, nearest(times, candidates.times)] += TRACE * feasible.uniform * feasible.readings
     traced = Design(times, counts, design.prices)
     return plan_efficiency(method, Design.of_weights(feasible, state.point.weights), traced)
 

@@ -268,3 +268,26 @@ def test_a_small_sampled_plan_leaves_a_basin_that_takes_two_moves():
     plan = oedengine.optimise(problem | {"objective": {"kind": "variance", "of": ["log(A)", "log(w)"]}}).plan
     # By the outcomes' density, readings at 0, 0 and 10.41 score 0.00377, and those at 0, 13.2 and 16.9 score 0.00395.
     assert plan.value < 1.01 * 0.00377
+
+
+@pytest.mark.parametrize("keys", [{}, {"groups": {"all": {"size": 1}}}], ids=["alone", "as a study"])
+def test_a_guess_whose_slope_has_faded_needs_no_reading(keys):
+    """The rate shows neither at the start nor on the plateau, where the readings are K exp(−b) and K."""
+    problem = guessed("K * exp(-b * exp(-r * t))", 24, 3, K=5, b=2, r=0.7)
+    found = oedengine.optimise(problem | {"objective": {"kind": "variance", "of": ["K / b"]}} | keys)
+    slopes = np.linalg.solve([[np.exp(-2), 1], [-5 * np.exp(-2), 0]], [1 / 2, -5 / 4])
+    assert found.plan.value == pytest.approx(0.01 * np.square(slopes) @ [1 / 2, 1], rel=2e-3)
+    assert min(found.robustness.values()) > 0.9
+
+
+def test_robustness_finds_the_trough_of_a_wave():
+    """An error of 10% moves the phase by a whole turn, but a quarter of it leaves nothing."""
+    found = oedengine.optimise(guessed("sin(w * t)", 31.5, 1, w=2))
+    assert found.robustness["w"] < 0.15
+    assert "keeps as little as" in words(found)
+
+
+def test_weights_from_a_finer_search_ask_for_their_times():
+    problem = guessed("exp(-k * t)", 100, 2, k=30)
+    with pytest.raises(oedengine.ProblemError, match="pass its whole schedule"):
+        oedengine.evaluate(problem, {"weights": oedengine.optimise(problem).schedule.weights})

@@ -176,7 +176,7 @@ def _unseen_change(study: Study, times: Array, counts: Array, guesses_only: bool
     z = np.outer(np.cos(1.0 + np.arange(prior.dimension)), [0.0, 0.7, -0.9] if prior.dimension else [0.0])
     values, sizes = prior.draw(z), norms(prior.tangents(z), axis=1)
     tangents = (system.initial.jacobian.finite(system.start, values) * sizes)[:, columns]
-    sensitivities, projections = _sensitivities(study, system.begin(z), tangents, times, counts)
+    sensitivities, projections = slopes_at(study, system.begin(z), tangents, times, counts)
     found = [_null_change(system, *pair) for pair in zip(sensitivities, projections, strict=True)]
     changes = [change for change in found if change is not None]
     if len(changes) < len(found):
@@ -189,7 +189,7 @@ def _unseen_change(study: Study, times: Array, counts: Array, guesses_only: bool
     return _NullChange(names, changes[draw][changes[draw] != 0] * sizes[involved, draw], values[involved, draw])
 
 
-def _sensitivities(study: Study, x: Array, tangents: Array, times: Array, counts: Array) -> tuple[Array, Array]:
+def slopes_at(study: Study, x: Array, tangents: Array, times: Array, counts: Array) -> tuple[Array, Array]:
     """Of the readings, the data's included, and of the quantities, each `[draw, row, unknown]`."""
     size, draws = tangents.shape[1:]
     parts = [np.zeros((draws, size, size))]

@@ -7,6 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.errors import ProblemError
 from oedengine.methods.base import Axis
 from oedengine.methods.gaussian.algebra import norms, triangular
 from oedengine.methods.gaussian.fitting import Fit, normal_points
@@ -105,6 +106,15 @@ class Draws:
 
         self.study.runtime.map(fill, self.track.parts(len(times)))
         return found
+
+    @cached_property
+    def peaks(self) -> Array:
+        """`[draw, coordinate]`: about the largest sensitivity over the horizon; 0 if that cannot be told."""
+        grid = self.study.system.grid
+        try:
+            return np.abs(self.sensors(grid[:: 1 + len(grid) // 128])).max(axis=(2, 3))
+        except ProblemError:
+            return np.zeros(self.known.shape[:2])
 
     def projections(self, times: Array) -> Array:
         """`[draw, time, quantity, coordinate]`"""

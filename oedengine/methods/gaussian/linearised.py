@@ -77,7 +77,8 @@ class Linearised(GaussianMethod):
         parts = [slice(first, first + size) for first in range(0, len(slopes), size)]
 
         def static(part: slice) -> Static:
-            return Static(study, slopes[part], found.final_projections[part], found.known[part], found.notices)
+            own = (slopes[part], found.final_projections[part], found.known[part])
+            return Static(study, *own, found.notices, lambda: found.peaks[part])
 
         return Averaged(study.runtime, study.runtime.map(static, parts), [len(slopes[part]) for part in parts])
 

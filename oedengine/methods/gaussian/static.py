@@ -1,7 +1,7 @@
 """Final objectives without process noise: C = (C₀⁻¹ + Σ n JᵀJ)⁻¹ for every draw at once, in NumPy alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,18 +18,27 @@ _MOST_INFLATION = 1e6
 _VANISHED = 1e-60
 # In noise sds for each change of a guess by its own size: a sensitivity that shows nothing, and a large usual one.
 _MISSED, _TYPICAL = 1e-6, 1e3
+# With each guess measured by its largest sensitivity, a quantity may owe this share to one that no reading pins down.
+_FADED = 5e-6
 
 
 class Static:
     def __init__(
-        self, study: Study, sensitivities: Array, projections: Array, known: Array, notices: Sequence[Notice] = ()
+        self,
+        study: Study,
+        sensitivities: Array,
+        projections: Array,
+        known: Array,
+        notices: Sequence[Notice] = (),
+        peaks: Callable[[], Array] | None = None,
     ) -> None:
         """`sensitivities[draw, coordinate, row, time]` is J, and `projections[draw, quantity, coordinate]` is G.
 
-        `known[draw, coordinate, coordinate]` is R, with Rᵀ R the precision before any new reading.
+        `known[draw, coordinate, coordinate]` is R, with Rᵀ R the precision before any new reading. `peaks`
+        gives the largest sensitivities over the whole horizon, as `[draw, coordinate]`.
         """
         self._study, self._projections, self._known = study, projections, known
-        self.notices = list(notices)
+        self.notices, self._horizon_peaks = list(notices), peaks
         self._shape = sensitivities.shape[2:]
         kept = np.where(np.abs(sensitivities) < _VANISHED, 0, sensitivities)
         self._sensitivities = np.ascontiguousarray(kept).reshape(*kept.shape[:2], -1)
@@ -81,10 +90,20 @@ class Static:
 
     def _root_by_svd(self, sensitivities: Array, total: float) -> tuple[Array, Array, Array | None]:
         """The same from an SVD. What readings leave open gets a small ridge, or is dropped if nothing needs it."""
-        flat = self._study.system.prior.flat
+        system = self._study.system
         stacked = triangular(np.concatenate([transposed(sensitivities), self._known], axis=1))
+        size = system.prior.flat * math.sqrt(total or 1)
         # A slope that is rounding error alone must not be scaled up into a real one.
-        floor = flat * 1e-3 * self._peaks * math.sqrt(total or 1)
+        found = self._split(stacked, 1e-3 * self._peaks * size, MARGIN * least_sensitivity(system))
+        if found[2] is not None and found[2].any() and self._horizon_peaks:
+            # Nor must one that has faded to a trace of its peak, as a rate's has on a plateau.
+            faded = self._split(stacked, np.maximum(self._peaks, self._horizon_peaks()) * size, _FADED)
+            found = faded if faded[2] is not None and not faded[2].any() else found
+        return found
+
+    def _split(self, stacked: Array, floor: Array, leak: float) -> tuple[Array, Array, Array | None]:
+        """A quantity is unbounded if over this share of it lies along the directions that the readings miss."""
+        flat = self._study.system.prior.flat
         scale = positive(np.maximum(norms(stacked, axis=1), floor))
         _, strengths, directions = np.linalg.svd(stacked / scale[:, None])
         root = transposed(directions) / scale[:, :, None]
@@ -92,7 +111,7 @@ class Static:
         unbounded = None
         if lost.any():
             reach = self._projections @ root
-            unbounded = norms(reach * lost[:, None]) > MARGIN * least_sensitivity(self._study.system) * norms(reach)
+            unbounded = norms(reach * lost[:, None]) > leak * norms(reach)
         ridge = np.where(lost, 1e-5, np.maximum(strengths, 1e-16))
         root /= ridge[:, None]
         if unbounded is not None:
