@@ -113,6 +113,8 @@ class Run:
         else:
             request = under_fixed_conditions(request, limits)
             result = yield from self._for_one_subject(request, limits)
+        if self._baseline is not None:
+            return result
         if (request is not asked or request.problem.objective.individual) and result.problem:
             result.problem = asked.problem.document()
         if isinstance(result, Scored) and result.problem and (given := asked.schedule):

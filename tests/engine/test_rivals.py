@@ -116,3 +116,13 @@ def test_rivals_may_bring_the_sensors_and_random_effects():
 def test_what_cannot_work_is_named(rival, changes, words):
     with pytest.raises(oedengine.ProblemError, match=words):
         oedengine.evaluate(RIVALS | {"models": {"a": {}, "b": rival}} | changes, readings(1))
+
+
+def test_two_schedules_are_compared_under_rivals():
+    sensor = {"observes": "slope * t", "noise": {"sd": 1}}
+    models = {"flat": {"parameters": {"slope": 0}}, "rising": {"parameters": {"slope": 1}}}
+    problem = {"time": {"end": 3}, "sensors": {"y": sensor}, "models": models}
+    late, early = ({"readings": [{"time": time}]} for time in (3, 0))
+    # A reading at the start tells nothing, so the advantage is the other's whole value.
+    found = oedengine.compare(problem, late, early)
+    assert found.advantage == pytest.approx(oedengine.evaluate(problem, late).value, abs=0.02)  # sampled
