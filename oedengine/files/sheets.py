@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from oedengine.errors import ProblemError, quote
 from oedengine.files.cells import CLOCK_UNIT, Formula, Numbers, as_unit, is_number, seconds_in
-from oedengine.files.columns import Column, columns_of
+from oedengine.files.columns import CONTROL_PREFIX, Column, columns_of
 from oedengine.files.dates import Moment, time_of_day
 from oedengine.files.options import TableOptions
 from oedengine.files.text import decode_text, fault
@@ -130,7 +130,7 @@ def _timed(found: Iterable[Row], options: TableOptions) -> list[Row]:
     rows = list(found)
     if not options.timeless or _header(rows, options):
         return rows
-    names = {name.casefold() for name in options.controls}
+    names = {prefix + name.casefold() for name in options.controls for prefix in ("", CONTROL_PREFIX)}
     first = next(
         (at for at, row in enumerate(rows) if names & {own.title.casefold() for own in columns_of(row[1])}), None
     )
