@@ -278,11 +278,11 @@ class Outcome(Record):
 
         return plot(self)
 
-    def report(self) -> str:
-        """A self-contained HTML page."""
+    def report(self, *verifications: "Verification") -> str:
+        """A self-contained HTML page, with any verifications of this result's design."""
         from oedengine.reports.plots import report
 
-        return report(self)
+        return report(self, verifications)
 
     def __repr__(self) -> str:
         from oedengine.reports.summary import summarise

@@ -14,16 +14,34 @@ from oedengine.files.text import decode_text
 from oedengine.files.yaml12 import write_yaml
 from oedengine.problem.request import Request
 from oedengine.reports.plots.comparison import side_by_side
-from oedengine.reports.plots.page import article
-from oedengine.results import Scored, parse_result
+from oedengine.reports.plots.page import article, report
+from oedengine.reports.wording.designs import verifies
+from oedengine.results import Outcome, Scored, Verification, parse_result
 from worker.settings import Settings
 
 # What stands between a parameter's name and the number that is its guess, in any of the three formats.
 _UP_TO_GUESS = r"""["']?\s*[:=]\s*(?:#.*\s*)?(?:\{[^{}]*?)?["']?guess["']?\s*[:=]\s*"""
 
 
-def result_article(_: Settings, result: bytes) -> str:
-    return article(parse_result(result))
+def _with_evidence(stored: bytes, source: bytes, *others: bytes) -> tuple[Outcome, list[Verification], str]:
+    """A result; of the others, the newest that verifies it under each truth; and its text as it was typed."""
+    result, found = parse_result(stored), dict[str, Verification]()
+    for own in map(parse_result, others):
+        if isinstance(own, Verification) and verifies(own, result):
+            found.setdefault(json.dumps(own.truth, sort_keys=True), own)
+    return result, sorted(found.values(), key=lambda own: bool(own.truth)), str(_source(source).get("text", ""))
+
+
+def _source(stored: bytes) -> dict[str, Any]:
+    return found if isinstance(found := json.loads(stored or b"null"), dict) else {}
+
+
+def result_article(_: Settings, *stored: bytes) -> str:
+    return article(*_with_evidence(*stored))
+
+
+def result_report(_: Settings, *stored: bytes) -> str:
+    return report(*_with_evidence(*stored))
 
 
 def comparison_article(_: Settings, first: bytes, second: bytes) -> str:
@@ -63,7 +81,7 @@ def _content(file: dict[str, Any]) -> bytes:
 
 def fitted_source(_: Settings, source: bytes, result: bytes) -> str:
     """The problem of a fit's result: as the user's own text with its guesses moved, wherever that says the same."""
-    fitted, own = parse_result(result).problem or {}, json.loads(source or b"null") or {}
+    fitted, own = parse_result(result).problem or {}, _source(source)
     text, guesses = str(own.get("text", "")), _guesses(fitted)
     for name, value in guesses.items():
         text = re.sub(rf"(?<![\w.])({re.escape(name)}{_UP_TO_GUESS})[^\s,}}]+", rf"\g<1>{value:.4g}", text, count=1)

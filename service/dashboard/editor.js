@@ -110,9 +110,9 @@ async function check() {
   }
 }
 
-function showDescription({ objective, of, channels, method, method_reason: reason, warnings }) {
+function showDescription({ task, objective, of, channels, method, method_reason: reason, warnings }) {
   const names = of.length > 8 ? `${of.length} quantities` : of.join(", ");
-  const aim = `${objective ? "to learn" : "about"} ${names}, from ${counted(channels.length, "channel")}`;
+  const aim = `${task === "fit" ? "to fit" : objective ? "to learn" : "to predict"} ${names}, from ${counted(channels.length, "channel")}`;
   code.mark([]);
   verdict.replaceChildren(
     Object.assign(element("p", "", `✓ Valid: ${aim}.${method ? ` Method ${method}.` : ""}`), { title: reason }),

@@ -24,7 +24,9 @@ let opening; // Run waits for it, so as not to send the text that is about to be
 
 async function openExample(name) {
   const example = await text(`dashboard/examples/${encodeURIComponent(name)}`);
-  if (picker.value === name && !setText(example)) picker.value = "";
+  if (picker.value !== name) return;
+  if (setText(example)) chooseTask("optimise");
+  else picker.value = "";
 }
 
 /** A text that starts a new study: the next thing to do is to plan it. */

@@ -14,7 +14,7 @@ const announce = () => byId("problem").dispatchEvent(new Event("tables"));
 
 class Table {
   file = null; // stands for the rows, if it holds more than they can show
-  #waiting = null; // a file that was refused, to be tried again when its start is known
+  #waiting = null; // a file that was refused, to be mended and read again
   #before = null; // what the last file or Clear replaced
   #sent = [];
 
@@ -26,7 +26,11 @@ class Table {
     this.part("file").onchange = guarded(({ target }) => this.upload(target.files[0]).finally(() => (target.value = "")));
     this.part("clear").onclick = () => this.#replace({ rows: [] });
     this.part("undo").onclick = () => this.#replace(this.#before);
-    this.part("start").onchange = guarded(() => this.#waiting && this.load(this.#waiting));
+    this.part("mend").onsubmit = guarded((event) => {
+      event.preventDefault();
+      const { hidden, value: text } = this.part("text");
+      return this.load(hidden ? this.#waiting : { name: this.#waiting.name, text }, this.part("start").value.trim());
+    });
   }
 
   part = (name) => byId(`${this.id}-${name}`);
@@ -51,7 +55,7 @@ class Table {
     this.file = file;
     this.grid.setRows(structuredClone(rows), Boolean(file));
     this.#tell([]);
-    this.part("undo").hidden = this.part("start").parentElement.hidden = true;
+    this.part("undo").hidden = this.part("mend").hidden = true;
   }
 
   #replace(state) {
@@ -78,10 +82,9 @@ class Table {
     if (file) await this.load({ name: file.name, base64: await base64Of(file) });
   }
 
-  async load(source) {
+  async load(source, start = "") {
     openTab(this.id);
-    const start = this.part("start");
-    const file = { ...source, start: (!start.parentElement.hidden && start.value.trim()) || undefined };
+    const file = { ...source, start: start || undefined };
     try {
       const { found, notes } = await this.#parsed(file);
       const protocols = protocolsIn(found, this.holds);
@@ -90,10 +93,21 @@ class Table {
       this.#tell([`Read ${counted(rows.length, "row")}.`, ...notes]);
     } catch (error) {
       if (!error.faults?.length) throw error;
-      this.#waiting = source;
-      start.parentElement.hidden &&= !/\bstart\b/.test(error.message);
-      this.#tell([error.message.replaceAll("--start", "the start")], "fault");
+      await this.#offerToMend(source, error.message, Boolean(start));
     }
+  }
+
+  /** A text is shown for editing. A workbook cannot be, but either may only lack the date of time 0. */
+  async #offerToMend(source, message, hasStart) {
+    const [area, start] = [this.part("text"), this.part("start").parentElement];
+    const isWorkbook = source.base64?.startsWith("UEsD");
+    const text = source.text ?? (isWorkbook ? "" : (await json("dashboard/text", { body: source }).catch(() => ({}))).text);
+    this.#waiting = source;
+    Object.assign(area, { value: text ?? "", hidden: !text });
+    start.hidden = !hasStart && !/\bstart\b/.test(message);
+    this.part("mend").hidden = area.hidden && start.hidden;
+    this.#tell([message.replace("as in --start", "as in").replaceAll("--start", "time 0")], "fault");
+    this.part("notes").scrollIntoView({ block: "center" });
   }
 
   /** What the table holds, as a problem would have it; or undefined. */

@@ -1,7 +1,7 @@
 // Try a change: a job's design with handles on it, and what each move costs.
 
 import { text } from "./api.js";
-import { byId, element, entry, figure, latestOnly } from "./dom.js";
+import { byId, element, figure, latestOnly } from "./dom.js";
 
 const [panel, handles, outcome] = ["trial", "trial-design", "trial-outcome"].map(byId);
 
@@ -60,17 +60,18 @@ function field(holder, key, ariaLabel, limits = {}) {
 function redrawing(className, name, action) {
   const button = element("button", className, className === "drop" ? "×" : name);
   button.onclick = () => {
-    const place = [...handles.children].indexOf(button.closest("fieldset"));
+    const place = [...handles.querySelectorAll("button")].indexOf(button);
     action();
     draw();
-    handles.children[place].lastElementChild.focus();
+    // The keyboard goes on from what has taken this button's place: the next row, or the one that was added.
+    handles.querySelectorAll("button")[place].focus();
     changed();
   };
   return Object.assign(button, { ariaLabel: name });
 }
 
 function timeFields(reading, name) {
-  const horizon = entry(trial.result.problem, "time");
+  const horizon = trial.result.problem.time;
   if (!horizon) return [];
   const [min, max] = [horizon.start ?? 0, horizon.end];
   const number = field(reading, "time", `Time of ${name}`);
@@ -85,17 +86,23 @@ function timeFields(reading, name) {
   return [slider, number];
 }
 
-function readingRow(protocol, reading, index) {
-  const name = `reading ${index + 1}`;
-  const channels = trial.result.schedule.channels;
+const isDevice = (channel = "") => Boolean(trial.result.problem.sensors?.[channel.replace(/\[\d+\]$/, "")]?.permanent);
+
+/** One row: a reading, or all those of a device that stays. */
+function readingRow(protocol, readings, index) {
+  const [[reading], { problem, schedule }] = [readings, trial.result];
+  const device = isDevice(reading.sensor);
+  const name = `${device ? "device" : "reading"} ${index + 1}`;
+  const channels = schedule.channels.filter((channel) => isDevice(channel) === device);
   const sensor = element("select", "", ...channels.map((own) => new Option(own, own, false, own === reading.sensor)));
-  Object.assign(sensor, { ariaLabel: `Sensor of ${name}`, hidden: channels.length < 2 });
+  Object.assign(sensor, { ariaLabel: `Sensor of ${name}`, hidden: schedule.channels.length < 2 && !device && Boolean(problem.time) });
   sensor.onchange = () => {
-    reading.sensor = sensor.value;
+    for (const own of readings) own.sensor = sensor.value;
     changed();
   };
+  const drop = redrawing("drop", `Drop ${name}`, () => (protocol.readings = protocol.readings.filter((own) => !readings.includes(own))));
+  if (device) return element("div", "reading", sensor, drop);
   const count = field(reading, "count", `Repeats of ${name}`, { min: 1, step: 1, className: "count" });
-  const drop = redrawing("drop", `Drop ${name}`, () => protocol.readings.splice(index, 1));
   return element("div", "reading", ...timeFields(reading, name), sensor, element("span", "note", "×"), count, drop);
 }
 
@@ -104,7 +111,7 @@ function settings(protocol) {
   const found = Object.entries(protocol.controls).flatMap(([name, value]) =>
     Array.isArray(value) ? value.map((_, piece) => labelled(`${name}[${piece}]`, value, piece)) : [labelled(name, protocol.controls, name)],
   );
-  if (!entry(trial.result.problem, "groups")) return found;
+  if (!trial.result.problem.groups) return found;
   return [element("label", "", "Subjects ", field(protocol, "size", "Subjects", { min: 1, step: 1 })), ...found];
 }
 
@@ -113,9 +120,11 @@ function draw() {
   const unit = result.time_unit ? `, with times in ${result.time_unit}` : "";
   const fieldsets = protocols.map((protocol, number) => {
     const legend = element("legend", "", (protocols.length > 1 ? `Protocol ${number}, ${protocol.group}` : "Protocol") + unit);
-    const last = protocol.readings.at(-1) ?? { time: result.schedule.times[0], sensor: result.schedule.channels[0] };
-    const add = redrawing("link", "Add a reading", () => protocol.readings.push({ ...last, count: 1 }));
-    const rows = protocol.readings.map((reading, index) => readingRow(protocol, reading, index));
+    const parts = [...Map.groupBy(protocol.readings, (own) => (isDevice(own.sensor) ? own.sensor : own)).values()];
+    const last = parts.at(-1) ?? [{ time: result.schedule.times[0], sensor: result.schedule.channels[0] }];
+    const add = redrawing("link", "Add a reading", () => protocol.readings.push({ ...last[0], count: 1 }));
+    add.disabled = isDevice(last[0].sensor);
+    const rows = parts.map((readings, index) => readingRow(protocol, readings, index));
     return element("fieldset", "", legend, element("div", "bar", ...settings(protocol)), ...rows, add);
   });
   handles.replaceChildren(...fieldsets);
@@ -128,6 +137,7 @@ export function openTrial(id, result) {
   outcome.replaceChildren(element("p", "note", "Move or drop a reading, or change a number, to see what it costs."));
   byId("trial-keep").disabled = true;
   panel.hidden = false;
+  handles.scrollTop = 0;
   byId("trial-title").focus();
 }
 

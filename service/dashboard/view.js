@@ -6,12 +6,19 @@ import { byId, guarded, pause, saveFile, showStatus, warn } from "./dom.js";
 import { focusEditor, setText } from "./editor.js";
 import { isActive, nameOf, refreshJobs } from "./jobs.js";
 import { LiveFigures } from "./live.js";
-import { keepChange, planFromFit, verify } from "./onward.js";
+import { keepChange, planFromFit, verifiedBy, verify } from "./onward.js";
 import { canTry, changedDesign, closeTrial, openTrial } from "./trial.js";
+
+const WORK = {
+  optimise: "Searching for the best plan…",
+  fit: "Fitting the model to the readings…",
+  verify: "Simulating the whole study many times, and analysing each. A population may take minutes; Finish now judges by those done so far.",
+};
 
 let showing; // aborts whatever fills the view
 let job;
 let result;
+let verified; // the job whose design the one in view verifies
 
 /** Show what the address names: #job/ID, #compare/ID/ID, or nothing. */
 export async function route() {
@@ -31,10 +38,10 @@ export async function route() {
 }
 
 function clear() {
-  job = result = null;
+  job = result = verified = null;
   closeTrial();
   for (const plot of byId("view").querySelectorAll(".js-plotly-plot")) Plotly.purge(plot);
-  for (const part of document.querySelectorAll("#heading button, #actions button, #welcome, #failure, #live")) part.hidden = true;
+  for (const part of document.querySelectorAll("#heading button, #actions button, #welcome, #failure, #live, #waiting")) part.hidden = true;
   byId("article").replaceChildren();
   byId("view-title").textContent = "";
   showStatus(byId("view-status"), "");
@@ -45,7 +52,9 @@ function showHeading(latest) {
   byId("view-title").textContent = nameOf(job);
   showStatus(byId("view-status"), job.status);
   byId("cancel").hidden = !isActive(job);
-  byId("interrupt").hidden = job.status !== "running" || job.task !== "optimise";
+  byId("interrupt").hidden = job.status !== "running" || !["optimise", "verify"].includes(job.task);
+  byId("waiting").hidden = !isActive(job) || !byId("live").hidden;
+  byId("waiting").textContent = job.status === "queued" ? "Waiting for a worker…" : (WORK[job.task] ?? "Working…");
   byId("delete").hidden = isActive(job);
   byId("edit").hidden = false;
   for (const button of document.querySelectorAll("[id^=download-]")) button.hidden = job.status !== "succeeded";
@@ -68,6 +77,8 @@ async function showJob(id, signal) {
 
 async function offerNextSteps(id, signal) {
   byId("replan").hidden = job.task !== "fit";
+  if (job.task === "verify") verified = await patiently(() => verifiedBy(job, signal));
+  byId("back").hidden = !verified;
   if (!["optimise", "evaluate"].includes(job.task)) return;
   result = await patiently(() => json(`v1/jobs/${id}/result`, { signal }));
   byId("try").hidden = byId("verify").hidden = !canTry(result);
@@ -84,6 +95,7 @@ async function follow(id, signal) {
     showHeading({ ...job, status });
     if (!iterates.length) continue;
     figures.add(iterates);
+    byId("waiting").hidden = true;
     after = `&after=${iterates.at(-1).iteration}`;
     await pause(100);
     signal.throwIfAborted();
@@ -125,17 +137,18 @@ function takeFocus() {
   if (stacked || top < 0) (stacked ? byId("view") : document.body).scrollIntoView();
 }
 
-function download(part, suffix) {
+function download(path, suffix) {
   return guarded(async () => {
     const stem = (job.name ?? "").toLowerCase().replace(/[^\p{L}\p{N}]+/gu, "-").replace(/^-|-$/g, "");
-    const response = await request(`v1/jobs/${job.id}/${part}`);
+    const response = await request(path());
     saveFile(await response.blob(), `${stem.slice(0, 60) || "result"}.${suffix}`);
   });
 }
 
-byId("download-plan").onclick = download("plan.csv", "csv");
-byId("download-report").onclick = download("report.html", "html");
-byId("download-result").onclick = download("result", "json");
+byId("download-plan").onclick = download(() => `v1/jobs/${job.id}/plan.csv`, "csv");
+// A verification is sent as part of its plan's report.
+byId("download-report").onclick = download(() => `dashboard/jobs/${(verified || job).id}/report.html`, "html");
+byId("download-result").onclick = download(() => `v1/jobs/${job.id}/result`, "json");
 for (const action of ["cancel", "interrupt"]) {
   byId(action).onclick = guarded(async () => {
     await request(`v1/jobs/${job.id}/${action}`, { body: {} });
@@ -165,6 +178,7 @@ function leadsOn(id, start) {
 leadsOn("verify", () => verify(job, result));
 leadsOn("trial-keep", () => keepChange(job, changedDesign()));
 leadsOn("replan", () => planFromFit(job));
+byId("back").onclick = () => (location.hash = `job/${verified.id}`);
 byId("try").onclick = () => openTrial(job.id, result);
 byId("trial-close").onclick = () => {
   closeTrial();

@@ -1,5 +1,7 @@
 """The routes that serve the dashboard alone. They need a key, and are no part of the API."""
 
+from asyncio import to_thread
+from contextlib import suppress
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -12,13 +14,30 @@ from service.backend import backend_of
 from service.errors import Refusal
 from service.guards import read_body
 from service.routes.jobs import accept, read_job
-from service.routes.outputs import stored_result
+from service.routes.outputs import REPORT_HEADERS, stored_result
+from worker.errors import NoSuchJob
+
+_MOST_VERIFICATIONS = 30
 
 router = APIRouter(prefix="/dashboard", include_in_schema=False)
 
 
 async def _chore(request: Request, name: str, *arguments: bytes) -> Any:
     return await backend_of(request).sandbox.run(f"views.{name}", *arguments)
+
+
+async def _with_evidence(request: Request, job_id: str) -> list[bytes]:
+    """A job's result and source, and then the results of the newest verifications that have its name."""
+    result = await stored_result(request, job_id)
+    job, (source,) = await read_job(request, job_id, "source")
+    found = [result, source]
+    if job.task in ("optimise", "evaluate"):
+        store, words = backend_of(request).store, f"verify succeeded {job.name or ''}"
+        others, _ = await to_thread(store.search, request.state.owner, None, _MOST_VERIFICATIONS, words)
+        for other in others:
+            with suppress(NoSuchJob):
+                found += [await stored_result(request, other.id)] if other.task == "verify" else []
+    return found
 
 
 @router.post("/jobs")
@@ -42,7 +61,13 @@ async def fitted_source(request: Request, job_id: str) -> Response:
 
 @router.get("/jobs/{job_id}")
 async def job_article(request: Request, job_id: str) -> Response:
-    return HTMLResponse(await _chore(request, "result_article", await stored_result(request, job_id)))
+    return HTMLResponse(await _chore(request, "result_article", *await _with_evidence(request, job_id)))
+
+
+@router.get("/jobs/{job_id}/report.html")
+async def job_report(request: Request, job_id: str) -> Response:
+    page = await _chore(request, "result_report", *await _with_evidence(request, job_id))
+    return HTMLResponse(page, headers=REPORT_HEADERS)
 
 
 @router.get("/jobs/{job_id}/beside/{other_id}")

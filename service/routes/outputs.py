@@ -26,7 +26,7 @@ _LONGEST_WAIT = 60
 _KEEP_ALIVE_SECONDS = 10
 _LAST_ITERATION = 2**53
 # The report runs its own scripts, but in an origin of its own, away from the dashboard's key.
-_REPORT_HEADERS = {"Content-Security-Policy": "sandbox allow-scripts allow-downloads allow-modals"}
+REPORT_HEADERS = {"Content-Security-Policy": "sandbox allow-scripts allow-downloads allow-modals"}
 
 After = Annotated[int, Query(ge=-1, le=_LAST_ITERATION, description="Only iterates after this iteration.")]
 Wait = Annotated[
@@ -119,7 +119,7 @@ async def get_plan_csv(request: Request, job_id: str) -> Response:
 async def get_report(request: Request, job_id: str) -> Response:
     """The result as one self-contained page."""
     page = await backend_of(request).sandbox.run("chores.report", await stored_result(request, job_id))
-    return HTMLResponse(page, headers=_REPORT_HEADERS)
+    return HTMLResponse(page, headers=REPORT_HEADERS)
 
 
 @router.get("/problem", responses={200: schema_of("JobRequest")})

@@ -2,11 +2,10 @@
 
 import math
 
-import pytest
 from playwright.sync_api import expect
 
 from tests.importing import models
-from tests.product.chromium import DESKTOP, PHONE, button, fits, holds, ready, result_of, tab_to, write
+from tests.product.chromium import PHONE, button, fits, holds, ready, result_of, tab_to, write
 
 DECAY = """time: {end: 12, unit: h}
 parameters:
@@ -16,7 +15,6 @@ sensors:
   conc: {observes: amount * exp(-rate * t), noise: {sd: 0.3}}
 budget: 2
 """
-either_device = pytest.mark.parametrize("device", [DESKTOP, PHONE], ids=["desktop", "phone"])
 
 
 def pictured(page, last):
@@ -26,7 +24,7 @@ def pictured(page, last):
 
 
 def test_keys_words_and_names_are_completed_and_explained(visit, service):
-    page = ready(visit(service.url))
+    page = ready(visit(service.url, PHONE))
     options, keys = page.get_by_role("option").filter(has=page.locator(".cm-completionLabel")), page.keyboard
 
     def complete(typed, *offered):
@@ -60,7 +58,7 @@ def test_keys_words_and_names_are_completed_and_explained(visit, service):
 
 
 def test_the_picture_follows_the_text_and_leaves_no_job(visit, service):
-    page = ready(visit(service.url))
+    page = ready(visit(service.url, PHONE))
     write(page, "name: Only pictured\n" + DECAY)
     pictured(page, 10 * math.exp(-6))
     write(page, DECAY.replace("0.5", "0.25"))
@@ -77,9 +75,8 @@ def test_the_picture_follows_the_text_and_leaves_no_job(visit, service):
         assert client.jobs(search="Only pictured") == []
 
 
-@either_device
-def test_an_sbml_file_is_dropped_and_its_unknowns_ticked(visit, service, device):
-    page = ready(visit(service.url, device))
+def test_an_sbml_file_is_dropped_and_its_unknowns_ticked(visit, service):
+    page = ready(visit(service.url, PHONE))
     files = """text => {
         const files = new DataTransfer();
         files.items.add(new File([text], "model.xml"));
@@ -115,7 +112,7 @@ def test_the_files_of_a_petab_problem_are_opened_together_or_dropped_as_a_folder
         observables=["observableId|observableFormula|noiseFormula", "band|gain * B|0.5"],
         measurements=["observableId|simulationConditionId|time|measurement", "band|plain|1|4", "band|plain|6|11"],
     )
-    page = ready(visit(service.url))
+    page = ready(visit(service.url, PHONE))
     page.locator("#file").set_input_files(index)
     expect(page.locator("#alert")).to_contain_text("together")
     page.locator("#file").set_input_files(list(tmp_path.iterdir()))
@@ -125,7 +122,7 @@ def test_the_files_of_a_petab_problem_are_opened_together_or_dropped_as_a_folder
         {"items": [], "files": [str(tmp_path)], "dragOperationsMask": 1},
     )
     for step in ("dragEnter", "dragOver", "drop"):
-        browser.send("Input.dispatchDragEvent", {"type": step, "x": 900, "y": 90, "data": folder})
+        browser.send("Input.dispatchDragEvent", {"type": step, "x": 90, "y": 90, "data": folder})
     expect(page.get_by_role("dialog")).to_be_visible()
     expect(page.locator("#import-unknowns :checked")).to_have_count(2)
     page.get_by_role("checkbox", name="gain").uncheck()

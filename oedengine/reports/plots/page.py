@@ -2,15 +2,17 @@
 
 import html
 import json
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from oedengine.errors import ProblemError
 from oedengine.reports import wording
 from oedengine.reports.plots.panels import panels_of
 from oedengine.reports.plots.style import Panel
 from oedengine.reports.wording import Table, designs, model, printable
-from oedengine.results import Optimisation, Outcome, Scored
+from oedengine.results import Optimisation, Outcome, Scored, Verification
 
 ASSETS = Path(__file__).parent
 _MOST_ROWS_IN_VIEW = 25
@@ -29,9 +31,11 @@ def text(words: object) -> str:
     return html.escape(printable(words))
 
 
-def report(result: Outcome) -> str:
+def report(result: Outcome, verifications: Sequence[Verification] = (), source: str = "") -> str:
     """One HTML file that needs no network."""
-    return page(result.name or "Measurement design", article(result))
+    if not all(designs.verifies(own, result) for own in verifications):
+        raise ProblemError.at("", "this verification is of another problem or design than the result's")
+    return page(result.name or "Measurement design", article(result, verifications, source))
 
 
 def page(title: str, body: str) -> str:
@@ -58,20 +62,24 @@ drawFigures(document);</script>
 """
 
 
-def article(result: Outcome) -> str:
-    """Everything under the report's title. `drawFigures`, of figures.js, draws its figures."""
+def article(result: Outcome, verifications: Sequence[Verification] = (), source: str = "") -> str:
+    """Everything under the report's title. `drawFigures`, of figures.js, draws its figures.
+
+    `source` is the problem as it was typed, whose comments say what its parameters mean.
+    """
     count = wording.counted(len(result.warnings), "warning")
-    findings = "".join(f"<li>{text(finding)}</li>" for finding in wording.findings(result))
     worth = "".join(map(table, [*wording.worth_tables(result), designs.robustness_table(result)]))
     parts = [
         f'<p class="answer">{text(wording.headline(result))}</p>',
         f'<p class="notice">This result has {count}; see below.</p>' if result.warnings else "",
+        *map(_checked, verifications[:1]),
         *map(table, [*wording.answer_tables(result), designs.given_table(result)]),
-        f'<ul class="findings">{findings}</ul>' if findings else "",
+        _bullets([*wording.findings(result), *designs.findings(result)]),
         figures(panels_of(result)),
         f'<div class="pair">{worth}</div>',
         _warnings(result),
-        _model(result),
+        *map(_verification, verifications),
+        _model(result, source),
         _repeat(result),
     ]
     return "\n".join(parts)
@@ -116,16 +124,38 @@ def _warnings(result: Outcome) -> str:
     return f"<section><h2>Warnings</h2>{body}</section>"
 
 
-def _model(result: Outcome) -> str:
+def _bullets(sentences: list[str]) -> str:
+    items = "".join(f"<li>{text(sentence)}</li>" for sentence in sentences)
+    return f'<ul class="findings">{items}</ul>' if items else ""
+
+
+def _checked(own: Verification) -> str:
+    verdict = "it delivers what it promises" if own.delivers else "it falls short of what it promises"
+    under = ", under other true values" * bool(own.truth)
+    words = f"Checked by {own.runs:,} simulated studies{under}: {verdict}. See Verification, below."
+    return f'<p class="notice{" passed" * own.delivers}">{words}</p>'
+
+
+def _verification(own: Verification) -> str:
+    """Without its design and its model, which are the report's own."""
+    return (
+        f'<div class="verification"><h2 class="part">Verification</h2><p class="verdict">{text(own.verdict)}</p>'
+        + _bullets([*wording.findings(own), *(warning.message for warning in own.warnings)])
+        + "".join(map(table, wording.answer_tables(own)))
+        + figures(panels_of(own)[:1])
+        + "</div>"
+    )
+
+
+def _model(result: Outcome, source: str) -> str:
     if not result.problem:
         return ""
     about = result.problem.get("description")
-    assumed = "".join(f"<li>{text(sentence)}</li>" for sentence in model.assumptions(result))
     return (
         '<div class="model"><h2 class="part">The model and its assumptions</h2>'
         + (f"<p>{text(about)}</p>" if about else "")
-        + "".join(map(table, model.model_tables(result)))
-        + f'<section><h2>Assumptions and limits</h2><ul class="findings">{assumed}</ul></section></div>'
+        + "".join(map(table, model.model_tables(result, source)))
+        + f"<section><h2>Assumptions and limits</h2>{_bullets(model.assumptions(result))}</section></div>"
     )
 
 
@@ -135,9 +165,12 @@ def _repeat(result: Outcome) -> str:
     task = getattr(result, "task", "optimise")
     command = f"oed run problem.yaml --seed {result.seed}" + ("" if task == "optimise" else f" --task {task}")
     given = getattr(result, "given", None)
+    if isinstance(result, Verification):
+        given = None if result.planned else designs.as_given(result.protocols)
+        command += f" --runs {result.runs}"
     if given:
         command += f" --schedule {given if isinstance(given, str) else 'schedule.yaml'}"
-    elif task in ("simulate", "verify") or getattr(result, "comparison", None):
+    elif task == "simulate" or getattr(result, "comparison", None):
         command += " --schedule YOUR_SCHEDULE"
     facts: dict[str, Any] = {
         "Engine": f"oedengine {result.engine}",
@@ -153,9 +186,10 @@ def _repeat(result: Outcome) -> str:
     listing += f"<dt>Command</dt><dd><code>{command}</code></dd>"
     source = '<p class="note">The problem is too large to repeat here; keep its file with this report.</p>'
     if result.problem:
+        truth = getattr(result, "truth", None)
         source = "".join(
             f"<details><summary>{name}.yaml</summary><pre>{html.escape(write_yaml(keys))}</pre></details>"
-            for name, keys in (("problem", result.problem), ("schedule", given))
+            for name, keys in (("problem", result.problem | ({"truth": truth} if truth else {})), ("schedule", given))
             if isinstance(keys, dict)
         )
     return f"<section><h2>To repeat this run</h2><dl>{listing}</dl>{source}</section>"

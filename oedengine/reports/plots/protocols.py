@@ -7,6 +7,7 @@ from oedengine.reports.wording.studies import is_timeless, subjects_in
 from oedengine.results import Optimisation, PlannedReading, Scored
 
 _MOST_CHANNELS, _MOST_PANELS, _MOST_QUANTITIES, _MOST_MARKS = 3, 12, 24, 60
+_LARGEST_SHARE = 1.5
 _CONTROL_COLOURS = [colour for colour in COLOURS if colour != ORANGE]
 
 
@@ -99,12 +100,16 @@ def _relative_errors(result: Scored) -> list[Panel]:
     places = list(range(len(shown)))
     bars = {"type": "bar", "orientation": "h", "y": places, "x": [share for _, share in shown], "width": 0.6}
     names = [label(name, 20) for name, _ in shown]
+    # One quantity near 0 would leave no room for the others.
+    cut = max(share for _, share in shown) > _LARGEST_SHARE > min(share for _, share in shown)
+    extent = {"range": [0, _LARGEST_SHARE]} if cut else {"rangemode": "tozero"}
     return [
         Panel(
             "Relative standard errors",
-            "Each quantity's expected sd after the study, as a share of its value.",
+            "Each quantity's expected standard error, as a share of its value."
+            + f" Bars are cut off at {_LARGEST_SHARE:.0%}." * cut,
             [bars | {"name": "Relative standard error", "marker": {"color": BLUE}}],
-            axis("Relative standard error", tickformat=".2~%", rangemode="tozero"),
+            axis("Relative standard error", tickformat=".2~%", **extent),
             {"tickvals": places, "ticktext": names, "range": [len(shown) - 0.5, -0.5], "showgrid": False},
             height=max(200, 90 + 22 * len(shown)),
         )

@@ -1,17 +1,20 @@
 """What only the report has room for: the design that was given, and how much hangs on each guess."""
 
+from collections import Counter
 from typing import Any
 
 from oedengine.reports.wording.model import written
+from oedengine.reports.wording.studies import is_timeless
 from oedengine.reports.wording.tables import Table
-from oedengine.results import Evaluation, Optimisation, Outcome, Scored
+from oedengine.reports.wording.terms import percent
+from oedengine.results import Evaluation, Optimisation, Outcome, Scored, ScoredProtocol, Verification
 
 
 def given_table(result: Outcome) -> Table | None:
     """The design that was scored, or that the plan was compared with."""
     if isinstance(result, Optimisation) and result.given:
         return design_table("Your design, which the plan is compared with", result.given, result.time_unit)
-    if not isinstance(result, Evaluation):
+    if not isinstance(result, Evaluation) or is_timeless(result):
         return None
     title = "The design that was scored"
     if isinstance(result.given, dict) and not result.protocols and "readings" in result.given:
@@ -76,6 +79,42 @@ def _times(readings: list[dict[str, Any]]) -> str:
     return ", ".join(f"{own['time']:.5g}{mark}" for own, mark in zip(readings, marks, strict=True))
 
 
+def as_given(protocols: list[ScoredProtocol]) -> dict[str, Any]:
+    """A design that can be passed back."""
+    listed = [own.model_dump(exclude={"cost", "predicted"}) for own in protocols]
+    if [(own.group, own.size) for own in protocols] == [("all", 1)]:
+        return {key: value for key, value in listed[0].items() if key in ("controls", "readings") and value}
+    return {"protocols": listed}
+
+
+def verifies(verification: Verification, result: Outcome) -> bool:
+    """Whether it simulated this result's design, for the same problem."""
+    if not isinstance(result, Scored) or not result.problem or not verification.problem:
+        return False
+    same = result.problem | {"solver": None} == verification.problem | {"solver": None}
+    return same and _essence(_design_of(result), result) == _essence(as_given(verification.protocols), result)
+
+
+def _design_of(result: Scored) -> dict[str, Any]:
+    if result.protocols:
+        return as_given(result.protocols)
+    if isinstance(result, Optimisation):
+        return {"readings": [own.model_dump() for own in result.plan.readings] if result.plan else []}
+    return result.given if isinstance(result.given, dict) else {}
+
+
+def _essence(design: dict[str, Any], result: Scored) -> list[Any]:
+    """Free of the order of its readings, and of rounding. One subject's fixed controls are the problem's."""
+    found = []
+    for protocol in design.get("protocols", [design]):
+        counts: Counter[tuple[str, str]] = Counter()
+        for own in protocol.get("readings", []):
+            counts[own.get("sensor", result.schedule.channels[0]), f"{own['time']:.8g}"] += round(own["count"], 8)
+        controls = protocol.get("controls", {}) if result.protocols else {}
+        found.append((protocol.get("group"), protocol.get("size"), controls, counts))
+    return found
+
+
 def findings(result: Outcome) -> list[str]:
     """A score alone says little to a reader."""
     if not isinstance(result, Evaluation) or any(own.before is not None for own in result.precision.values()):
@@ -84,7 +123,7 @@ def findings(result: Outcome) -> list[str]:
     if not known:
         return []
     worst = max(known, key=known.__getitem__)
-    return [f"The largest relative standard error is {100 * known[worst]:.3g}%, for {worst}."]
+    return [f"The largest relative standard error is {percent(known[worst])}, for {worst}."]
 
 
 def robustness_table(result: Outcome) -> Table | None:

@@ -1,11 +1,12 @@
 """The model and the assumptions of a result, for a reader who has never seen the problem's format."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from oedengine.reports.wording.tables import Table
 from oedengine.reports.wording.terms import counted, listed
-from oedengine.results import Outcome, Scored
+from oedengine.results import Fit, Outcome, Scored, Verification
 
 Keys = dict[str, Any]
 
@@ -16,6 +17,11 @@ _TERMS = {
     "log_variance": "variance of the logarithm",
     "dof": "degrees of freedom",
     "values": "one of",
+    "value": "by default",
+    "together": "one use serves all at once",
+    "permanent": "installed for the whole run",
+    "before_inputs": "read just before an input",
+    "reach": "the least that reaches",
     "windows": "read only",
     "protocols": "different protocols at most",
     "max_rate": "most per unit of time",
@@ -38,24 +44,34 @@ def written(value: Any) -> str:
         return f"{value:z.6g}" if isinstance(value, float) else str(value)
     law = [_LAWS.get(value["distribution"]) or value["distribution"]] if "distribution" in value else []
     terms = [
-        f"{_TERMS.get(key, key.replace('_', ' '))} {written(own)}"
+        _TERMS.get(key, key.replace("_", " ")) + f" {written(own)}" * (own is not True)
         for key, own in value.items()
         if key != "distribution"
     ]
     return ", ".join([*law, *terms])
 
 
-def model_tables(result: Outcome) -> list[Table]:
+def model_tables(result: Outcome, source: str = "") -> list[Table]:
     problem = result.problem or {}
     rivals = problem.get("models", {})
     found = []
     for suffix, keys in [("", problem), *((f", where the rival {name} differs", own) for name, own in rivals.items())]:
         found += [
             Table(f"Equations{suffix}", ["Quantity", "Is given by"], [*_equations(keys)], (0, 1)),
-            Table(f"Parameters{suffix}", ["Parameter", "Taken as", "Value"], [*_parameters(keys)], (0, 1, 2)),
-            Table(f"Readings{suffix}", ["Sensor", "Reads", "Error of one reading"], [*_sensors(keys)], (0, 1, 2)),
+            _explained(f"Parameters{suffix}", [*_parameters(keys)], source),
+            Table(f"Sensors{suffix}", ["Sensor", "Reads", "Error of one reading"], [*_sensors(keys)], (0, 1, 2)),
         ]
     return [table for table in found if table.rows]
+
+
+def _explained(title: str, rows: list[list[str]], source: str) -> Table:
+    """With the comment on each name's line, up to any semicolon."""
+    lines = re.findall(r"(?m)^ {0,8}(\w{1,100}) ?[:=][^#\n]{1,300} # *([^;\n]{1,200})", source)
+    remarks = {name: remark.strip() for name, remark in reversed(lines)}
+    if not any(row[0] in remarks for row in rows):
+        return Table(title, ["Parameter", "Taken as", "Value"], rows, (0, 1, 2))
+    rows = [[*row, remarks.get(row[0], "")] for row in rows]
+    return Table(title, ["Parameter", "Taken as", "Value", "Meaning"], rows, (0, 1, 2, 3))
 
 
 def _equations(keys: Keys) -> Iterator[list[str]]:
@@ -113,7 +129,8 @@ def assumptions(result: Outcome) -> list[str]:
     """What the figures take for granted, and the limits that the design had to keep."""
     if not (problem := result.problem):
         return []
-    return [*_beliefs(result, problem), *_evidence(problem), *_limits(problem)]
+    limits = _limits(problem) if isinstance(result, Scored | Verification) else ()
+    return [*_beliefs(result, problem), *_evidence(problem), *limits]
 
 
 def _beliefs(result: Outcome, problem: Keys) -> Iterator[str]:
@@ -125,11 +142,15 @@ def _beliefs(result: Outcome, problem: Keys) -> Iterator[str]:
     if rest := problem.get("steady_state"):
         cycle = isinstance(rest, dict) and rest.get("every")
         yield "The run starts from " + (f"a steady cycle of period {cycle:g}." if cycle else "a steady state.")
+    if isinstance(result, Fit):
+        yield "The guesses above are the fit's estimates."
     if not isinstance(result, Scored):
         return
     if any(isinstance(own, dict) and "guess" in own for own in problem.get("parameters", {}).values()):
         yield "The figures hold for true values near the guesses."
-    if result.shrinkage and problem.get("solver", {}).get("fisher") != "exact":
+    if result.exact and result.exact.reported:
+        yield "Standard errors come from the Fisher information of the exact likelihood, found by simulation."
+    elif result.shrinkage:
         yield "Standard errors come from the Fisher information, to first order in the differences between subjects."
     elif result.method == "linearised":
         yield "Standard errors come from the Fisher information, and may be optimistic for few or noisy readings."

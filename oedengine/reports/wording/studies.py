@@ -13,6 +13,7 @@ from oedengine.reports.wording.terms import (
     is_device,
     listed,
     objective_name,
+    percent,
     score,
     sensor_of,
     setting,
@@ -150,7 +151,7 @@ def precision_table(result: Scored) -> Table:
         "Expected value": ["" if own.estimate is None else f"{own.estimate:z.4g}" for own in found.values()],
         "sd before": ["unbounded" if own.before is None else f"{own.before:.3g}" for own in found.values()],
         "sd after": ["unbounded" if own.after is None else f"{own.after:.3g}" for own in found.values()],
-        "Relative": ["" if own.relative is None else f"{100 * own.relative:.3g}%" for own in found.values()],
+        "Relative": ["" if own.relative is None else percent(own.relative) for own in found.values()],
         "Power": ["" if own.power is None else f"{own.power:.1%}" for own in found.values()],
     }
     if all(own.before is None for own in found.values()):

@@ -38,6 +38,10 @@ def estimate(value: float, error: float | None) -> str:
     return f"{value:.{places}f} ± {error:.{places}f}" if 0 <= places <= 8 else f"{value:.5g} ± {error:.2g}"
 
 
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share < 9.995 else "over 1000%"
+
+
 def uncertainty(scored: Scored | Plan) -> float:
     return math.hypot(scored.standard_error, scored.discretisation_error)
 

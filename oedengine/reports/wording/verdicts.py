@@ -5,7 +5,7 @@ from typing import Any
 
 from oedengine.objectives import objective_class
 from oedengine.reports.wording.tables import Table
-from oedengine.reports.wording.terms import estimate, listed, precision_of, setting, uncertainty
+from oedengine.reports.wording.terms import estimate, listed, percent, precision_of, setting, uncertainty
 from oedengine.results import Comparison, Optimisation, Plan, Precision, Scored
 
 # The keys that say which designs are allowed, and so leave the meaning of a score alone.
@@ -33,9 +33,9 @@ def _meaning(problem: dict[str, Any]) -> dict[str, Any]:
         for name, sensor in problem.get("sensors", {}).items()
     }
     keys["solver"] = problem.get("solver", {}).get("fisher")
-    if "objective" not in problem:
-        # The quantities are then the parameters, which no control moves.
-        keys["controls"] = list(problem.get("controls", {}))
+    if "of" not in problem.get("objective", {}) and "earlier" not in problem:
+        # No quantity and no earlier run then takes a control's default value.
+        keys.pop("controls", None)
     return keys
 
 
@@ -112,7 +112,7 @@ def change_table(before: Scored, after: Scored) -> Table:
     def figure(own: Precision | None) -> str:
         if own is None or own.after is None:
             return "unbounded"
-        return f"{100 * own.relative:.3g}%" if relative and own.relative is not None else f"{own.after:.3g}"
+        return percent(own.relative) if relative and own.relative is not None else f"{own.after:.3g}"
 
     for name, now in precision_of(after).items():
         old = was.get(name)
