@@ -48,6 +48,9 @@ export const spelling = (keys, wanted) => Object.keys(keys ?? {}).find((key) => 
 
 export const entry = (keys, wanted) => keys?.[spelling(keys, wanted)];
 
+export const without = (keys, unwanted) =>
+  Object.fromEntries(Object.entries(keys).filter(([key]) => !unwanted.includes(key.toLowerCase())));
+
 /** An error like the service's, for faults that the page finds. */
 export const refusal = (faults) => Object.assign(new Error(faults[0].message), { faults });
 

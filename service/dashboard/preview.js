@@ -1,7 +1,7 @@
 // The picture of what the model predicts, with the user's readings and times on it.
 
 import { json } from "./api.js";
-import { byId, entry, latestOnly } from "./dom.js";
+import { byId, entry, latestOnly, without } from "./dom.js";
 import { axis, figureTemplate, label } from "./live.js";
 import { protocolsIn } from "./rows.js";
 
@@ -73,7 +73,7 @@ export function clearPreview() {
 
 export const showPreview = latestOnly(async (latest) => {
   request = latest;
-  const model = Object.fromEntries(Object.entries(request).filter(([key]) => !NO_PART.includes(key.toLowerCase())));
+  const model = without(request, NO_PART);
   const text = JSON.stringify(model);
   try {
     if (text !== asked) prediction = await json("dashboard/preview", { body: model });

@@ -1,11 +1,12 @@
 // The user's own protocol and data. However a table is filled, the service reads it as it would a file.
 
 import { json } from "./api.js";
-import { base64Of, byId, counted, element, entry, guarded, refusal, spelling } from "./dom.js";
+import { base64Of, byId, counted, element, entry, guarded, refusal, spelling, without } from "./dom.js";
 import { Grid, isBlank } from "./grid.js";
 import { asFile, columnsFor, filled, fitRows, protocolsIn, rowOf, rowsFor } from "./rows.js";
 import { openTab } from "./tabs.js";
 
+const BULKY = ["data", "earlier", "simulations", "linear", "schedule", "start"];
 const whose = byId("data-whose");
 
 let problem = {}; // as it was last read
@@ -72,9 +73,7 @@ class Table {
 
   async #parsed(file, signal) {
     const { holds } = this;
-    const keys = ["time", "sensors", "controls", "groups", "models", "states", "inputs"];
-    const outline = Object.fromEntries(keys.map((key) => [key, entry(problem, key)]));
-    const table = await json("v1/tables/parse", { body: { ...file, holds, problem: outline }, signal });
+    const table = await json("v1/tables/parse", { body: { ...file, holds, problem: without(problem, BULKY) }, signal });
     return { found: table[holds], notes: table.warnings.map(({ message }) => message) };
   }
 

@@ -113,6 +113,13 @@ def test_tables_are_pasted_and_uploaded(visit, service, saved):
     other.get_by_role("tab", name="My data").click()
     expect(cell(other, "value", 2)).to_have_value("0.2")
 
+    # No column holds a subject's own doses, so the file itself is kept.
+    nonmem = "ID,TIME,AMT,DV,EVID\n1,0,40,.,1\n1,3,.,0.9,0\n1,12,60,.,1\n1,14,.,1.6,0\n"
+    other.locator("#file").set_input_files(saved(nonmem, "trial.csv"))
+    expect(other.locator("#data-notes")).to_contain_text("trial.csv holds more than these columns show")
+    (subject,) = result_of(other, service, "Plan the next readings")["problem"]["earlier"]
+    assert [(own["time"], own["amount"]) for own in subject["inputs"]] == [(0, 40), (12, 60)]
+
 
 def test_a_change_shows_what_it_costs(visit, service):
     page = from_template(visit(service.url, PHONE))
