@@ -12,7 +12,8 @@ let stated = {}; // the task, the schedule and the seed that the text had when i
 const followsSchedule = () => ["evaluate", "simulate", "verify"].includes(task.value);
 
 /** Whether the request holds the table's protocol: to follow, or for the plan to be compared with. */
-export const usesProtocol = () => !protocol.isEmpty && (followsSchedule() ? schedule.value === "table" : task.value === "optimise");
+export const usesProtocol = () =>
+  !protocol.isEmpty && (followsSchedule() ? schedule.value === "table" : task.value === "optimise");
 
 const optionOf = (menu, value) => [...menu.options].find((option) => option.value === value);
 const taskIn = (problem) => optionOf(task, String(problem.task).toLowerCase().replace("optimize", "optimise"))?.value;
@@ -72,7 +73,8 @@ function follow(problem) {
   if (now.task && now.task !== stated.task) task.value = now.task;
   if (now.schedule && now.schedule !== stated.schedule) schedule.value = "text";
   if (now.table && !stated.table) schedule.value = "table";
-  if ((!now.schedule && schedule.value === "text") || (!now.table && schedule.value === "table")) schedule.value = "uniform";
+  if ((!now.schedule && schedule.value === "text") || (!now.table && schedule.value === "table"))
+    schedule.value = "uniform";
   stated = now;
   show();
 }
@@ -121,7 +123,10 @@ function wholeNumber(field, name) {
 /** The request for a problem, as the menus have it. A task that is none of theirs is left for the service to name. */
 export async function requestFor(problem, signal) {
   follow(problem);
-  const request = { ...(await withData(problem, signal)), task: problem.task && !taskIn(problem) ? problem.task : task.value };
+  const request = {
+    ...(await withData(problem, signal)),
+    task: problem.task && !taskIn(problem) ? problem.task : task.value,
+  };
   if (!followsSchedule()) return usesProtocol() ? { ...request, schedule: await protocol.read(signal) } : request;
   request.schedule = await chosenSchedule(problem, signal);
   if (task.value === "verify") request.runs = wholeNumber(runs, "Simulated studies") ?? problem.runs;

@@ -3,7 +3,11 @@
 import * as cm from "./codemirror.js";
 import { hints } from "./hints.js";
 
-const LABELS = { id: "text", "aria-label": "The problem, in YAML, JSON or TOML", "aria-describedby": "explanation verdict" };
+const LABELS = {
+  id: "text",
+  "aria-label": "The problem, in YAML, JSON or TOML",
+  "aria-describedby": "explanation verdict",
+};
 
 /** A new line keeps the indentation of the one above, and goes in after a key that has no value. */
 function indentation(context, position) {
@@ -25,7 +29,12 @@ export class Code {
       cm.EditorView.lineWrapping,
       cm.EditorView.contentAttributes.of(LABELS),
       // Tab is left to the browser, so that the keyboard can leave. Ctrl+Enter is the page's, and runs the problem.
-      cm.keymap.of([{ key: "Mod-Enter", run: () => true }, ...cm.defaultKeymap, ...cm.historyKeymap, ...cm.searchKeymap]),
+      cm.keymap.of([
+        { key: "Mod-Enter", run: () => true },
+        ...cm.defaultKeymap,
+        ...cm.historyKeymap,
+        ...cm.searchKeymap,
+      ]),
       cm.EditorView.updateListener.of((update) => update.docChanged && onType()),
       // A file that is dropped here is opened by the page, and not pasted in.
       cm.EditorView.domEventHandlers({ drop: (event) => event.dataTransfer.files.length > 0 }),

@@ -78,13 +78,15 @@ export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resol
 
 /** A browser may refuse its storage, or fill it. `set` then returns false, and the page works on. */
 function storage(open) {
-  const tried = (use, otherwise) => (...values) => {
-    try {
-      return use(open(), ...values);
-    } catch {
-      return otherwise;
-    }
-  };
+  const tried =
+    (use, otherwise) =>
+    (...values) => {
+      try {
+        return use(open(), ...values);
+      } catch {
+        return otherwise;
+      }
+    };
   return {
     get: tried((store, name) => store.getItem(name), null),
     set: tried((store, name, value) => store.setItem(name, value) ?? true, false),

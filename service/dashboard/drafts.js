@@ -19,7 +19,10 @@ function read(name) {
 
 function all() {
   const ids = keep.names().filter((name) => name.startsWith(PREFIX));
-  return ids.map((name) => read(name.slice(PREFIX.length))).filter(Boolean).sort((a, b) => b.at - a.at);
+  return ids
+    .map((name) => read(name.slice(PREFIX.length)))
+    .filter(Boolean)
+    .sort((a, b) => b.at - a.at);
 }
 
 /** Newest first, without the one in the editor. */

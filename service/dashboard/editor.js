@@ -100,7 +100,10 @@ async function check() {
   const { signal } = (checking = new AbortController());
   let request;
   try {
-    const description = await submit((body) => json("v1/problems/validate", { body: (request = body), signal }), signal);
+    const description = await submit(
+      (body) => json("v1/problems/validate", { body: (request = body), signal }),
+      signal,
+    );
     if (description) showDescription(description);
     // A model may be drawn though its study cannot be planned yet.
     if (request) showPreview(request);
@@ -124,7 +127,8 @@ function showFaults(faults) {
   const places = outline(code.text);
   const located = faults.map((fault) => (fault.table ? fault : { ...fault, line: lineOf(fault.path, places) }));
   code.mark(located.filter(({ line }) => line));
-  for (const table of [protocol, data]) table.grid.mark(faults.filter((own) => own.table === table).map(({ row }) => row));
+  for (const table of [protocol, data])
+    table.grid.mark(faults.filter((own) => own.table === table).map(({ row }) => row));
   verdict.replaceChildren(...located.map(faultEntry));
 }
 

@@ -65,7 +65,11 @@ export class Grid {
     this.columns = [...this.#wanted, ...others.map((key) => ({ key, title: key.replace(/^control\./, "") }))];
     const cut = !this.#whole && this.rows.length > MOST_IN_VIEW;
     const count = cut ? MOST_IN_VIEW : this.locked ? this.rows.length : Math.max(this.rows.length + 1, FEWEST);
-    const head = element("tr", "", ...["", ...this.columns.map(({ title }) => title), ""].map((title) => element("th", "", title)));
+    const head = element(
+      "tr",
+      "",
+      ...["", ...this.columns.map(({ title }) => title), ""].map((title) => element("th", "", title)),
+    );
     this.body = element("tbody", "", ...Array.from({ length: count }, (_, index) => this.#row(index)));
     const more = element("button", "link", `Show all ${this.rows.length} rows`);
     more.onclick = () => this.focus(MOST_IN_VIEW);
@@ -76,19 +80,33 @@ export class Grid {
   }
 
   #list({ key, options }) {
-    return Object.assign(element("datalist", "", ...options.map((name) => new Option(name))), { id: `${this.root.id}-${key}` });
+    return Object.assign(element("datalist", "", ...options.map((name) => new Option(name))), {
+      id: `${this.root.id}-${key}`,
+    });
   }
 
   #row(index) {
     const cells = this.columns.map(({ key, title, hint, options }) => {
       const cell = this.rows[index]?.[key] ?? "";
       const value = typeof cell === "number" ? figure(cell) : cell;
-      const input = Object.assign(element("input"), { value, readOnly: this.locked, ariaLabel: `${title}, row ${index + 1}` });
-      Object.assign(input, { placeholder: (index === 0 && hint) || "", autocomplete: "off", autocapitalize: "off", size: 1 });
+      const input = Object.assign(element("input"), {
+        value,
+        readOnly: this.locked,
+        ariaLabel: `${title}, row ${index + 1}`,
+      });
+      Object.assign(input, {
+        placeholder: (index === 0 && hint) || "",
+        autocomplete: "off",
+        autocapitalize: "off",
+        size: 1,
+      });
       if (options) input.setAttribute("list", `${this.root.id}-${key}`);
       return element("td", "", input);
     });
-    const remove = Object.assign(element("button", "drop", "×"), { ariaLabel: `Remove row ${index + 1}`, hidden: this.locked });
+    const remove = Object.assign(element("button", "drop", "×"), {
+      ariaLabel: `Remove row ${index + 1}`,
+      hidden: this.locked,
+    });
     // From the keyboard, a row is removed by emptying it.
     Object.assign(remove, { tabIndex: -1, onclick: () => this.#replace(this.rows.toSpliced(index, 1)) });
     return element("tr", "", element("th", "", String(index + 1)), ...cells, element("td", "", remove));
@@ -132,10 +150,12 @@ export class Grid {
     const lines = cellsOf(text);
     if (!at || (lines.length === 1 && lines[0].length === 1)) return;
     event.preventDefault();
-    const isHeader = (cell) => /^\W*(time|t|date|day|value)\b/i.test(cell) || this.columns.some(({ title }) => title === cell);
+    const isHeader = (cell) =>
+      /^\W*(time|t|date|day|value)\b/i.test(cell) || this.columns.some(({ title }) => title === cell);
     if (this.locked || lines.slice(0, 10).some((cells) => cells.some(isHeader))) return this.onTable(text);
     // A list on one line, such as of times, runs down the column if it is too long for the row.
-    const block = lines.length === 1 && at[1] + lines[0].length > this.columns.length ? lines[0].map((cell) => [cell]) : lines;
+    const block =
+      lines.length === 1 && at[1] + lines[0].length > this.columns.length ? lines[0].map((cell) => [cell]) : lines;
     if (block.some((cells) => at[1] + cells.length > this.columns.length)) return this.onTable(text);
     block.forEach((cells, down) => cells.forEach((cell, across) => this.#set(at[0] + down, at[1] + across, cell)));
     this.#replace(this.rows);

@@ -83,7 +83,12 @@ function explanationAt(state, position) {
 function hover({ state }, position) {
   const found = explanationAt(state, position);
   if (!found?.named) return null;
-  return { pos: found.from, end: found.to, above: true, create: () => ({ dom: element("div", "hint", found.meaning) }) };
+  return {
+    pos: found.from,
+    end: found.to,
+    above: true,
+    create: () => ({ dom: element("div", "hint", found.meaning) }),
+  };
 }
 
 /** The same under the editor, for the caret, since a keyboard or a finger cannot hover. */

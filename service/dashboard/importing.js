@@ -4,7 +4,9 @@ import { json } from "./api.js";
 import { base64Of, byId, element, figure } from "./dom.js";
 
 const dialog = byId("import");
-const [unknowns, sensors, end, budget, fault] = ["unknowns", "sensors", "end", "budget", "fault"].map((part) => byId(`import-${part}`));
+const [unknowns, sensors, end, budget, fault] = ["unknowns", "sensors", "end", "budget", "fault"].map((part) =>
+  byId(`import-${part}`),
+);
 
 /** Whether these files are a model to import, and not a problem in our own format. */
 export async function isModel(files) {
@@ -16,7 +18,7 @@ export async function isModel(files) {
 async function filesUnder(entry) {
   if (entry.isFile) return [new File([await new Promise((...ends) => entry.file(...ends))], entry.fullPath.slice(1))];
   const [reader, found] = [entry.createReader(), []];
-  for (let batch; (batch = await new Promise((...ends) => reader.readEntries(...ends))).length; ) found.push(...batch);
+  for (let batch; (batch = await new Promise((...ends) => reader.readEntries(...ends))).length;) found.push(...batch);
   return (await Promise.all(found.filter(({ name }) => name[0] !== ".").map(filesUnder))).flat();
 }
 
@@ -28,7 +30,9 @@ export async function droppedFiles({ items, files }) {
 
 async function packed(files) {
   const sent = await Promise.all(files.map(async (file) => ({ name: file.name, base64: await base64Of(file) })));
-  return sent.length === 1 ? sent[0] : { name: "files.zip", ...(await json("dashboard/zip", { body: { files: sent } })) };
+  return sent.length === 1
+    ? sent[0]
+    : { name: "files.zip", ...(await json("dashboard/zip", { body: { files: sent } })) };
 }
 
 function tick(name, checked, detail) {
@@ -42,7 +46,9 @@ const valueOf = (parameter) => parameter.guess ?? parameter;
 function ask(title, { problem, warnings }) {
   const parameters = Object.entries(problem.parameters ?? {}).filter(([, own]) => typeof valueOf(own) === "number");
   byId("import-title").textContent = `Import ${title}`;
-  unknowns.replaceChildren(...parameters.map(([name, own]) => tick(name, own.guess !== undefined, figure(valueOf(own)))));
+  unknowns.replaceChildren(
+    ...parameters.map(([name, own]) => tick(name, own.guess !== undefined, figure(valueOf(own)))),
+  );
   sensors.replaceChildren(...Object.keys(problem.sensors ?? {}).map((name) => tick(name, true, "")));
   byId("import-notes").replaceChildren(...warnings.map(({ message }) => element("p", "note", message)));
   byId("import-unit").textContent = problem.time?.unit ?? "";
@@ -69,15 +75,20 @@ function choices({ parameters = {}, time, total_budget: total }) {
 export async function importModel(files, open) {
   const file = await packed(files);
   const first = await json("v1/problems/import", { body: file }).catch((error) => {
-    error.message = error.message.replace(/send a zip that holds .*/, "open all the files together, or drop their folder or a zip");
+    error.message = error.message.replace(
+      /send a zip that holds .*/,
+      "open all the files together, or drop their folder or a zip",
+    );
     throw error;
   });
   ask(first.problem.name ?? file.name, first);
   dialog.querySelector("form").onsubmit = async (event) => {
     event.preventDefault();
     try {
-      if (unknowns.children.length && !ticked(unknowns).length) throw new Error("Tick at least one parameter to learn.");
-      if (sensors.children.length && !ticked(sensors).length) throw new Error("Tick at least one thing that you can read.");
+      if (unknowns.children.length && !ticked(unknowns).length)
+        throw new Error("Tick at least one parameter to learn.");
+      if (sensors.children.length && !ticked(sensors).length)
+        throw new Error("Tick at least one thing that you can read.");
       const { text } = await json("v1/problems/import", { body: { ...file, ...choices(first.problem) } });
       dialog.close();
       open(text);

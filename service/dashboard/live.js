@@ -31,7 +31,11 @@ function scheduleTraces({ times, channels }, weights) {
   const x = pooled(times, (first) => first);
   const rows = weights.map((row) => pooled(row, (sum, weight) => sum + weight));
   if (rows.length > MOST_LINES) {
-    const colorscale = [[0, "#f6f8fa"], [0.1, "#b9d0ea"], [1, "#123f73"]];
+    const colorscale = [
+      [0, "#f6f8fa"],
+      [0.1, "#b9d0ea"],
+      [1, "#123f73"],
+    ];
     return [{ type: "heatmap", x, y: channels.map(label), z: rows, zmin: 0, colorscale, showscale: false }];
   }
   const look = x.length > 20 ? { mode: "lines", fill: "tozeroy", line: { shape: "hvh", width: 1.5 } } : { type: "bar" };
@@ -74,7 +78,12 @@ export class LiveFigures {
     const mode = this.values.length > 60 ? "lines" : "lines+markers";
     drawFigure(byId("live-value"), {
       data: [{ x: [...this.iterations], y: [...this.values], mode, name: "Value" }],
-      layout: { template, height: 220, xaxis: axis("Iteration"), yaxis: axis(OBJECTIVES[description.objective] ?? description.objective) },
+      layout: {
+        template,
+        height: 220,
+        xaxis: axis("Iteration"),
+        yaxis: axis(OBJECTIVES[description.objective] ?? description.objective),
+      },
     });
   }
 }

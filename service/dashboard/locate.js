@@ -75,7 +75,12 @@ function openBlock(blocks, column, key, root) {
 }
 
 function openTable(tables, [, opening, name], note) {
-  const path = note(name.split(".").map((part) => unquoted(part.trim())).join("."));
+  const path = note(
+    name
+      .split(".")
+      .map((part) => unquoted(part.trim()))
+      .join("."),
+  );
   const index = tables.counts.get(path) ?? 0;
   tables.counts.set(path, index + 1);
   tables.path = opening === "[[" ? note(`${path}[${index}]`) : path;

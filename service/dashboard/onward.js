@@ -26,7 +26,10 @@ export const keepChange = (job, design) =>
   sibling(job, { task: "evaluate", schedule: design }, ({ choices, tables }, problem) => {
     const rows = rowsFor(protocolsIn(design, "schedule"), "schedule", columnsFor(problem, "schedule"));
     const stated = { ...choices.stated, table: true };
-    return { tables: { ...tables, protocol: { rows } }, choices: { ...choices, task: "evaluate", schedule: "table", stated } };
+    return {
+      tables: { ...tables, protocol: { rows } },
+      choices: { ...choices, task: "evaluate", schedule: "table", stated },
+    };
   });
 
 /** The job whose design this one verifies, if it was started from that one's page, and that is still there. */

@@ -19,8 +19,13 @@ const listAt = (holder, key) => [entry(holder, key)].flat().filter((own) => own 
 
 /** The readings of the sensor that is shown, each with its protocol's controls. */
 function readingsIn(protocols) {
-  const isShown = ({ sensor = sensors()[0] }) => [sensor, `sensors.${sensor}`].includes(shown.value.replace(/ \(.*\)$/, ""));
-  return protocols.flatMap((own) => listAt(own, "readings").filter(isShown).map((reading) => ({ ...own.controls, ...reading })));
+  const isShown = ({ sensor = sensors()[0] }) =>
+    [sensor, `sensors.${sensor}`].includes(shown.value.replace(/ \(.*\)$/, ""));
+  return protocols.flatMap((own) =>
+    listAt(own, "readings")
+      .filter(isShown)
+      .map((reading) => ({ ...own.controls, ...reading })),
+  );
 }
 
 function marks() {
@@ -32,7 +37,13 @@ function marks() {
   const onRug = { y: times.map(() => 0), yaxis: "y2", cliponaxis: false, hoverinfo: "x" };
   return [
     { name: "Your readings", mode: "markers", x, y, marker: { color: "#1d2733", size: 5, opacity: 0.6 } },
-    { name: "Your protocol", mode: "markers", x: times, ...onRug, marker: { color: ORANGE, size: 9, symbol: "triangle-up" } },
+    {
+      name: "Your protocol",
+      mode: "markers",
+      x: times,
+      ...onRug,
+      marker: { color: ORANGE, size: 9, symbol: "triangle-up" },
+    },
   ].filter((trace) => trace.x.length);
 }
 
@@ -51,7 +62,9 @@ async function draw() {
 
 function offerNames() {
   const names = Object.keys(prediction.paths);
-  const read = names.find((name) => sensors().some((sensor) => name.replace(/^sensors\./, "").split(/[[. ]/)[0] === sensor));
+  const read = names.find((name) =>
+    sensors().some((sensor) => name.replace(/^sensors\./, "").split(/[[. ]/)[0] === sensor),
+  );
   shown.replaceChildren(...names.map((name) => new Option(name)));
   shown.value = names.includes(picked) ? picked : (read ?? names.at(-1));
 }

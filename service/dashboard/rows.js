@@ -11,7 +11,11 @@ function controlColumns(problem, withDrawn) {
     const [steps, value] = [entry(control, "steps"), typeof control === "number" ? control : entry(control, "value")];
     const pieces = Array.isArray(steps) ? steps.length + 1 : Math.min(Number(steps), 100);
     const titles = pieces > 1 ? Array.from({ length: pieces }, (_, piece) => `${name}[${piece}]`) : [name];
-    return titles.map((title) => ({ key: `control.${title}`, title, hint: typeof value === "number" ? String(value) : "" }));
+    return titles.map((title) => ({
+      key: `control.${title}`,
+      title,
+      hint: typeof value === "number" ? String(value) : "",
+    }));
   });
 }
 
@@ -62,8 +66,13 @@ export function filled(rows) {
 /** As a file with tabs, for the service to read. Its header is line 1. */
 export function asFile(rows) {
   const keys = [...new Set(rows.flatMap(({ row }) => Object.keys(row)))];
-  const cell = (value) => String(value ?? "").replace(/\s+/g, " ").replace(/^".*/, (text) => `"${text.replaceAll('"', '""')}"`);
-  return [keys, ...rows.map(({ row }) => keys.map((key) => row[key]))].map((cells) => cells.map(cell).join("\t")).join("\n");
+  const cell = (value) =>
+    String(value ?? "")
+      .replace(/\s+/g, " ")
+      .replace(/^".*/, (text) => `"${text.replaceAll('"', '""')}"`);
+  return [keys, ...rows.map(({ row }) => keys.map((key) => row[key]))]
+    .map((cells) => cells.map(cell).join("\t"))
+    .join("\n");
 }
 
 /** The index of the row that became this reading of this protocol. */
@@ -113,4 +122,6 @@ export function rowsFor(protocols, holds, columns) {
 
 /** Whether rows can say all that these protocols do. A subject's own doses, for one, have no column. */
 export const fitRows = (protocols) =>
-  protocols.every((own) => own.readings && Object.keys(own).every((key) => ["group", "size", "controls", "readings"].includes(key)));
+  protocols.every(
+    (own) => own.readings && Object.keys(own).every((key) => ["group", "size", "controls", "readings"].includes(key)),
+  );

@@ -38,14 +38,18 @@ export function keysAt(path, known = {}) {
 
 /** The words that the value at a path may be. */
 export function wordsAt(path) {
-  const words = shapesAt(path).flatMap((shape) => shape.enum ?? (shape.type === "boolean" ? [true, false] : [shape.const]));
+  const words = shapesAt(path).flatMap(
+    (shape) => shape.enum ?? (shape.type === "boolean" ? [true, false] : [shape.const]),
+  );
   return [...new Set(words.filter((word) => word !== undefined).map(String))];
 }
 
 /** Whether the value at a path may be an expression or a name. A plain number has a pattern, for fractions. */
 export const takesNames = (path) =>
   !/^(name|description|time\.unit)$/.test(path) &&
-  shapesAt(path).some((shape) => [shape.type].flat().includes("string") && !shape.pattern && !shape.enum && !shape.const);
+  shapesAt(path).some(
+    (shape) => [shape.type].flat().includes("string") && !shape.pattern && !shape.enum && !shape.const,
+  );
 
 /** What a key means, in a sentence or two. A name of the user's own gets the meaning of its section. */
 export function meaningOf(path) {
@@ -58,8 +62,13 @@ export function meaningOf(path) {
   const words = wordsAt(path).filter((word) => !["true", "false"].includes(word));
   const fallback = found[0]?.default;
   return [
-    found.find((shape) => shape.description)?.description.replaceAll("`", "").replace(/^name → /, "Each name is "),
+    found
+      .find((shape) => shape.description)
+      ?.description.replaceAll("`", "")
+      .replace(/^name → /, "Each name is "),
     words.length > 1 && `One of ${words.join(", ")}.`,
     fallback !== null && ["number", "string"].includes(typeof fallback) && `If left out, ${fallback}.`,
-  ].filter(Boolean).join(" ");
+  ]
+    .filter(Boolean)
+    .join(" ");
 }

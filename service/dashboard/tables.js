@@ -6,7 +6,7 @@ import { Grid, isBlank } from "./grid.js";
 import { asFile, columnsFor, filled, fitRows, protocolsIn, rowOf, rowsFor } from "./rows.js";
 import { openTab } from "./tabs.js";
 
-const BULKY = ["data", "earlier", "simulations", "linear", "schedule", "start"];
+const BULKY = ["data", "earlier", "simulations", "schedule", "start"];
 const whose = byId("data-whose");
 
 let problem = {}; // as it was last read
@@ -24,7 +24,9 @@ class Table {
     const onTable = (text) => this.load({ name: "The pasted table", text });
     this.grid = new Grid(this.part("grid"), { onChange: announce, onTable: guarded(onTable) });
     this.part("upload").onclick = () => this.part("file").click();
-    this.part("file").onchange = guarded(({ target }) => this.upload(target.files[0]).finally(() => (target.value = "")));
+    this.part("file").onchange = guarded(({ target }) =>
+      this.upload(target.files[0]).finally(() => (target.value = "")),
+    );
     this.part("clear").onclick = () => this.#replace({ rows: [] });
     this.part("undo").onclick = () => this.#replace(this.#before);
     this.part("mend").onsubmit = guarded((event) => {
@@ -100,7 +102,8 @@ class Table {
   async #offerToMend(source, message, hasStart) {
     const [area, start] = [this.part("text"), this.part("start").parentElement];
     const isWorkbook = source.base64?.startsWith("UEsD");
-    const text = source.text ?? (isWorkbook ? "" : (await json("dashboard/text", { body: source }).catch(() => ({}))).text);
+    const text =
+      source.text ?? (isWorkbook ? "" : (await json("dashboard/text", { body: source }).catch(() => ({}))).text);
     this.#waiting = source;
     Object.assign(area, { value: text ?? "", hidden: !text });
     start.hidden = !hasStart && !/\bstart\b/.test(message);
@@ -118,7 +121,9 @@ class Table {
       return (await this.#parsed(this.file ?? { name: "table.tsv", text: asFile(rows) }, signal)).found;
     } catch (error) {
       if (!error.faults?.length) throw error;
-      throw refusal(error.faults.map(({ path, message }) => this.#fault(message, rows[path.match(/line (\d+)$/)?.[1] - 2]?.index)));
+      throw refusal(
+        error.faults.map(({ path, message }) => this.#fault(message, rows[path.match(/line (\d+)$/)?.[1] - 2]?.index)),
+      );
     }
   }
 
@@ -128,7 +133,9 @@ class Table {
 
   /** A fault that the service found in what this table became, led back to its row. */
   claim({ message }, rest, skipped) {
-    const [protocol, reading] = [/^(?:\.protocols)?\[(\d+)\]/, /\.readings\[(\d+)\]/].map((form) => rest.match(form)?.[1]);
+    const [protocol, reading] = [/^(?:\.protocols)?\[(\d+)\]/, /\.readings\[(\d+)\]/].map(
+      (form) => rest.match(form)?.[1],
+    );
     if (protocol < skipped) return null;
     const place = this.holds === "data" ? [0, protocol - skipped] : [(protocol ?? skipped) - skipped, reading];
     const subject = /^(must|is|needs|lies) /.test(message) ? `${rest.match(/\w+$/)?.[0] ?? "it"} ` : "";

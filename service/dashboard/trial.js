@@ -10,13 +10,19 @@ let trial; // {id, result, original, protocols}
 /** The whole readings that a result planned or scored, as protocols; or null if it has none. */
 function protocolsOf({ task, plan, protocols, given }) {
   const one = task === "optimise" ? plan : given;
-  const found = protocols?.length ? protocols : one?.readings ? [{ controls: one.controls, readings: one.readings }] : [];
+  const found = protocols?.length
+    ? protocols
+    : one?.readings
+      ? [{ controls: one.controls, readings: one.readings }]
+      : [];
   const kept = found.map(({ group, size, controls, readings }) => ({
     ...(size ? { group, size } : {}),
     controls: structuredClone(controls ?? {}),
     readings: readings.map(({ time, sensor, count = 1 }) => ({ time, sensor, count })),
   }));
-  return kept.length && kept.every(({ readings }) => readings.every(({ count }) => Number.isInteger(count))) ? kept : null;
+  return kept.length && kept.every(({ readings }) => readings.every(({ count }) => Number.isInteger(count)))
+    ? kept
+    : null;
 }
 
 export const canTry = (result) => Boolean(result.problem && protocolsOf(result));
@@ -34,8 +40,12 @@ const score = latestOnly(async (own) => {
     const article = await text(`dashboard/jobs/${own.id}/change`, { body });
     if (own === trial) outcome.innerHTML = article;
   } catch (error) {
-    const message = error.faults?.[0]?.message.replace(/^reading this took longer.*/, "it takes too long; keep it as a job");
-    if (own === trial) outcome.replaceChildren(element("p", "notice", message ? `No score: ${message}` : error.message));
+    const message = error.faults?.[0]?.message.replace(
+      /^reading this took longer.*/,
+      "it takes too long; keep it as a job",
+    );
+    if (own === trial)
+      outcome.replaceChildren(element("p", "notice", message ? `No score: ${message}` : error.message));
   }
 });
 
@@ -95,12 +105,19 @@ function readingRow(protocol, readings, index) {
   const name = `${device ? "device" : "reading"} ${index + 1}`;
   const channels = schedule.channels.filter((channel) => isDevice(channel) === device);
   const sensor = element("select", "", ...channels.map((own) => new Option(own, own, false, own === reading.sensor)));
-  Object.assign(sensor, { ariaLabel: `Sensor of ${name}`, hidden: schedule.channels.length < 2 && !device && Boolean(problem.time) });
+  Object.assign(sensor, {
+    ariaLabel: `Sensor of ${name}`,
+    hidden: schedule.channels.length < 2 && !device && Boolean(problem.time),
+  });
   sensor.onchange = () => {
     for (const own of readings) own.sensor = sensor.value;
     changed();
   };
-  const drop = redrawing("drop", `Drop ${name}`, () => (protocol.readings = protocol.readings.filter((own) => !readings.includes(own))));
+  const drop = redrawing(
+    "drop",
+    `Drop ${name}`,
+    () => (protocol.readings = protocol.readings.filter((own) => !readings.includes(own))),
+  );
   if (device) return element("div", "reading", sensor, drop);
   const count = field(reading, "count", `Repeats of ${name}`, { min: 1, step: 1, className: "count" });
   return element("div", "reading", ...timeFields(reading, name), sensor, element("span", "note", "×"), count, drop);
@@ -109,7 +126,9 @@ function readingRow(protocol, readings, index) {
 function settings(protocol) {
   const labelled = (name, ...rest) => element("label", "", `${name} `, field(...rest, name));
   const found = Object.entries(protocol.controls).flatMap(([name, value]) =>
-    Array.isArray(value) ? value.map((_, piece) => labelled(`${name}[${piece}]`, value, piece)) : [labelled(name, protocol.controls, name)],
+    Array.isArray(value)
+      ? value.map((_, piece) => labelled(`${name}[${piece}]`, value, piece))
+      : [labelled(name, protocol.controls, name)],
   );
   if (!trial.result.problem.groups) return found;
   return [element("label", "", "Subjects ", field(protocol, "size", "Subjects", { min: 1, step: 1 })), ...found];
@@ -119,7 +138,11 @@ function draw() {
   const { protocols, result } = trial;
   const unit = result.time_unit ? `, with times in ${result.time_unit}` : "";
   const fieldsets = protocols.map((protocol, number) => {
-    const legend = element("legend", "", (protocols.length > 1 ? `Protocol ${number}, ${protocol.group}` : "Protocol") + unit);
+    const legend = element(
+      "legend",
+      "",
+      (protocols.length > 1 ? `Protocol ${number}, ${protocol.group}` : "Protocol") + unit,
+    );
     const parts = [...Map.groupBy(protocol.readings, (own) => (isDevice(own.sensor) ? own.sensor : own)).values()];
     const last = parts.at(-1) ?? [{ time: result.schedule.times[0], sensor: result.schedule.channels[0] }];
     const add = redrawing("link", "Add a reading", () => protocol.readings.push({ ...last[0], count: 1 }));

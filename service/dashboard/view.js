@@ -12,7 +12,8 @@ import { canTry, changedDesign, closeTrial, openTrial } from "./trial.js";
 const WORK = {
   optimise: "Searching for the best plan…",
   fit: "Fitting the model to the readings…",
-  verify: "Simulating the whole study many times, and analysing each. A population may take minutes; Finish now judges by those done so far.",
+  verify:
+    "Simulating the whole study many times, and analysing each. A population may take minutes; Finish now judges by those done so far.",
 };
 
 let showing; // aborts whatever fills the view
@@ -41,7 +42,8 @@ function clear() {
   job = result = verified = null;
   closeTrial();
   for (const plot of byId("view").querySelectorAll(".js-plotly-plot")) Plotly.purge(plot);
-  for (const part of document.querySelectorAll("#heading button, #actions button, #welcome, #failure, #live, #waiting")) part.hidden = true;
+  for (const part of document.querySelectorAll("#heading button, #actions button, #welcome, #failure, #live, #waiting"))
+    part.hidden = true;
   byId("article").replaceChildren();
   byId("view-title").textContent = "";
   showStatus(byId("view-status"), "");
@@ -139,7 +141,10 @@ function takeFocus() {
 
 function download(path, suffix) {
   return guarded(async () => {
-    const stem = (job.name ?? "").toLowerCase().replace(/[^\p{L}\p{N}]+/gu, "-").replace(/^-|-$/g, "");
+    const stem = (job.name ?? "")
+      .toLowerCase()
+      .replace(/[^\p{L}\p{N}]+/gu, "-")
+      .replace(/^-|-$/g, "");
     const response = await request(path());
     saveFile(await response.blob(), `${stem.slice(0, 60) || "result"}.${suffix}`);
   });
