@@ -14,6 +14,7 @@ nav:
   - Overview: index.md
   - Tutorial: tutorial.md
   - How to:
+      - Use the dashboard: how-to/dashboard.md
       - Plan blood samples: how-to/blood-sampling.md
       - Plan a week of doses: how-to/weekly-doses.md
       - Tell two models apart: how-to/epidemic.md
@@ -24,9 +25,6 @@ nav:
       - Import a model: how-to/import.md
       - Re-plan from data: how-to/replanning.md
       - Place sensors in space: how-to/space.md
-      - Design with particles: how-to/particle.md
-      - Use the dashboard: how-to/dashboard.md
-      - Redraw the paper's figures: how-to/paper.md
       - Deploy the service: how-to/deployment.md
   - Reference:
       - Problem format: reference/format.md
@@ -54,7 +52,7 @@ nav:
       - Plans: methods/plans.md
       - Designing studies: methods/studies.md
       - The audit: methods/audit.md
-      - Corrections to the paper: methods/corrections.md
+      - The paper: methods/corrections.md
   - Internals:
       - Architecture: architecture.md
       - The service: service.md

@@ -15,13 +15,17 @@ def main():
     with tempfile.TemporaryDirectory() as folder, Stack(folder) as stack, chromium.launched() as browser:
         with chromium.watched(browser, viewport={"width": 1440, "height": 1000}) as page:
             page.goto(stack.url)
-            for example, title in (("pharmacokinetics", "Fifteen blood"), ("logistic", "Logistic growth")):
-                page.get_by_label("Example").select_option(example)
-                expect(page.locator("#mirror")).to_contain_text(title)
-                page.get_by_role("button", name="Run").click()
-                expect(page.locator("#view-title")).to_contain_text(title)
-                chromium.drawn(page)
-            expect(page.locator("#job-list [data-status=succeeded]")).to_have_count(2)
+            page.get_by_label("Example").select_option("pharmacokinetics")
+            expect(page.locator("#text")).to_contain_text("Fifteen blood")
+            chromium.result_of(page, stack)
+            for name in ("Templates", "One compartment by mouth, in a population"):
+                chromium.button(page, name).click()
+            expect(page.locator("#preview-name")).to_have_value("plasma")
+            chromium.result_of(page, stack)
+            for name in ("Try a change", "Drop reading 3"):
+                chromium.button(page, name).click()
+            expect(page.locator("#trial-outcome")).to_contain_text("efficiency")
+            page.evaluate("scrollTo(0, 0)")
             page.screenshot(path=IMAGES / "dashboard.png")
         with (
             stack.client() as client,

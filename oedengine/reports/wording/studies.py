@@ -156,6 +156,7 @@ def precision_table(result: Scored) -> Table:
     }
     if all(own.before is None for own in found.values()):
         del columns["sd before"]
+        columns = {"Standard error" if key == "sd after" else key: cells for key, cells in columns.items()}
     if not _tests_power(result) or all(own.power is None or own.power > _CERTAIN for own in found.values()):
         del columns["Power"]
     note = "Power is that of a two-sided test, at 5%, that the quantity is 0." if "Power" in columns else ""
