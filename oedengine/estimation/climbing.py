@@ -96,7 +96,7 @@ def _bfgs(curvature: Array, step: Array, change: Array) -> Array:
     return curvature + added[:, None] * added[:, :, None] - removed[:, None] * removed[:, :, None]
 
 
-def climb(surface: Surface, climbers: Climbers, level: int, tolerance: float) -> None:
+def climb(surface: Surface, climbers: Climbers, how: Quadrature, tolerance: float) -> None:
     """In place, until the log likelihood could gain less than the tolerance."""
     points, curvature, updated = climbers.points, climbers.curvature, climbers.updated
     radius, renewed = np.full(len(points.at), _FIRST_RADIUS), points.log - np.inf
@@ -119,7 +119,7 @@ def climb(surface: Surface, climbers: Climbers, level: int, tolerance: float) ->
             return
         if len(active):
             old = points.of(active)
-            new = surface.evaluate(old.study, old.at + step, Need.CURVATURE, Quadrature(level), old)
+            new = surface.evaluate(old.study, old.at + step, Need.CURVATURE, how, old)
             new.log[:] += climbers.lift[active] + np.vecdot(climbers.tilt[active], new.at)
             new.gradient[:] += climbers.tilt[active]
             new.doubt[:] = old.doubt

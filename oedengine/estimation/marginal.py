@@ -20,9 +20,8 @@ from oedengine.model.ode import OdeSolver
 from oedengine.model.prior import quantile, slope
 from oedengine.model.system import System
 
-_MOST_MODE_STEPS = 60
 # In posterior sds. A rule that is off centre by this much errs only by its cube.
-_NEAR_ENOUGH = 0.02
+_NEAR_ENOUGH = 0.05
 # In prior sds: the longest step towards a mode, and the furthest that a normal score may lie.
 _LONGEST_STEP, _FURTHEST = 3.0, 8.0
 # The variance of an effect that is known to be 0.
@@ -35,8 +34,8 @@ class Quadrature(NamedTuple):
     level: int = 0
     accuracy: float = np.inf
     """Each subject gets finer rules until they change less than this, as `Marginals.doubt` measures it."""
-    search: bool = True
-    """Whether the modes are sought, or taken as they are given."""
+    steps: int = 40
+    """The most towards each mode. With none, the modes are taken as they are given."""
 
 
 COARSE = Quadrature()
@@ -212,7 +211,7 @@ class Marginal:
             own, cut = _Subjects(cohort, subjects, values, root), self.shared
             u = np.linalg.solve(root, near[..., None])[..., 0]
             u[~(np.abs(u).max(axis=1) < 100)] = 0
-            u, top = self._modes(own, u, _MOST_MODE_STEPS * how.search)
+            u, top = self._modes(own, u, how.steps)
             width = _power(top.information[:, cut:, cut:], -0.5, 1, np.inf)
             left = width @ width
             shifts = -left @ top.information[:, cut:, :cut]

@@ -6,7 +6,7 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.estimation.climbing import Climbers, climb, pinned
-from oedengine.estimation.marginal import Quadrature
+from oedengine.estimation.marginal import COARSE, Quadrature
 from oedengine.estimation.quadrature import LEVELS
 from oedengine.estimation.reader import Need
 from oedengine.estimation.surface import Points, Surface
@@ -15,8 +15,12 @@ from oedengine.estimation.surface import Points, Surface
 _TRIAL_EFFORT, _MOST_TRIALS, _MOST_STARTS, _FEWEST_STARTS = 2e4, 512, 12, 4
 # Starts climb only to within this many nats of their tops, unless they are cheap. Tops that close count as equal.
 _ROUGH = 0.02
+# Far from the top the modes need not be reached. They come nearer with each step of a climb.
+_GLANCE = Quadrature(steps=4)
+# A rule serves if it moves the estimates less than so many standard errors from the last, and it errs far less.
+_QUADRATURE = 0.3
 # Under a quadrature: the most corrections by finer rules, and the least gain that a climb can see.
-_MOST_CORRECTIONS, _FINEST_GAIN = 5, 1e-7
+_MOST_CORRECTIONS, _FINEST_GAIN = 5, 1e-6
 # Two tops are different ones if they lie this many standard errors apart.
 _APART = 3.0
 # With a unit diagonal, an information matrix shows nothing weaker than this.
@@ -34,15 +38,13 @@ class Care:
     """How exactly to fit. Gains are in nats: one of g moves the estimates by √(2g) standard errors."""
 
     tolerance: float
-    quadrature: float
-    """By how many standard errors a finer rule may still move the estimates."""
     settled: float
     """The finer rules are tried again if heeding them gained more than this."""
     effort: float
     """Multiplies what is spent on starts and on draws."""
 
 
-FOR_DATA, FOR_SIMULATIONS = Care(1e-9, 0.06, 0.1, 100.0), Care(2e-3, 0.3, 0.3, 1.0)
+FOR_DATA, FOR_SIMULATIONS = Care(1e-9, 0.1, 100.0), Care(2e-3, 0.3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,9 @@ def _starts(surface: Surface, studies: Array, care: Care, generator: np.random.G
     if count == 1:
         return first
     trials = coordinates.scattered(
-        int(np.clip(affordable, 4 * count, _MOST_TRIALS // (1 + 15 * bool(surface.marginal.latents)))), generator
+        int(np.clip(affordable, 4 * count, _MOST_TRIALS // (1 + 31 * bool(surface.marginal.latents)))), generator
     )
-    logs = surface.evaluate(np.repeat(studies, len(trials)), np.tile(trials, (len(studies), 1)), Need.VALUE).log
+    logs = surface.evaluate(np.repeat(studies, len(trials)), np.tile(trials, (len(studies), 1)), Need.VALUE, _GLANCE).log
     return np.concatenate(
         [first, trials[np.argsort(-logs.reshape(len(studies), -1), kind="stable")[:, : count - 1]]], 1
     )
@@ -98,8 +100,8 @@ def _starts(surface: Surface, studies: Array, care: Care, generator: np.random.G
 def maximise(surface: Surface, studies: Array, care: Care, generator: np.random.Generator) -> Tops:
     starts, latents = _starts(surface, studies, care, generator), surface.marginal.latents
     at = starts.reshape(-1, starts.shape[2])
-    every = Climbers.at(surface.evaluate(np.repeat(studies, starts.shape[1]), at, Need.CURVATURE))
-    climb(surface, every, 0, _ROUGH if latents else _ROUGH / 100)
+    every = Climbers.at(surface.evaluate(np.repeat(studies, starts.shape[1]), at, Need.CURVATURE, _GLANCE))
+    climb(surface, every, _GLANCE, _ROUGH if latents else _ROUGH / 100)
     logs = every.points.log.reshape(starts.shape[:2])
     # Of equal tops, such as mirror images, the one that the guesses lead to is the one that was meant.
     chosen = np.argmax(logs >= logs.max(axis=1, keepdims=True) - _ROUGH, axis=1)
@@ -111,13 +113,13 @@ def maximise(surface: Surface, studies: Array, care: Care, generator: np.random.
         )
         _refine(surface, best, care)
     else:
-        climb(surface, best, 0, care.tolerance)
+        climb(surface, best, COARSE, care.tolerance)
     return Tops(best.points, best.converged, best.tilt, every.points)
 
 
 def _refine(surface: Surface, best: Climbers, care: Care) -> None:
     """Fine rules are dear, so they only correct a coarse one, on which the climbing is done."""
-    climb(surface, best, 1, _ROUGH)
+    climb(surface, best, Quadrature(1), _ROUGH)
     doubtful = np.flatnonzero(np.isfinite(best.points.log))
     for _ in range(_MOST_CORRECTIONS):
         if not len(doubtful) or surface.runtime.out_of_time:
@@ -125,15 +127,16 @@ def _refine(surface: Surface, best: Climbers, care: Care) -> None:
         own = best.of(doubtful)
         finer = surface.evaluate(own.points.study, own.points.at, Need.SCORE, fine(surface, care), own.points)
         own.correct(finer)
-        climb(surface, own, 1, max(care.tolerance, _FINEST_GAIN))
+        climb(surface, own, Quadrature(1), max(care.tolerance, _FINEST_GAIN))
         best.put(doubtful, own)
         doubtful = doubtful[own.points.log - finer.log > care.settled]
 
 
 def fine(surface: Surface, care: Care) -> Quadrature:
     """The subjects' errors may all point one way, so each must be smaller the more of them there are."""
-    cheap = care.effort > 1 and surface.effort(LEVELS - 1) < _CURVATURE_EFFORT
-    return Quadrature(1, care.quadrature / surface.subjects**0.5 / (30 if cheap else 1))
+    careful = care.effort > 1
+    cheap = careful and surface.effort(LEVELS - 1) < _CURVATURE_EFFORT
+    return Quadrature(1 + careful, _QUADRATURE / surface.subjects**0.5 / (100 if cheap else 1))
 
 
 @dataclass(frozen=True)
@@ -162,7 +165,7 @@ def _observed(surface: Surface, points: Points, root: Array, level: int, wide: b
     steps = np.concatenate([steps * shrink, -steps * shrink if wide else 0 * steps[:, :1]], axis=1)
     near = points.of(np.repeat(np.arange(count), steps.shape[1]))
     found = surface.evaluate(
-        near.study, near.at + steps.reshape(-1, size), Need.SCORE, Quadrature(level, search=wide), near
+        near.study, near.at + steps.reshape(-1, size), Need.SCORE, Quadrature(level) if wide else Quadrature(level, steps=0), near
     )
     slopes = np.where(np.isfinite(found.log)[:, None], found.gradient, np.nan).reshape(count, -1, size) @ root
     return (slopes[:, size:] - slopes[:, :size]) / (shrink * (2 * _WIDE_STEP if wide else _STEP))

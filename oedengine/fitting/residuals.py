@@ -113,7 +113,9 @@ def fitted_runs(
                     curves=curves,
                 )
     # Between two modes of a posterior the model may have no value at its means.
-    return [found[member] for member in sorted(found)], total if np.isfinite(total) else float(tops.best.likelihood[0])
+    if not np.isfinite(total):
+        total = float((tops.best.log - surface.coordinates.log_prior(tops.best.at)[0])[0])
+    return [found[member] for member in sorted(found)], total
 
 
 def _faults(surface: Surface, subjects: Sequence[Subject]) -> Iterator[ProblemError]:

@@ -189,9 +189,9 @@ class Batch:
         """Fill the output at these times. With `keep`, `interpolate` can do so at others."""
         cost, steps = (self._job.steps + self._output_steps(len(times))) * self._step_cost, int(self._job.steps) + 8
         threads = self._threads(cost)
-        count = min(
-            self._groups, max(_CHUNKS_PER_THREAD * (threads > 1) * threads, self._groups * cost / _BETWEEN_CHECKS)
-        )
+        # A chunk costs a call from Python, so a short solve has few.
+        shared = min(_CHUNKS_PER_THREAD * threads, threads + self._groups * cost / _WORTH_A_THREAD) * (threads > 1)
+        count = min(self._groups, max(shared, self._groups * cost / _BETWEEN_CHECKS))
         bounds = np.linspace(0, self._groups, 1 + max(int(count), 1)).astype(int).tolist()
         self._chunks = [
             _Chunk(first, last, np.empty(0), np.zeros(self._groups + 1, dtype=np.int64))

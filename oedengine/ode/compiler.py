@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import os
+from collections.abc import Callable
 from functools import cache, lru_cache
 
 import llvmlite
@@ -45,9 +46,7 @@ class Library:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-
-    def address(self, function: str) -> int:
-        return self._engine.get_function_address(function)
+        self.address: Callable[[str], int] = cache(self._engine.get_function_address)
 
 
 def _compile(source: str, target: Target, machine: llvm.TargetMachine, optimise: bool) -> bytes:

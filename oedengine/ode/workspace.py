@@ -1,6 +1,7 @@
 """One thread's memory for the kernel, with the model's programs bound to it."""
 
 import ctypes
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
@@ -23,7 +24,7 @@ _CACHE_LINE = 8
 
 def aligned(*shape: int) -> Array:
     """Zeros that start on a cache line. Pages that are never written cost no memory."""
-    size = int(np.prod(shape))
+    size = int(math.prod(shape))
     memory = np.zeros(size + _CACHE_LINE)
     first = -(memory.ctypes.data // 8) % _CACHE_LINE
     return memory[first : first + size].reshape(shape)

@@ -100,7 +100,8 @@ def test_the_order_of_the_rows_tells_a_trough_from_a_peak(read, before):
 
 
 def test_the_problems_scale_lag_covariates_and_sensors_hold(read):
-    text = "ID,TIME,AMT,CMT,DV,WT,AGE,TAD / 1,0,40,1,.,35,60,0 / 1,3,.,1,2,35,60,3 / 1,10,80,1,.,.,60,0 / 1,14,.,2,60,.,60,4"
+    text = "ID,TIME,AMT,CMT,DV,WT,AGE,TAD / 1,0,40,1,.,35,60,0 / 1,3,.,1,2,35,60,3"
+    text += " / 1,10,80,1,.,.,60,0 / 1,14,.,2,60,.,60,4"
     runs, told = read(text, ORAL)
     assert [own["sensor"] for own in runs[0]["readings"]] == ["left", "conc"]
     assert predicted(ORAL, runs) == pytest.approx([20 * exp(-2), 2 * (oral(20, 13) + oral(40, 3))], rel=1e-6)
