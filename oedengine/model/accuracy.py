@@ -116,7 +116,14 @@ class Pilot:
         # One that changes sign passes zero as any other value, and may come to rest there within rounding.
         recovers &= x[: self._size].min(axis=1, keepdims=True) >= -RESIDUE * sizes[:, None, None]
         dosed = start.doses.row[start.doses.action == Action.ADD]
-        return np.asarray(recovers.any(axis=(1, 2))) & ~np.isin(np.arange(self._size), dosed)
+        return self._by_themselves(x, recovers) & ~np.isin(np.arange(self._size), dosed)
+
+    def _by_themselves(self, x: Array, dipped: Array) -> Array:
+        """`[state]`: whether it leaves a dip otherwise than by a feed, which would refill it from nothing as well."""
+        emptied, times = x.copy(), self._times[:, None]
+        emptied[: self._size] *= ~dipped.any(axis=1, keepdims=True)
+        feed, net = (self._system.drift(times, own)[:, 1:] for own in (emptied, x))
+        return np.asarray((dipped[:, :-1] & ~dipped[:, 1:] & ~(feed > np.abs(net) / 2)).any(axis=(1, 2)))
 
     def _read_near_zero(self, x: Array, sizes: Array) -> Array:
         """`[state]`: whether a reading or a quantity tells apart values below the usual floor, as a logarithm does."""
