@@ -33,7 +33,10 @@ def problem(guesses: tuple[float, ...], noise: str) -> dict[str, Any]:
         "parameters": {name: {"guess": guess} for name, guess in zip(names, guesses, strict=True)},
         "random_effects": {f"eta_{name}": {"variance": f"omega_{name}"} for name in own},
         "definitions": {name: f"typical_{name} * exp(eta_{name})" for name in own},
-        "states": {"gut": {"initial": 0, "drift": "-ka * gut"}, "body": {"initial": 0, "drift": "ka * gut - CL / V * body"}},
+        "states": {
+            "gut": {"initial": 0, "drift": "-ka * gut"},
+            "body": {"initial": 0, "drift": "ka * gut - CL / V * body"},
+        },
         "inputs": [{"state": "gut", "amount": 70, "time": 0}],
         "sensors": {"plasma": {"observes": "body / V", "noise": {noise: "sigma"}}},
         "groups": {"adults": {"size": 32}},
@@ -47,7 +50,10 @@ def write_warfarin(path: Path) -> None:
         k = clearance / volume
         levels = 70 / volume * ka / (ka - k) * (np.exp(-k * TIMES) - np.exp(-ka * TIMES))
         levels *= 1 + WARFARIN[6] * generator.standard_normal(len(TIMES))
-        rows += [f"{subject},0,70,.,1,1", *(f"{subject},{t},0,{level:.5g},0,2" for t, level in zip(TIMES, levels, strict=True))]
+        rows += [
+            f"{subject},0,70,.,1,1",
+            *(f"{subject},{t},0,{level:.5g},0,2" for t, level in zip(TIMES, levels, strict=True)),
+        ]
     path.write_text("\n".join(rows) + "\n")
 
 

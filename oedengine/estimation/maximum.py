@@ -91,7 +91,9 @@ def _starts(surface: Surface, studies: Array, care: Care, generator: np.random.G
     trials = coordinates.scattered(
         int(np.clip(affordable, 4 * count, _MOST_TRIALS // (1 + 31 * bool(surface.marginal.latents)))), generator
     )
-    logs = surface.evaluate(np.repeat(studies, len(trials)), np.tile(trials, (len(studies), 1)), Need.VALUE, _GLANCE).log
+    logs = surface.evaluate(
+        np.repeat(studies, len(trials)), np.tile(trials, (len(studies), 1)), Need.VALUE, _GLANCE
+    ).log
     return np.concatenate(
         [first, trials[np.argsort(-logs.reshape(len(studies), -1), kind="stable")[:, : count - 1]]], 1
     )
@@ -165,7 +167,11 @@ def _observed(surface: Surface, points: Points, root: Array, level: int, wide: b
     steps = np.concatenate([steps * shrink, -steps * shrink if wide else 0 * steps[:, :1]], axis=1)
     near = points.of(np.repeat(np.arange(count), steps.shape[1]))
     found = surface.evaluate(
-        near.study, near.at + steps.reshape(-1, size), Need.SCORE, Quadrature(level) if wide else Quadrature(level, steps=0), near
+        near.study,
+        near.at + steps.reshape(-1, size),
+        Need.SCORE,
+        Quadrature(level) if wide else Quadrature(level, steps=0),
+        near,
     )
     slopes = np.where(np.isfinite(found.log)[:, None], found.gradient, np.nan).reshape(count, -1, size) @ root
     return (slopes[:, size:] - slopes[:, :size]) / (shrink * (2 * _WIDE_STEP if wide else _STEP))

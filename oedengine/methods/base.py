@@ -200,6 +200,11 @@ class Method(ABC):
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
         """Filter from the model's start on these observations alone. `times` hold theirs, and end at the end."""
 
+    @classmethod
+    def filter_data(cls, study: Study, times: Array) -> Belief:
+        """Likewise on the study's own data, for a caller that wants nothing else of the method."""
+        return cls(study, np.array([study.system.end])).filter(study.data, times)
+
     def out_of_reach(self, counts: Array, improve: Callable[[Array, Array], Array] | None = None) -> str | None:
         """Why no refinement could resolve these readings, if a quick estimate shows it.
 

@@ -31,7 +31,7 @@ def quantiles(values: Array, weights: Array, levels: Array) -> Array:
 def _density(values: Array, weights: Array, x: Array) -> Array:
     """A Gaussian kernel estimate, on values shrunk towards their mean so that it keeps their variance."""
     mean, sd = moments(values, weights)
-    share = min(0.6, 0.5 * float(weights @ weights) ** 0.2)
+    share = min(0.6, 0.9 * float(weights @ weights) ** 0.2)
     width = max(share * float(sd), 1e-4 * (x[-1] - x[0]))
     shrunk = mean + (values - mean) * np.sqrt(1 - share**2)
     reach = 12 * max(float(sd), width)

@@ -231,6 +231,17 @@ class OdeSolver:
             usable[first : first + block] &= self._defined(paths)
         return usable, track
 
+    def up_to(self, x: Array, times: Array) -> tuple[Array, Paths]:
+        """Which draws the model works for until the last of these times, and their paths. No steps are kept."""
+        system = self.system
+        usable = np.asarray(np.isfinite(x).all(axis=0) & ~system.inputs.impossible(x))
+        if not usable.any():
+            raise self.fault(x[:, :1])
+        paths = self.solve(x[:, usable], times, tolerance=AS_NEEDED, strict=False)
+        lacking = paths.per_row(system, lambda side: system.sensors.undefined(side.times[:, None], side.x))
+        usable[usable] = works = np.isfinite(paths.x[:, -1]).all(axis=0) & ~lacking.any(axis=(0, 1))
+        return usable, paths if works.all() else paths.of(np.flatnonzero(works))
+
     @cached_property
     def _checked_times(self) -> Array:
         """The end alone, unless a reading or a quantity can lack a value where the states have one."""

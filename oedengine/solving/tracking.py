@@ -50,8 +50,8 @@ def filter_data(context: Context) -> Stage[Filtering]:
     study = context.study
     yield Progress("filtering")
     notices = [] if study.data else [Notice(code="no_data", message="The problem has no data, so this is the prior.")]
-    times, method = tracked_times(study, np.empty(0)), context.choice.method(study, np.array([study.system.end]))
-    return Filtering(**_tracked(context, times, method.filter(study.data, times), notices))
+    times = tracked_times(study, np.empty(0))
+    return Filtering(**_tracked(context, times, context.choice.method.filter_data(study, times), notices))
 
 
 def true_path(method: Method, times: Array, generator: np.random.Generator) -> Paths:

@@ -11,7 +11,7 @@ from scipy import special
 from oedengine.arrays import Array
 from oedengine.methods.ensemble import rules
 from oedengine.methods.ensemble.focus import Focus, discrete_sizes
-from oedengine.methods.ensemble.posterior import CHUNK, FURTHEST, Adapter, log_likelihood
+from oedengine.methods.ensemble.posterior import CHUNK, FURTHEST, Adapter, Cover, log_likelihood
 from oedengine.methods.sampled import generator_for
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
@@ -68,14 +68,20 @@ class AtomPlacer:
     """Lays atoms of any fineness over the posterior of some observations."""
 
     def __init__(
-        self, study: Study, focus: Focus, observations: Sequence[Observation], quantities: Callable[[Array], Array]
+        self,
+        study: Study,
+        focus: Focus,
+        observations: Sequence[Observation],
+        quantities: Callable[[Array], Array],
+        earlier: Cover | None = None,
     ) -> None:
         """`quantities(z)[quantity, draw]` are those whose tails the atoms must reach."""
         self._study, self._observations = study, observations
         self._sizes = discrete_sizes(study.system)
         self.discrete = self._sizes > 0
         adapter = Adapter(study, observations, focus.rotation, ~self.discrete)
-        bulk = adapter.to_data()
+        bulk = adapter.to_data(earlier)
+        self.cover: Cover = bulk, len(observations)
         self._proposal = adapter.to_tails(bulk, quantities)
         self.heavy_tailed = self._proposal is not bulk
         # Atoms of different components share no values, so a product design cannot serve.
@@ -118,7 +124,8 @@ class AtomPlacer:
         back = np.argsort(np.argsort(~self.discrete, kind="stable"))
         return rules.Rule(rule.points[back], rule.log_weights, rule.half), None, None
 
-    def atoms(self, level: int) -> Atoms:
+    def atoms(self, level: int, screened: bool = True) -> Atoms:
+        """Unless `screened`, atoms that have been weighed by data are not solved again for a track and its warnings."""
         study, shares = self._study, self._proposal.shares
         generator = generator_for(study.problem.solver.seed, 100)
         laid = [self._rule(max(round(share * self.size(level)), 2), generator) for share in shares]
@@ -134,7 +141,7 @@ class AtomPlacer:
         least = (_DROPPED_FROM_TAILS if self.heavy_tailed else _DROPPED) / len(kept)
         kept = kept[(weights >= min(least, np.sort(weights)[-2])) & (logs[kept] > -np.inf)]
         track, notices = None, tuple[Notice, ...]()
-        if not study.system.runs:
+        if not study.system.runs and (screened or not self._observations):
             usable, track = study.ode.screen(study.ode.starts(z[:, kept]), weights=special.softmax(logs[kept]))
             kept, notices = kept[usable], track.notices + self._failed_draws
             track = track if len(kept) <= _MOST_TRACKED and track.solution is not None else None

@@ -6,11 +6,12 @@ import numpy as np
 from scipy import special
 
 from oedengine.arrays import Array
+from oedengine.errors import quote
 from oedengine.methods.base import Belief
 from oedengine.methods.beliefs import marginals, moments, unexplained_data
 from oedengine.methods.ensemble.atoms import AtomPlacer
 from oedengine.methods.ensemble.focus import Focus
-from oedengine.methods.ensemble.posterior import effective_size, misfit
+from oedengine.methods.ensemble.posterior import Cover, effective_size, misfit
 from oedengine.methods.refinement import PRECISION_TOLERANCE
 from oedengine.model.ode import AS_NEEDED
 from oedengine.model.paths import Paths
@@ -27,7 +28,9 @@ _LIMIT, _LIMIT_FOR_RUNS = 1.5e-2, 0.1
 class _Posterior:
     """Atoms on the posterior of some observations, to which later ones can be added."""
 
-    def __init__(self, study: Study, observations: Sequence[Observation], times: Array) -> None:
+    def __init__(
+        self, study: Study, observations: Sequence[Observation], times: Array, earlier: Cover | None = None
+    ) -> None:
         """It is made fine enough for the first of the `times`, and can be asked about the others."""
         self._study, self._times, system = study, times, study.system
 
@@ -35,14 +38,15 @@ class _Posterior:
             paths = study.ode.solve(np.nan_to_num(study.ode.starts(z)), times[-1:], tolerance=AS_NEEDED, strict=False)
             return paths.x[:, 0]
 
-        placer = AtomPlacer(study, Focus(np.eye(system.prior.dimension)), observations, variables)
+        placer = AtomPlacer(study, Focus(np.eye(system.prior.dimension)), observations, variables, earlier)
+        self.cover = placer.cover if observations else None
         self.discrete, level = placer.discrete, next((level for level in range(8) if placer.size(level) >= _ATOMS), 0)
         while True:
-            self.atoms = placer.atoms(level)
+            self.atoms = placer.atoms(level, screened=False)
             self._paths: Paths | None = None
             self.logs, self._first = np.log(self.atoms.weights), 0
             self.laid = effective_size(self.logs)
-            error = max(self.at(index)[2] for index in {0, len(times) - 1})
+            error = max(self.at(index)[2].max() for index in {0, len(times) - 1})
             if (
                 error <= PRECISION_TOLERANCE
                 or placer.size(level + 2) == placer.size(level)
@@ -61,16 +65,16 @@ class _Posterior:
             )
         return self._paths, index - self._first
 
-    def at(self, index: int) -> tuple[Array, Array, float]:
-        """The variables' means and sds, and the largest error of either as a share of the sd."""
+    def at(self, index: int) -> tuple[Array, Array, Array]:
+        """The variables' means and sds, and the larger error of the two as a share of the sd."""
         (paths, place), half = self.paths(index), self.atoms.half
         mean, sd = moments(x := paths.x[:, place], special.softmax(self.logs))
         if self.atoms.complete or half.all() or not half.any():
-            return mean, sd, float(not self.atoms.complete)
+            return mean, sd, np.full(len(mean), float(not self.atoms.complete))
         first, second = (np.array(moments(x[:, side], special.softmax(self.logs[side]))) for side in (half, ~half))
         # Smaller differences than these are the solver's own.
         scale = np.maximum(sd, 1e-7 * np.abs(mean)) + 1e-300
-        return mean, sd, float((np.abs(first - second) / scale * [[0.25], [0.5]]).max())
+        return mean, sd, (np.abs(first - second) / scale * [[0.25], [0.5]]).max(axis=0)
 
 
 def data_notices(
@@ -82,31 +86,42 @@ def data_notices(
     return unexplained_data(misfit(study, observations, best, discrete), numbers)
 
 
+def _unresolved(study: Study, times: Array, errors: Array) -> list[Notice]:
+    """From `errors[variable, time]`."""
+    rough = errors > (_LIMIT_FOR_RUNS if study.system.runs else _LIMIT)
+    if not rough.any():
+        return []
+    row, place = np.unravel_index(errors.argmax(), errors.shape)
+    worst = f"the sd of {quote(study.system.variables[row])} at t = {times[place]:g}"
+    others = f" So may {rough.sum() - 1:,} of the other {rough.size - 1:,} sds, by less." if rough.sum() > 1 else ""
+    message = f"The atoms do not fully resolve the posterior: {worst} may be off by about {min(errors.max(), 1):.0%}."
+    return [Notice(code="unresolved", message=message + others)]
+
+
 def follow(study: Study, observations: Sequence[Observation], times: Array) -> Belief:
     system = study.system
-    mean, sd = np.empty((2, len(system.variables), len(times)))
+    mean, sd, errors = np.empty((3, len(system.variables), len(times)))
     arrivals = np.searchsorted(times, [observation.time - system.slack for observation in observations])
-    law, first, worst = _Posterior(study, [], times), 0, 0.0
+    order = np.argsort(arrivals, kind="stable").tolist()
+    law, first = _Posterior(study, [], times), 0
+    failures = law.atoms.notices
     prior = [(x, law.atoms.weights) for x in study.ode.prior_paths(law.atoms.z, times[-1:]).x[:, 0]]
     for index in range(len(times)):
         study.runtime.check()
         for arrival in np.flatnonzero(arrivals == index).tolist():
             law.logs += law.paths(index - first)[0].log_likelihood(system, observations[arrival])
-        mean[:, index], sd[:, index], error = law.at(index - first)
+        mean[:, index], sd[:, index], errors[:, index] = law.at(index - first)
         effective = effective_size(law.logs)
         # Two replicas on a handful of atoms each may agree by chance.
         if (
-            (error > PRECISION_TOLERANCE or effective < _FEWEST)
+            (errors[:, index].max() > PRECISION_TOLERANCE or effective < _FEWEST)
             and effective < 0.7 * law.laid
             and not law.discrete.all()
         ):
-            seen = [observations[arrival] for arrival in np.flatnonzero(arrivals <= index).tolist()]
-            law, first = _Posterior(study, seen, times[index:]), index
-            mean[:, index], sd[:, index], error = law.at(0)
-        worst = max(worst, error)
+            seen = [observations[arrival] for arrival in order[: np.count_nonzero(arrivals <= index)]]
+            law, first = _Posterior(study, seen, times[index:], law.cover), index
+            mean[:, index], sd[:, index], errors[:, index] = law.at(0)
     (paths, place), weights = law.paths(len(times) - 1 - first), special.softmax(law.logs)
-    notices = [*law.atoms.notices, *data_notices(study, observations, law.atoms.z, weights, law.discrete)]
-    if worst > (_LIMIT_FOR_RUNS if system.runs else _LIMIT):
-        message = f"The atoms do not fully resolve the posterior, so its sds may be off by about {min(worst, 1):.0%}."
-        notices.append(Notice(code="unresolved", message=message))
+    notices = [*failures, *data_notices(study, observations, law.atoms.z, weights, law.discrete)]
+    notices += _unresolved(study, times, errors)
     return Belief(mean, sd, marginals(system.variables, prior, ((x, weights) for x in paths.x[:, place])), notices)

@@ -145,3 +145,7 @@ class Ensemble(SampledMethod):
 
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
         return follow(self.study, observations, times)
+
+    @classmethod
+    def filter_data(cls, study: Study, times: Array) -> Belief:
+        return follow(study, study.data, times)

@@ -10,7 +10,6 @@ from oedengine.arrays import Array
 from oedengine.methods.ensemble import rules
 from oedengine.methods.ensemble.proposals import Proposal
 from oedengine.methods.sampled import generator_for
-from oedengine.model.ode import AS_NEEDED
 from oedengine.model.sensors import Observation
 from oedengine.study import Study
 
@@ -28,22 +27,30 @@ _WIDENING = 1.2
 # lognormal's log_sd of 0.8, above which the tail needs atoms of its own.
 _HEAVY = 5.0
 
+Cover = tuple[Proposal, int]
+"""A proposal for the posterior of the first so many observations."""
 
-def log_likelihood(study: Study, observations: Sequence[Observation], z: Array) -> Array:
-    """−∞ for a draw for which the model fails."""
-    total, times = np.full(z.shape[1], -np.inf), np.unique([observation.time for observation in observations])
+
+def log_likelihoods(study: Study, observations: Sequence[Observation], z: Array, whole: bool = False) -> Array:
+    """`[observation, draw]`; −∞ for a draw for which the model fails up to the last of them, or with `whole` at all."""
+    system = study.system
+    times = np.unique([observation.time for observation in observations] + [system.end] * (whole and not system.runs))
+    found = np.full((len(observations), z.shape[1]), -np.inf)
     for first in range(0, z.shape[1], CHUNK):
         part = np.arange(first, min(first + CHUNK, z.shape[1]))
-        if study.system.runs:
+        if system.runs:
             paths = study.ode.prior_paths(z[:, part], times)
         else:
-            usable, track = study.ode.usable(study.ode.starts(z[:, part]), None, AS_NEEDED)
-            part, paths = part[usable], track.of(usable).paths(times)
-        total[part] = 0
-        for observation in observations:
+            usable, paths = study.ode.up_to(study.ode.starts(z[:, part]), times)
+            part = part[usable]
+        for row, observation in enumerate(observations if len(part) else ()):
             study.runtime.check()
-            total[part] += paths.log_likelihood(study.system, observation)
-    return total
+            found[row, part] = paths.log_likelihood(system, observation)
+    return found
+
+
+def log_likelihood(study: Study, observations: Sequence[Observation], z: Array) -> Array:
+    return log_likelihoods(study, observations, z, whole=True).sum(axis=0)
 
 
 def misfit(study: Study, observations: Sequence[Observation], z: Array, discrete: Array) -> float:
@@ -73,7 +80,7 @@ class Adapter:
         self._study, self._observations, self._rotation, self._free = study, observations, rotation, free
 
     def _trial(self, proposal: Proposal, size: int, stage: int) -> tuple[Array, Array, Array]:
-        """Points for which the model works, their weights under the prior, and their log-likelihoods."""
+        """Points for which the model works, their weights under the prior, and each observation's log-likelihood."""
         generator = generator_for(self._study.problem.solver.seed, 101, stage)
         if len(proposal) > 1:
             rule = rules.sobol(self._free, size, generator)
@@ -84,22 +91,24 @@ class Adapter:
         points, log_weights = proposal.place(*rule, components)
         near = np.abs(points).max(axis=0) <= FURTHEST
         points, log_weights = points[:, near], log_weights[near]
-        likelihood = np.zeros(len(log_weights))
+        likelihood = np.zeros((0, len(log_weights)))
         if self._observations:
-            likelihood = log_likelihood(self._study, self._observations, self._rotation @ points)
-        works = likelihood > -np.inf
-        return points[:, works], log_weights[works], likelihood[works]
+            likelihood = log_likelihoods(self._study, self._observations, self._rotation @ points)
+        works = likelihood.sum(axis=0) > -np.inf
+        return points[:, works], log_weights[works], likelihood[:, works]
 
-    def to_data(self) -> Proposal:
+    def to_data(self, earlier: Cover | None = None) -> Proposal:
         """The likelihood comes in by degrees, so that no mode is lost on the way."""
-        proposal, power, size, stalls = Proposal.standard(len(self._free)), 0.0, _TRIAL_POINTS, 0
+        proposal, known = earlier or (Proposal.standard(len(self._free)), 0)
+        power, size, stalls = 0.0, _TRIAL_POINTS, 0
         for stage in range(_MOST_ROUNDS if self._observations and self._free.any() else 0):
-            points, log_weights, likelihood = self._trial(proposal, size, stage)
+            points, log_weights, each = self._trial(proposal, size, stage)
+            settled, likelihood = each[:known].sum(axis=0), each[known:].sum(axis=0)
             if len(log_weights) < _FEWEST_EFFECTIVE:
                 break
-            previous, power = power, _next_power(log_weights, likelihood, power)
+            previous, power = power, _next_power(log_weights + settled, likelihood, power)
             # It is fitted to the root of the density, in which a light mode stands out before it is lost.
-            flattening = (power * likelihood + np.square(points[self._free]).sum(axis=0) / 2) / 2
+            flattening = (settled + power * likelihood + np.square(points[self._free]).sum(axis=0) / 2) / 2
             proposal = Proposal.fit(points, log_weights + flattening, self._free, _WIDENING / 2**0.5)
             if power < min(1.2 * previous, 1):
                 size, stalls = min(2 * size, _MOST_TRIAL_POINTS), stalls + 1
@@ -116,7 +125,7 @@ class Adapter:
             works = np.isfinite(values).all(axis=0)
             if not works.any():
                 break
-            points, weights = points[:, works], special.softmax((log_weights + likelihood)[works])
+            points, weights = points[:, works], special.softmax((log_weights + likelihood.sum(axis=0))[works])
             shares = variance_shares(values[:, works], weights)
             scores = np.linalg.solve(bulk.roots[0], points - bulk.centres[0][:, None])[self._free]
             squares = np.linalg.eigvalsh((scores * (shares * weights)[:, None]) @ scores.T)
