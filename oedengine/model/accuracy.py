@@ -113,6 +113,8 @@ class Pilot:
         heights = np.abs(x[: self._size])
         earlier, later = (np.maximum.accumulate(heights[:, ::way], axis=1)[:, ::way] for way in (1, -1))
         recovers = (np.minimum(earlier, later) > _DIP * heights) & (later > sizes[:, None, None] / _DIP)
+        # One that is still rising from zero sinks only by the solver's error.
+        recovers &= (earlier > RESIDUE * sizes[:, None, None]) | start.x[: self._size].any(axis=2, keepdims=True)
         # One that changes sign passes zero as any other value, and may come to rest there within rounding.
         recovers &= x[: self._size].min(axis=1, keepdims=True) >= -RESIDUE * sizes[:, None, None]
         dosed = start.doses.row[start.doses.action == Action.ADD]

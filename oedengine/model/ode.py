@@ -26,6 +26,8 @@ TIGHT = 1e-10
 """The tolerance for a few draws whose sensitivities must show a rank: it leaves them eight digits."""
 AS_NEEDED = 1.0
 """No tolerance but the one that the readings need."""
+# Paths that take more steps than this, times their states, are solved only as tightly as the readings need.
+_COSTLY = 500_000
 _MOST_KEPT_BYTES = 256 * 2**20
 # Draws are checked in blocks of this many numbers, which stay in the cache.
 _BLOCK = 2**21
@@ -75,6 +77,8 @@ class OdeSolver:
 
     def _settings(self, start: Start, tolerance: float) -> tuple[Settings, tuple[Notice, ...]]:
         accuracy: Accuracy = self._pilot.of_sensitivities if start.x.shape[1] > 1 else self._pilot.of_paths
+        if start.x.shape[1] == 1 and accuracy.settings.steps * len(self.system.states) > _COSTLY:
+            tolerance = AS_NEEDED
         return tightened(accuracy.settings, tolerance), accuracy.notices + (_EARLY,) * start.doses.early
 
     def _refuse_failures(self, start: Start, solution: Solution, settings: Settings) -> None:

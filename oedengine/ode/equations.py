@@ -207,19 +207,26 @@ class Equations:
         size, (shift,), everything = self.size, self._named["shift"], self.drift.jacobian
         jacobian = {place: entry for place, entry in everything.items() if place[1] < size}
         trend = [everything.get((row, size), ZERO) for row in range(size)]
-        order = factors.pivot_order(size, jacobian)
-        if order is None:
+        if (planned := factors.pivot_order(size, jacobian)) is None:
             self.sparse_pattern = sorted({*jacobian, *((row, row) for row in range(size))}, key=lambda at: at[::-1])
             self.slots.array("matrix", len(self.sparse_pattern))
             self._add("factor", trend=trend, matrix=[jacobian.get(place, ZERO) for place in self.sparse_pattern])
             return
-        steps = factors.Elimination.of(jacobian, shift, order)
+        order, products = planned
+        written_out = products <= factors.MOST_WRITTEN_OUT
+        steps = (factors.Elimination.of if written_out else factors.Elimination.unfactored)(jacobian, shift, order)
         entries = [*steps.forward.values(), *steps.backward.values()]
         stored = _symbols("factor", len(entries))
         slots = self.slots.array("matrix", len(entries), stored)
         self._add("factor", trend=trend, matrix=entries)
         right = [slope + rest for slope, rest in zip(self._named["slope"], self._named["right"], strict=True)]
-        self._add("solve", stage=steps.solution(right, stored))
+        if written_out:
+            self._add("solve", stage=steps.solution(right, stored))
+        else:
+            sums, stage = self.slots.array("sums", size), range(first := self.slots.arrays["stage"], first + size)
+            self.programs["decompose"] = Program(steps.in_place(slots, self.slots.number(1.0)), frozenset(slots))
+            instructions = self.slots.program(self._outputs(sums=right)).instructions
+            self.programs["solve"] = Program(instructions + steps.substitution(slots, sums, stage), frozenset(stage))
         table = np.column_stack([[*steps.forward, *steps.backward], slots])
         self.elimination = table[: len(steps.forward)], table[len(steps.forward) :]
 

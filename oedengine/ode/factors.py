@@ -1,6 +1,6 @@
-"""The linear systems of a stiff step, (shift · I − J) k = r: by elimination written out for the model, or by SuperLU.
+"""The linear systems of a stiff step, (shift · I − J) k = r: by an elimination planned for the model, or by SuperLU.
 
-The written-out order never changes, so a pivot can be tiny. Such a step fails its error test, and a shorter one has a
+The planned order never changes, so a pivot can be tiny. Such a step fails its error test, and a shorter one has a
 larger shift and a safe diagonal.
 """
 
@@ -11,14 +11,17 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.expressions.graph import ONE, ZERO, Node
+from oedengine.ode.kernel.programs import Instruction
 
 Place = tuple[int, int]
-# Beyond this many products, a written-out elimination takes longer to build than SuperLU takes to run.
-_MOST_PRODUCTS = 5_000
+MOST_WRITTEN_OUT = 5_000
+"""Beyond this many products, an elimination takes too long to build as expressions, and is interpreted in place."""
+# Beyond this many, the factors are dense enough for SuperLU's blocks to be quicker than that.
+_MOST_PRODUCTS = 200_000
 
 
-def pivot_order(size: int, pattern: Collection[Place]) -> list[int] | None:
-    """Markowitz's order, which keeps the fill small; None if the elimination is too long to write out."""
+def pivot_order(size: int, pattern: Collection[Place]) -> tuple[list[int], int] | None:
+    """Markowitz's order, which keeps the fill small, and the products that it takes; None if they are too many."""
     rows: dict[int, set[int]] = {index: set() for index in range(size)}
     columns: dict[int, set[int]] = {index: set() for index in range(size)}
     for row, column in pattern:
@@ -36,7 +39,7 @@ def pivot_order(size: int, pattern: Collection[Place]) -> list[int] | None:
             rows[row] = (rows[row] | right) - {row, pivot}
         for column in right:
             columns[column] = (columns[column] | below) - {column, pivot}
-    return order
+    return order, products
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,59 @@ class Elimination:
                         else:
                             entries[column] = entries.get(column, ZERO) + factor * entry
         return cls(forward, {place: entry for row in reversed(backward) for place, entry in row.items()})
+
+    @classmethod
+    def unfactored(cls, jacobian: Mapping[Place, Node], shift: Node, order: Sequence[int]) -> "Elimination":
+        """The same places, holding the matrix itself. `in_place` turns its stored entries into the factors."""
+        rows: dict[int, set[int]] = {index: set() for index in order}
+        for row, column in jacobian:
+            rows[row].add(column)
+        forward, backward = list[Place](), list[list[Place]]()
+        for pivot in order:
+            right = rows.pop(pivot) - {pivot}
+            backward.append([(pivot, column) for column in (pivot, *sorted(right))])
+            for row, columns in rows.items():
+                if pivot in columns:
+                    forward.append((row, pivot))
+                    columns.remove(pivot)
+                    columns |= right
+        entries = dict(jacobian) | {(index, index): shift - jacobian.get((index, index), ZERO) for index in order}
+        return cls(
+            {place: entries.get(place, ZERO) for place in forward},
+            {place: entries.get(place, ZERO) for row in reversed(backward) for place in row},
+        )
+
+    def in_place(self, slots: Sequence[int], one: int) -> list[Instruction]:
+        """For entries that are stored in these slots, with the number 1 in the slot `one`."""
+        slot = dict(zip([*self.forward, *self.backward], slots, strict=True))
+        right: dict[int, list[int]] = {row: [] for row, _ in self.backward}
+        below: dict[int, list[int]] = {row: [] for row in right}
+        for row, column in self.backward:
+            right[row] += [column] * (row != column)
+        for row, column in self.forward:
+            below[column].append(row)
+        steps = list[Instruction]()
+        for pivot in reversed(right):
+            inverse = slot[pivot, pivot]
+            steps.append(("/", inverse, (one, inverse)))
+            for row in below[pivot]:
+                steps.append(("*", factor := slot[row, pivot], (factor, inverse)))
+                for column in right[pivot]:
+                    operation = "subtract product" if column == row else "add product"
+                    steps.append((operation, slot[row, column], (factor, slot[pivot, column], slot[row, column])))
+            steps += [("*", slot[pivot, column], (slot[pivot, column], inverse)) for column in right[pivot]]
+        return steps
+
+    def substitution(self, slots: Sequence[int], right: Sequence[int], found: Sequence[int]) -> list[Instruction]:
+        """As `solution`, from the slots `right`, which it spoils, to the slots `found`."""
+        stored = iter(slots)
+        steps: list[Instruction] = [
+            ("add product", right[row], (next(stored), right[column], right[row])) for row, column in self.forward
+        ]
+        for (row, column), slot in zip(self.backward, stored, strict=True):
+            first: Instruction = ("*", found[row], (slot, right[row]))
+            steps.append(first if row == column else ("add product", found[row], (slot, found[column], found[row])))
+        return steps
 
     def solution(self, right: Sequence[Node], factors: Sequence[Node]) -> list[Node]:
         """k, with `factors` standing for the stored entries of `forward` and then `backward`."""

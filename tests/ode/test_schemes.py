@@ -9,7 +9,7 @@ from scipy import integrate, linalg
 
 from oedengine.expressions.function import Function
 from oedengine.expressions.graph import FUNCTIONS
-from oedengine.ode import batch
+from oedengine.ode import batch, factors
 from oedengine.ode.equations import RESIDUE
 from oedengine.ode.kernel.frame import Status
 from oedengine.runtime import Runtime, Stopped
@@ -196,7 +196,10 @@ def test_models_that_differ_in_their_numbers_share_their_code():
     assert libraries[0] is libraries[1]
 
 
-def test_a_large_stiff_model_goes_through_the_sparse_library():
+@pytest.mark.parametrize("by_library", [False, True])
+def test_a_large_stiff_model_is_factored_in_place_or_by_the_sparse_library(by_library, monkeypatch):
+    if by_library:
+        monkeypatch.setattr(factors, "_MOST_PRODUCTS", factors.MOST_WRITTEN_OUT)
     side, times = 14, [0.01, 1]
 
     def cell(row, column):
@@ -212,7 +215,8 @@ def test_a_large_stiff_model_goes_through_the_sparse_library():
     }
     equations, x = Equations(drift, "dk"), np.append(np.random.default_rng(0).uniform(size=side**2), [1e3, 2])
     found = equations.path(x, times, "stiff", 1e-6)
-    assert equations.solver._equations_for("stiff", False).sparse_pattern
+    made = equations.solver._equations_for("stiff", False)
+    assert (bool(made.sparse_pattern), "decompose" in made.programs) == (by_library, not by_library)
 
     def slope(_, u):
         u = u.reshape(side, side)
