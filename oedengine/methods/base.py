@@ -15,7 +15,9 @@ from oedengine.problem.question import MethodName
 from oedengine.results import Marginal, Notice
 from oedengine.study import Study
 
-AxisName = Literal["atoms", "steps"]
+PRECISION_TOLERANCE = 7e-3
+"""The relative error of a quantity's sd at which to refine: it is printed to three digits, and read to two."""
+AxisName = Literal["atoms", "steps", "modes"]
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Resolution:
     """The points that hold a law: atoms, cells, particles or draws."""
     steps: int = 0
     """The steps in time, and the quadrature of a running objective."""
+    modes: int = 0
+    """If not 0, each posterior is held round its own mode: as a normal law, and from 2 on points."""
 
     def finer(self, axis: AxisName, levels: int = 1) -> "Resolution":
         return replace(self, **{axis: getattr(self, axis) + levels})
@@ -87,6 +91,7 @@ class Axis:
     """Whether to compare with the level below first, since the one above is costly."""
     fixed: bool = False
     """Whether the user set it. The level above then serves only as a check."""
+    precision_tolerance: float = PRECISION_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -138,6 +143,8 @@ class Method(ABC):
     """Whether an iteration costs so much that a search should start from the linearised optimum."""
     keeps_resolutions: ClassVar[bool] = True
     """Whether its other resolutions are small enough to keep for reuse."""
+    costly_samples: ClassVar[bool] = False
+    """Whether each sample solves the model, so that few are affordable."""
     most_samples = 1
     """The most samples to spend on an iteration, unless they are set."""
     report_samples = 1
@@ -170,6 +177,11 @@ class Method(ABC):
     @abstractmethod
     def plan_effort(self) -> int:
         """How many plans it can score in some seconds, judged from sizes so that the clock never changes a result."""
+
+    @property
+    def variances_with_value(self) -> bool:
+        """Whether one set of samples serves both well."""
+        return self.study.objective.sums_variances or self.costly_samples
 
     @property
     def search_samples(self) -> int:
@@ -212,6 +224,18 @@ class Method(ABC):
         """
         return None
 
+    def shortcut(self, counts: Array, precisions: bool) -> Self | None:
+        """A resolution of another kind, if it may resolve these readings for less than refining this one would take."""
+        return None
+
+    def guide(self, counts: Array, improve: Callable[[Array, Array], Array]) -> Self | None:
+        """A resolution that is far cheaper to search on, if it ranks the best readings alike. See `out_of_reach`."""
+        return None
+
+    def prior_variances(self) -> Array | None:
+        """`Estimate.variances` without new readings, if it has them without an estimate."""
+        return None
+
     def covariance(self, counts: Array) -> Array | None:
         """The expected covariance of the quantities at the end; None if the method does not keep one."""
         return None
@@ -238,11 +262,15 @@ class Method(ABC):
         """A cheaper one that still ranks plans alike, if there is one."""
         return self
 
+    def _class_at(self, resolution: Resolution) -> Any:
+        return type(self)
+
     def at_resolution(self, resolution: Resolution) -> Self:
         """The same method on the same times."""
         if resolution == self.resolution:
             return self
-        found = self._resolutions.get(resolution) or type(self)(self.study, self.times, resolution, self.shared)
+        kind = self._class_at(resolution)
+        found = self._resolutions.get(resolution) or kind(self.study, self.times, resolution, self.shared)
         if self.keeps_resolutions:
             self._resolutions |= {self.resolution: self, resolution: found}
             found._resolutions = self._resolutions

@@ -9,8 +9,8 @@ from oedengine.arrays import Array
 from oedengine.methods.base import Axis, Estimate, EstimateOptions, Inaccuracy, Method, Resolution
 from oedengine.results import Notice
 
-# The relative error of a quantity's sd at which to refine, and to warn: it is printed to three digits, and read to two.
-PRECISION_TOLERANCE, _PRECISION_LIMIT = 7e-3, 1.5e-2
+# The relative error of a quantity's sd at which to warn.
+_PRECISION_LIMIT = 1.5e-2
 # With an error above this share of the value's scale, a sampled method no longer tells good designs from bad.
 _UNUSABLE = 0.1
 # A difference counts by what it exceeds this many of its standard errors, which chance does once in 80 times.
@@ -63,7 +63,9 @@ def refine(method: Method, counts: Array, precisions: bool = True, rough: bool =
 
 def excess(axis: Axis, found: Inaccuracy) -> float:
     """The error as a multiple of what is tolerated."""
-    return max(found.value / found.scale / axis.tolerance, found.precision / max(PRECISION_TOLERANCE, axis.tolerance))
+    return max(
+        found.value / found.scale / axis.tolerance, found.precision / max(axis.precision_tolerance, axis.tolerance)
+    )
 
 
 def beyond_chance(differences: Array) -> Array:

@@ -93,6 +93,19 @@ class OdeSolver:
             return Paths(times, runs.at(times, pick(z[0], len(runs))))
         return self.solve(self.system.begin(z), times, tolerance=tolerance)
 
+    def glimpse(self, z: Array, times: Array) -> tuple[Paths, Array]:
+        """As `prior_paths`, with only the variables that sensors and quantities use; and which draws worked."""
+        x = self.starts(z)
+        works = np.isfinite(x).all(axis=0) & ~self.system.inputs.impossible(x)
+        if not works.all():
+            x = np.where(works, x, self.starts(0 * z[:, :1]))
+        start = self._starts.of(x, None, None, float(times[-1]), AS_NEEDED, strict=False)
+        if not self.system.moves:
+            return unpack(times, _still(start, times, before=False), ()), works
+        settings, before = self._settings(start, AS_NEEDED)[0], start.doses.meet(times, start.slack)
+        solution = self._solver.solve(start, times, settings, self.runtime, wanted=self._read_variables, before=before)
+        return unpack(times, solution.values, ()), works & ~solution.failed
+
     def sample(self, generator: np.random.Generator, draws: int, times: Array) -> Paths:
         """Random paths from the prior. Spare draws take the place of any that fail."""
         z = generator.standard_normal((self.system.prior.dimension, draws))

@@ -29,6 +29,7 @@ _MOST_SUBDIVISIONS = 14
 _FINEST_SPACING, _NEGLIGIBLE = 1e-3, 1e-6
 # A plan that is within this share of the budget of its schedule needs no further starts.
 _NEAR_BOUND, _SAMPLED_NEAR_BOUND = 0.002, 0.01
+_MANY_READINGS = 12
 # Random starts end after this many in a row that find nothing better, or this many in all.
 _IDLE_STARTS, _MOST_STARTS = 4, 16
 # They also end once the search has spent this share of its effort.
@@ -115,6 +116,11 @@ class Planner:
         near = _NEAR_BOUND if self.method.deterministic else _SAMPLED_NEAR_BOUND
         return bool(short <= near * np.vdot(found.gain, counts))
 
+    def _needs_no_moves(self, start: Draft, counts: Array) -> bool:
+        """For many readings at listed times, rounding often loses less than sampling could show."""
+        many = len(start.readings) > _MANY_READINGS and self.rules.candidates.listed
+        return many and math.isfinite(start.merit) and self._near_bound(start, counts)
+
     def _start(self, number: int, counts: Array) -> Placement:
         """The schedule rounded, a greedy choice, other roundings, and then random plans."""
         lattice = self.scorer.lattice
@@ -140,6 +146,8 @@ class Planner:
             if start in tried:
                 continue
             tried.append(start)
+            if not self.method.deterministic and self._needs_no_moves(draft := self._draft_of(scorer, start), counts):
+                return draft
             search = yield from self._local_search(
                 f"start {number}", scorer, scorer.lattice.readings(start), self._effort - spent, True
             )
@@ -302,7 +310,7 @@ class Planner:
             finder = finder or WindowFinder(self._window_scorer(draft), draft.readings)
             early, late = finder.window(channel, time, quick)
             found.append((min(early, time), max(late, time)))
-            yield Progress("planning")
+            yield Progress("windows")
         message = f"With {moving} times in the plan, their windows are first-order estimates."
         return found, [Notice(code="rough_windows", message=message)] if quick else []
 

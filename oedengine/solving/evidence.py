@@ -60,6 +60,7 @@ def at_all_times(context: Context, design: Design, score: Score) -> Schedule | N
     counts[:, np.searchsorted(times, design.times)] = design.counts
     try:
         method = context.scorer.base.at(times).at_resolution(score.resolution)
+        method = method.for_search() if method.costly_samples else method
         options = EstimateOptions(samples=min(method.most_samples, _GAIN_SAMPLES), stream=(Stream.REPORT,))
         gain = method.estimate(counts, options).gain
     except ProblemError:  # A sensor may be undefined at a time that the design avoids.

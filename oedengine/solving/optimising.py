@@ -9,6 +9,7 @@ from oedengine.designs.feasible import FeasibleSet
 from oedengine.designs.kinks import point_guesses
 from oedengine.errors import ProblemError
 from oedengine.journal import Stage
+from oedengine.methods.base import Resolution
 from oedengine.optimisers.loop import Loop
 from oedengine.plans.even import even_plan
 from oedengine.plans.planner import Draft
@@ -74,6 +75,7 @@ def _correlation(context: Context, design: Design, score: Score) -> tuple[dict[s
 def _compared(context: Context, design: Design, baseline: Design) -> Comparison:
     comparison, method = context.scorer.compare(design, baseline), context.scorer.base.at(baseline.times)
     method = method.at_resolution(context.scorer.refine(baseline).method.resolution)
+    method = method.for_search() if method.costly_samples else method
     if baseline.counts.any():
         comparison.efficiency = budget_factor(method, lambda factor: factor * baseline.counts, value_of(method, design))
     return comparison
@@ -107,7 +109,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
     even = Design.of_weights(on_grid, on_grid.uniform)
     score = yield from context.stage("scoring", "score", Score, lambda: scorer.bounded(design))
     uniform = yield from context.stage(
-        "scoring", "uniform", float, lambda: context.scorer.score(even, gain=False, variances=False).value
+        "scoring", "uniform", float, lambda: context.scorer.aside(even, score.resolution)
     )
     multiple = yield from context.stage(
         "scoring", "multiple", float | None, lambda: uniform_multiple(context, optimum.method, design)
@@ -118,7 +120,7 @@ def optimise(context: Context) -> Stage[Optimisation]:
     plan, plan_notices, chosen = None, list[Notice](), design
     if rules and answer.draft and answer.draft.readings:
         chosen = Design.of_readings(context.candidates, answer.draft.readings)
-        plan, plan_notices = yield from _plan(context, rules, optimum, answer.draft, chosen)
+        plan, plan_notices = yield from _plan(context, rules, optimum, answer.draft, chosen, score.resolution)
     kept = yield from robustness(context, optimum, chosen, "robustness", point_guesses(context.study))
     comparison, about_yours = yield from _comparison(context, chosen, feasible.budget)
     fields, notices = scored_fields(context, design, score)
@@ -166,11 +168,11 @@ def optimise(context: Context) -> Stage[Optimisation]:
 
 
 def _plan(
-    context: Context, rules: Rules, optimum: Optimum, draft: Draft, design: Design
+    context: Context, rules: Rules, optimum: Optimum, draft: Draft, design: Design, like: Resolution
 ) -> Stage[tuple[Plan, list[Notice]]]:
     channels = context.study.system.sensors.channels
     score = yield from context.stage(
-        "planning", "plan score", Score, lambda: context.scorer.bounded(design, gain=False)
+        "scoring", "plan score", Score, lambda: context.scorer.bounded(design, gain=False, like=like)
     )
     planner = context.planner("plan", rules, optimum.method, design.cost)
     windows, notices = yield from planner.windows(draft)

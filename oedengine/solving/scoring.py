@@ -89,7 +89,7 @@ class Scorer:
         on_candidates = np.array_equal(design.times, self.base.times)
         method = self.base if on_candidates else self.base.at(design.times)
         try:
-            refined = refine(method.at_resolution(start), design.counts, precisions, rough)
+            refined = _refined(method, design.counts, start, precisions, rough)
         except TooLarge:
             if self._may_give_up:
                 raise Unusable("its grid would not fit in memory") from None
@@ -110,6 +110,8 @@ class Scorer:
         if self.study.runtime.out_of_time:
             return min(_PILOT, method.report_samples)
         wanted = self.study.problem.solver.precision
+        if method.costly_samples and not wanted:
+            return method.report_samples
         # A small pilot draws its samples in smaller quasi-random groups, and so overstates the need.
         size = min(4 * _PILOT if wanted else _PILOT, method.report_samples // 4)
         pilot = method.estimate(design.counts, EstimateOptions(False, False, size, (Stream.PILOT,), design.whole))
@@ -118,11 +120,21 @@ class Scorer:
         fewest = min(8 * _PILOT, method.report_samples)
         return math.ceil(min(max(needed, fewest), _MOST_SAMPLES if wanted else method.report_samples) / 64) * 64
 
-    def score(self, design: Design, gain: bool = True, variances: bool = True) -> Score:
-        refined = self.refine(design, precisions=variances)
+    def aside(self, design: Design, like: Resolution) -> float:
+        """A value that is shown only beside that of a design which needed this resolution."""
+        if not like.modes:
+            return self.score(design, gain=False, variances=False).value
+        method = self.refine(design, Resolution(modes=2), rough=True).method
+        options = EstimateOptions(False, False, self._samples(method, design), (Stream.REPORT,), design.whole)
+        options = replace(options, samples=max(options.samples // 4, 64)) if method.costly_samples else options
+        return max(method.estimate(design.counts, options).value, self.study.objective.least)
+
+    def score(self, design: Design, gain: bool = True, variances: bool = True, like: Resolution = COARSEST) -> Score:
+        """`like` is what a design with much the same readings needed."""
+        refined = self.refine(design, like if like.modes else COARSEST, precisions=variances)
         method, notices = refined.method, list(refined.notices)
         samples = self._samples(method, design)
-        together = variances and (method.deterministic or self.study.objective.sums_variances)
+        together = variances and (method.deterministic or method.variances_with_value)
         options = EstimateOptions(gain, together, samples, (Stream.REPORT,), design.whole)
         found = method.estimate(design.counts, replace(options, paired=together and samples <= method.report_samples))
         spread = found.variances
@@ -175,9 +187,9 @@ class Scorer:
         doubtful = _sd_error(found) > _WIDEST_SD_ERROR and not out_of_time
         return found.variances, [Notice(code="imprecise", message=message)] if doubtful else []
 
-    def bounded(self, design: Design, gain: bool = True) -> Score:
+    def bounded(self, design: Design, gain: bool = True, like: Resolution = COARSEST) -> Score:
         """The score, or a ProblemError that says what these readings leave undetermined."""
-        score = self.score(design, gain)
+        score = self.score(design, gain, like=like)
         if not math.isfinite(score.value):
             if nearly := self._nearly_singular(design, score):
                 return nearly
@@ -215,7 +227,8 @@ class Scorer:
                 # Without readings no signal matters, and tables of them at all times are costly.
                 method = method.at(method.times[-1:])
             zeros = np.zeros((len(self.study.system.sensors.channels), len(method.times)))
-            self._prior_variances[resolution] = self._variances(method, zeros)[0]
+            known = method.prior_variances()
+            self._prior_variances[resolution] = self._variances(method, zeros)[0] if known is None else known
         before = self._prior_variances[resolution]
         return precision_of(self.study.objective.names, self.study.objective.quantities, self._estimates, before, after)
 
@@ -239,10 +252,18 @@ class Scorer:
         both = [_on_times(item, times) for item in (design, baseline)]
         refined = [self.refine(both[0])]
         refined.append(self.refine(both[1], refined[0].method.resolution))
-        method = refined[1].method
-        samples = max(self._samples(method, item) for item in both)
+        # Atoms may not hold the posteriors that points round their modes do, nor the other way about.
+        alike = bool(refined[0].method.resolution.modes) == bool(refined[1].method.resolution.modes)
+        pairs = list(zip([refined[alike].method, refined[1].method], both, strict=True))
+        samples = max(self._samples(method, item) for method, item in pairs)
         options = EstimateOptions(gain=False, samples=samples, stream=(Stream.COMPARE,), paired=True)
-        first, second = (method.estimate(item.counts, replace(options, whole=item.whole)) for item in both)
+        first, second = (
+            method.estimate(
+                item.counts,
+                replace(options, whole=item.whole, samples=samples if alike else self._samples(method, item)),
+            )
+            for method, item in pairs
+        )
         for item, found in zip(both, (first, second), strict=True):
             if not math.isfinite(found.value):
                 self.bounded(item)
@@ -251,8 +272,20 @@ class Scorer:
             message = f"The two do not cost the same: {design.cost:g} against {baseline.cost:g} for the baseline."
             notices.append(Notice(code="unequal_cost", message=message))
         advantage, error = self.study.objective.sense * (first.value - second.value), paired_error(first, second)
+        error = error if alike else math.hypot(first.standard_error or 0, second.standard_error or 0)
         values = {"value": first.value, "baseline": second.value}
         return Comparison(**values, advantage=advantage, standard_error=error, warnings=distinct(notices))
+
+
+def _refined(method: Method, counts: Array, start: Resolution, precisions: bool, rough: bool) -> Refinement:
+    """By the method's shortcut if that resolves the counts, or else by whichever way leaves less in doubt."""
+    shortcut = method.at_resolution(start) if start.modes else None if rough else method.shortcut(counts, precisions)
+    quick = refine(shortcut, counts, precisions, rough) if shortcut and counts.any() else None
+    if quick and not (quick.failure or quick.notices):
+        return quick
+    usual = refine(method.at_resolution(COARSEST if start.modes else start), counts, precisions, rough)
+    better = quick and not quick.failure and (usual.failure or (usual.notices and quick.error < usual.error))
+    return quick if quick and better else usual
 
 
 def _sd_error(found: Estimate) -> float:

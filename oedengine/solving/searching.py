@@ -97,7 +97,7 @@ def survey(context: Context, feasible: FeasibleSet) -> Survey:
         return feasible.readings * feasible.rescale(earned / earned.sum()) if earned.any() else counts
 
     scorer.give_up_early(design, improve)
-    method = scorer.refine(design, rough=True).method
+    method = scorer.base.guide(design.counts, improve) or scorer.refine(design, rough=True).method
     found = method.estimate(design.counts, EstimateOptions(samples=64, stream=(Stream.PILOT,)))
     blind, all_blind = blind_sensors(feasible.candidates, found.gain, found.value)
     if all_blind:

@@ -8,8 +8,8 @@ from scipy.stats import qmc
 import oedengine
 from oedengine.methods.base import EstimateOptions
 from oedengine.methods.ensemble.method import Ensemble
-from oedengine.methods.ensemble.rules import sobol_net
 from oedengine.methods.ensemble.weigher import Groups, Weigher
+from oedengine.methods.sobol import scrambled_sobol, sobol_net
 from tests.engine.helpers import assert_sampled, codes, example, line, lognormal, normal, readings, sensor, study_of
 
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(60)
@@ -207,3 +207,5 @@ def test_groups_give_what_the_features_do():
 @pytest.mark.parametrize(("dimension", "size"), [(5, 64), (2, 1), (6, 8)])
 def test_nets_are_sobols(dimension, size):
     np.testing.assert_array_equal(sobol_net(dimension, size) / 2**52, qmc.Sobol(dimension, scramble=False).random(size))
+    theirs = qmc.Sobol(dimension, rng=np.random.default_rng(5)).random(size)
+    np.testing.assert_array_equal(scrambled_sobol(dimension, size, np.random.default_rng(5)), theirs)

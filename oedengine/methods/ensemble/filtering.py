@@ -7,12 +7,11 @@ from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.errors import quote
-from oedengine.methods.base import Belief
+from oedengine.methods.base import PRECISION_TOLERANCE, Belief
 from oedengine.methods.beliefs import marginals, moments, unexplained_data
 from oedengine.methods.ensemble.atoms import AtomPlacer
 from oedengine.methods.ensemble.focus import Focus
 from oedengine.methods.ensemble.posterior import Cover, effective_size, misfit
-from oedengine.methods.refinement import PRECISION_TOLERANCE
 from oedengine.model.ode import AS_NEEDED
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation

@@ -1,27 +1,35 @@
-"""The `ensemble` method."""
+"""The `ensemble` method: on atoms, and for narrow posteriors round each one's mode."""
 
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import Any
+from functools import cache, cached_property, lru_cache, partial
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError
-from oedengine.methods.base import COARSEST, Axis, Belief, EstimateOptions, Inaccuracy, Resolution
+from oedengine.methods.base import COARSEST, Axis, Belief, Estimate, EstimateOptions, Inaccuracy, Resolution
+from oedengine.methods.beliefs import moments
 from oedengine.methods.ensemble.atoms import MOST_ATOMS, AtomPlacer
 from oedengine.methods.ensemble.filtering import data_notices, follow
 from oedengine.methods.ensemble.focus import find_focus, quantities_at, quantities_move
+from oedengine.methods.ensemble.modes.branches import Branches
+from oedengine.methods.ensemble.modes.sampler import LEVELS, ModeSampler
 from oedengine.methods.ensemble.reach import Reach
 from oedengine.methods.ensemble.replicas import inaccuracy
-from oedengine.methods.ensemble.rivals import choices
+from oedengine.methods.ensemble.rivals import choices, choices_round_modes
+from oedengine.methods.ensemble.rules import sobol
 from oedengine.methods.ensemble.sampler import EnsembleSampler, Tables
 from oedengine.methods.ensemble.targets import Targets
 from oedengine.methods.ensemble.terms import TOLERANCE, Mesh, Terms
 from oedengine.methods.gaussian.diagnosis import diagnose
-from oedengine.methods.refinement import excess
-from oedengine.methods.sampled import WIDEST_ERROR, SampledMethod, Sampler
+from oedengine.methods.gaussian.linearised import Linearised
+from oedengine.methods.refinement import excess, refine
+from oedengine.methods.sampled import WIDEST_ERROR, SampledMethod, Sampler, generator_for
 from oedengine.model.sensors import Observation
 from oedengine.results import Notice
 from oedengine.study import Study
@@ -30,6 +38,17 @@ from oedengine.study import Study
 _TOLERANCE = 3e-3
 # The panels of an integral over time, and the values of the quantities on all atoms: 0.8 GB.
 _MOST_PANELS, _MOST_TARGETS = 2000, 1e8
+# The atoms fail from about a nat below log M. The margin above it allows for a linearisation that promises too much.
+_OUT_OF_REACH = math.log(MOST_ATOMS) + 1
+# From so many nats, atoms cost more than: a search on the linearised model; nearly normal posteriors; any others.
+_GUIDED, _NORMAL, _NARROW = 3.5, 4.0, 5.2
+# With so few unknowns, atoms are a lattice, and serve for this many more nats.
+_FEW_UNKNOWNS, _BY_LATTICE = 2, 3.0
+# The linearised model guides a search if its value is within this share of the scale, on so many of the readings.
+_ALIKE, _COMPARED_READINGS = 0.1, 32
+# Where it cannot, the gain comes from so many atoms.
+_GUIDING_ATOMS = 2**13
+_LINEAR, _ROUND_MODES = Resolution(modes=1), Resolution(modes=2)
 
 
 class _Shared:
@@ -39,10 +58,30 @@ class _Shared:
 
         self.placer = AtomPlacer(study, find_focus(study), study.data, quantities)
         self.atoms = cache(self.placer.atoms)
-        self.reach = Reach(study)
+        self.reach, self._study = Reach(study), study
         self.mesh = cache(lambda level: Mesh.of(study, self.atoms(0), level))
         self.targets: dict[int, Targets] = {}
         """By level, for quantities that are the same at all times."""
+        self.round_modes = lru_cache(maxsize=4)(self._round_modes)
+
+    @cached_property
+    def branches(self) -> Branches | None:
+        """None if the posteriors cannot be held round their modes."""
+        study, placer = self._study, self.placer
+        if study.data or study.system.runs or study.objective.running or study.problem.solver.atoms:
+            return None
+        return None if placer.heavy_tailed else Branches.of(study, placer.focus)
+
+    @cached_property
+    def linearisation(self) -> Any:
+        return Linearised.shared_class(self._study)
+
+    def _round_modes(self, times: bytes, counts: bytes, level: int, exact: bool) -> ModeSampler:
+        """Kept, since a design is inspected and then scored, and its reserve takes many solves."""
+        assert self.branches is not None
+        at = np.frombuffer(times)
+        table = np.frombuffer(counts).reshape(-1, len(at))
+        return ModeSampler(self._study, self.placer.focus, self.branches, at, table, level, exact)
 
 
 class Ensemble(SampledMethod):
@@ -54,6 +93,7 @@ class Ensemble(SampledMethod):
     def __init__(self, study: Study, times: Array, resolution: Resolution = COARSEST, shared: Any = None) -> None:
         super().__init__(study, times, resolution, shared)
         self._focus, self._placer, self.level = self.shared.placer.focus, self.shared.placer, resolution.atoms
+        self._narrowed: Ensemble | None = None
         # Other utilities than information about everything pass over each posterior several times.
         effort = self._placer.size(self.level) * (1 if self.convex and not study.objective.running else 4)
         work = 1 << (effort - 1).bit_length()
@@ -88,6 +128,38 @@ class Ensemble(SampledMethod):
     def sampler(self, counts: Array, options: EstimateOptions) -> Sampler:
         return EnsembleSampler(self.tables, counts, options)
 
+    def prior_variances(self) -> Array | None:
+        return None if self.study.objective.running else self.at(self.times[-1:]).tables.targets.sd[-1] ** 2
+
+    def estimate(self, counts: Array, options: EstimateOptions) -> Estimate:
+        """With many atoms, their signals at times without readings would cost most. Fewer then give the gain."""
+        used = np.count_nonzero(counts, axis=0) > 0
+        if not self._is_costly or used.all() or not used.any() or options.published:
+            return super().estimate(counts, options)
+        found = self._only_at(used).estimate(counts[:, used], replace(options, gain=False))
+        if not options.gain:
+            return found
+        fewer = self.at_resolution(Resolution(atoms=self._level_of(_GUIDING_ATOMS)))
+        guided = fewer.estimate(counts, replace(options, variances=False, paired=False))
+        return replace(found, gain=guided.gain, gain_error=guided.gain_error)
+
+    @property
+    def variances_with_value(self) -> bool:
+        """Without heavy tails, the variances need no truths of their own."""
+        return super().variances_with_value or (self._is_costly and self.at(self.times[-1:]).tables.tilted is None)
+
+    def _level_of(self, atoms: int) -> int:
+        return next((level for level in range(16) if self._placer.size(level) >= atoms), 16)
+
+    @property
+    def _is_costly(self) -> bool:
+        return self.level > self._level_of(_GUIDING_ATOMS) and not self.study.objective.running
+
+    def _only_at(self, used: Array) -> "Ensemble":
+        if self._narrowed is None or not np.array_equal(self._narrowed.times, self.times[used]):
+            self._narrowed = self.at(self.times[used])
+        return self._narrowed
+
     @property
     def search_samples(self) -> int:
         return min(max(self.most_samples // 16, 1024), 4096)
@@ -114,6 +186,9 @@ class Ensemble(SampledMethod):
         if axis.name == "steps":
             scale = self.study.objective.scale(self.estimate(counts, EstimateOptions(gain=False)).value)
             return Inaccuracy(self.shared.mesh(self.resolution.steps).error * scale, scale)
+        used = np.count_nonzero(counts, axis=0) > 0
+        if used.any() and not used.all() and not self.study.objective.running:
+            return self._only_at(used).inspect(axis, counts[:, used], precisions)
         found = inaccuracy(self.tables, counts, precisions)
         # Each doubling of the atoms leaves about a third of the error. Tables over many times grow one at a time.
         lacking = math.ceil(math.log(max(excess(axis, found), 1), 3))
@@ -125,8 +200,44 @@ class Ensemble(SampledMethod):
         return [*atoms.notices, *data_notices(study, study.data, atoms.z, atoms.weights, self._placer.discrete)]
 
     def out_of_reach(self, counts: Array, improve: Callable[[Array, Array], Array] | None = None) -> str | None:
-        # No other method serves rivals.
-        return None if self.study.problem.models else self.shared.reach.exceeded(self.times, counts, improve)
+        # With few unknowns, atoms are cheap to try. No other method serves rivals.
+        if self._placer.discrete.any() or self.system.prior.dimension <= _FEW_UNKNOWNS:
+            return None
+        nats = self.shared.reach.nats(self.times, counts, improve)[0]
+        failure = f"the readings can give {nats:.0f} nats or more, and {MOST_ATOMS:,} atoms hold about 10"
+        return failure if nats > _OUT_OF_REACH else None
+
+    def _class_at(self, resolution: Resolution) -> Any:
+        return (Ensemble, _Linear, _RoundModes)[min(resolution.modes, 2)]
+
+    def _narrowness(self, counts: Array, improve: Callable[[Array, Array], Array] | None) -> tuple[float, Array]:
+        """As `Reach.nats`, less what a lattice of atoms is better by."""
+        if self.shared.branches is None or self.study.runtime.out_of_time:
+            return 0.0, counts
+        nats, counts = self.shared.reach.nats(self.times, counts, improve)
+        nats -= _BY_LATTICE * (self.shared.branches.free.sum() <= _FEW_UNKNOWNS)
+        # Draws that fail leave a prior whose density is not known.
+        whole_prior = nats <= _GUIDED or all(notice.code != "failed_draws" for notice in self.shared.atoms(0).notices)
+        return nats * whole_prior, counts
+
+    def shortcut(self, counts: Array, precisions: bool) -> "Ensemble | None":
+        nats, near = self._narrowness(counts, None)[0], self.at_resolution(_ROUND_MODES)
+        if nats > _NARROW:
+            return near
+        return (
+            near
+            if nats > _NORMAL and excess(axis := near.axes()[0], near.inspect(axis, counts, precisions)) <= 1
+            else None
+        )
+
+    def guide(self, counts: Array, improve: Callable[[Array, Array], Array]) -> "Ensemble | None":
+        nats, counts = self._narrowness(counts, improve)
+        if nats <= _GUIDED:
+            return None
+        near: Any = self.at_resolution(_ROUND_MODES)
+        if self._placer.discrete.any():
+            return near.for_search() if nats > _NARROW else None
+        return near.for_search() if near.is_nearly_linear(_gathered(counts, _COMPARED_READINGS)) else None
 
     def diagnose(self, counts: Array) -> list[Notice]:
         """By the linearised model, since atoms have no notion of direction."""
@@ -149,3 +260,112 @@ class Ensemble(SampledMethod):
     @classmethod
     def filter_data(cls, study: Study, times: Array) -> Belief:
         return follow(study, study.data, times)
+
+
+class _Linear(Ensemble):
+    """Each posterior as the normal law of the model linearised at the truth. It only guides searches."""
+
+    convex, plan_effort = False, 4000
+
+    @cached_property
+    def _linearised(self) -> Linearised:
+        return Linearised(self.study, self.times, COARSEST, self.shared.linearisation)
+
+    def estimate(self, counts: Array, options: EstimateOptions) -> Estimate:
+        return self._linearised.estimate(counts, options)
+
+    def for_search(self) -> Self:
+        return self
+
+    def axes(self) -> list[Axis]:
+        return []
+
+
+class _RoundModes(Ensemble):
+    """Each simulated experiment has points of its own, so no number of nats is too many."""
+
+    convex, costly_samples = False, True
+
+    def __init__(self, study: Study, times: Array, resolution: Resolution, shared: Any = None) -> None:
+        super().__init__(study, times, resolution, shared)
+        self._points = LEVELS[resolution.modes - _ROUND_MODES.modes]
+        self.block_size, self.most_samples = 256, 4096
+        self.report_samples = 2048 if self._points.reserve else 4096
+
+    def _sampler(self, counts: Array, whole: bool | None = None) -> ModeSampler:
+        """Unless `whole` says, counts that could be whole readings are taken for such."""
+        whole = bool((counts % 1 == 0).all()) if whole is None else whole
+        used, level = counts.any(axis=0), LEVELS.index(self._points)
+        exact = whole and self.system.sensors.departure is not None
+        return self.shared.round_modes(
+            self.times[used].tobytes(), counts[:, used].astype(float).tobytes(), level, exact
+        )
+
+    def sampler(self, counts: Array, options: EstimateOptions) -> Sampler:
+        return partial(self._sampler(counts, options.whole).tally, options)
+
+    @cached_property
+    def _on_atoms(self) -> Ensemble:
+        return self.at_resolution(Resolution(atoms=self._level_of(_GUIDING_ATOMS)))
+
+    def for_search(self) -> Any:
+        return self._on_atoms if self._placer.discrete.any() else self.at_resolution(_LINEAR)
+
+    def prior_variances(self) -> Array | None:
+        study, quantities = self.study, self.study.objective.quantities
+        if self._placer.discrete.any() or not quantities.symbols.isdisjoint(self.system.states):
+            return refine(
+                self.at(self.times[-1:]).at_resolution(COARSEST), np.zeros((len(self.system.sensors.channels), 1))
+            ).method.prior_variances()
+        z, log_weights = sobol(~self._placer.discrete, MOST_ATOMS // 2, generator_for(study.problem.solver.seed, 114))
+        values = quantities(self.system.end, study.ode.starts(z))
+        works = np.isfinite(values).all(axis=0)
+        return moments(values[:, works], special.softmax(log_weights[works]))[1] ** 2
+
+    def is_nearly_linear(self, counts: Array, value: float | None = None) -> bool:
+        """Whether the linearised model gives these counts nearly their value."""
+        if self._placer.discrete.any() or Linearised.obstacle(self.study):
+            return False
+        try:
+            linear = self.for_search().estimate(counts, EstimateOptions(gain=False)).value
+        except ProblemError:
+            return False
+        values = (self.finer("modes", more)._sampler(counts, False).rough_value for more in (0, 1))
+        scale = self.study.objective.scale
+        return any(abs(linear - own) <= _ALIKE * scale(own) for own in (values if value is None else [value]))
+
+    def estimate(self, counts: Array, options: EstimateOptions) -> Estimate:
+        if not counts.any():
+            return self._on_atoms.estimate(counts, options)
+        found = super().estimate(counts, replace(options, gain=False, published=False))
+        if not options.gain:
+            return found
+        # A gain of its own would need every point's signals at every time.
+        guide = self.for_search() if self.is_nearly_linear(counts, found.value) else self._on_atoms
+        guided = guide.estimate(counts, replace(options, variances=False, paired=False))
+        return replace(found, gain=guided.gain, gain_error=guided.gain_error, published=guided.published)
+
+    def axes(self) -> list[Axis]:
+        means = f"{self._points.points + self._points.taken} points for each posterior"
+        warning = ("unresolved", means, "The posteriors are narrow, and far from normal")
+        # The samples are few, so it does not pay to refine a variance far below their own error.
+        tolerance, room = _TOLERANCE if self.study.objective.logarithmic else 2 * _TOLERANCE, self._points != LEVELS[-1]
+        return [Axis("modes", tolerance, WIDEST_ERROR, room, warning, precision_tolerance=4 * _TOLERANCE)]
+
+    def inspect(self, axis: Axis, counts: Array, precisions: bool) -> Inaccuracy:
+        # Without a reserve, the precisions are the surest sign of posteriors that are not normal.
+        sampler, precisions = self._sampler(counts), precisions or not self._points.reserve
+        found = sampler.inaccuracy(precisions, other_modes=False)
+        # With a reserve no search starts from the truth, so the truth's weight shows any mode that is missed.
+        return found if self._points.reserve or excess(axis, found) > 1 else sampler.inaccuracy(precisions, True)
+
+    def choices(self, counts: Array, whole: bool) -> Array:
+        return choices_round_modes(self.study, self._sampler(counts, whole))
+
+
+def _gathered(counts: Array, most: int) -> Array:
+    """Nearly the same readings in at most so many places, spread evenly over their running total."""
+    if np.count_nonzero(counts) <= most:
+        return counts
+    passed = np.floor(np.cumsum(counts) * (most / counts.sum()) + 0.5)
+    return np.diff(passed, prepend=0).reshape(counts.shape) * (counts.sum() / most)

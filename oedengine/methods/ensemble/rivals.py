@@ -4,9 +4,11 @@ import numpy as np
 
 from oedengine.arrays import Array
 from oedengine.methods.base import EstimateOptions
+from oedengine.methods.ensemble.modes.sampler import ModeSampler
 from oedengine.methods.ensemble.sampler import EnsembleSampler, Tables
 from oedengine.methods.sampled import generator_for
 from oedengine.problem.rivals import MODEL
+from oedengine.study import Study
 
 _GROUP, _MOST_SAMPLES, _FEWEST_SAMPLES, _MOST_ENTRIES = 64, 2**14, 2**11, 2**27
 _TIE = 1e-3  # Models whose probabilities are this close are chosen equally often.
@@ -15,8 +17,7 @@ _TIE = 1e-3  # Models whose probabilities are this close are chosen equally ofte
 def choices(tables: Tables, counts: Array, whole: bool) -> Array:
     """`[true, chosen]`. Each simulated study counts for every rival, by the posterior probability of that rival."""
     study, atoms = tables.study, tables.atoms
-    prior, size = study.system.prior, len(study.problem.models)
-    members = (prior.draw(atoms.z)[prior.names.index(MODEL)][:, None] == np.arange(size)).astype(float)
+    members, size = _members(study, atoms.z), len(study.problem.models)
     sampler = EnsembleSampler(tables, counts, EstimateOptions(gain=False, whole=whole))
     samples = np.clip(_MOST_ENTRIES // len(atoms), _FEWEST_SAMPLES, _MOST_SAMPLES)
     table, step = np.zeros((size, size)), int(np.clip(2**20 // len(atoms) // _GROUP, 1, 16))
@@ -24,8 +25,24 @@ def choices(tables: Tables, counts: Array, whole: bool) -> Array:
         study.runtime.check()
         generator = generator_for(study.problem.solver.seed, 109, block)
         truths, terms, coefficients = sampler.draw(generator, step, _GROUP)
-        posterior = sampler.posteriors(coefficients) @ members
-        chosen = posterior >= posterior.max(axis=1, keepdims=True) - _TIE
-        weighted = posterior * sampler.corrections(truths, terms)[:, None]
-        table += weighted.T @ (chosen / chosen.sum(axis=1, keepdims=True))
+        table += _tallied(sampler.posteriors(coefficients) @ members, sampler.corrections(truths, terms)[:, None])
     return table / np.maximum(table.sum(axis=1, keepdims=True), 1e-300)
+
+
+def choices_round_modes(study: Study, sampler: ModeSampler) -> Array:
+    masses = sampler.masses(
+        generator_for(study.problem.solver.seed, 109), 256 if study.runtime.out_of_time else _FEWEST_SAMPLES
+    )
+    table = _tallied(masses @ _members(study, sampler.branches.points.T), 1.0)
+    return table / np.maximum(table.sum(axis=1, keepdims=True), 1e-300)
+
+
+def _members(study: Study, z: Array) -> Array:
+    """`[draw, model]`"""
+    prior = study.system.prior
+    return (prior.draw(z)[prior.names.index(MODEL)][:, None] == np.arange(len(study.problem.models))).astype(float)
+
+
+def _tallied(posterior: Array, weights: Array | float) -> Array:
+    chosen = posterior >= posterior.max(axis=1, keepdims=True) - _TIE
+    return (posterior * weights).T @ (chosen / chosen.sum(axis=1, keepdims=True))

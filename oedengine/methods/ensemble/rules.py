@@ -2,20 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy import special
 
 from oedengine.arrays import Array
+from oedengine.methods.sobol import scrambled_sobol, sobol_net
 
 # By dimension: how much wider than the prior a lattice is laid. The weights then fade smoothly at its edges.
 _LATTICE_WIDTH = {1: 2.2, 2: 1.8}
 _GOLDEN = (5**0.5 - 1) / 2
-# Joe and Kuo's first direction numbers, in 64ths. They spare a small run the second that scipy.stats takes to load.
-_DIRECTIONS = np.array(
-    [[32] * 5, [16, 48, 48, 48, 16], [8, 40, 24, 8, 8], [4, 60, 36, 20, 44], [2, 34, 58, 62, 62], [1, 51, 23, 29, 55]]
-)
 
 
 @dataclass(frozen=True)
@@ -25,18 +21,6 @@ class Rule:
     log_weights: Array
     half: Array
     """Which of two independent replicas each atom belongs to. How far they disagree shows the error."""
-
-
-@cache
-def sobol_net(dimension: int, size: int) -> Array:
-    """The first Sobol points, unscrambled, as 52-bit integers `[point, coordinate]`."""
-    if dimension <= _DIRECTIONS.shape[1] and size <= 2 ** len(_DIRECTIONS):
-        index = np.arange(size)[:, None, None]
-        used = (index ^ index >> 1) >> np.arange(len(_DIRECTIONS))[:, None] & 1
-        return np.bitwise_xor.reduce(used * _DIRECTIONS[:, :dimension], axis=1) << 52 - len(_DIRECTIONS)
-    from scipy.stats import qmc
-
-    return (qmc.Sobol(dimension, scramble=False).random(size) * 2.0**52).astype(np.int64)
 
 
 def shifted_nets(generator: np.random.Generator, dimension: int, replicates: int, size: int) -> Array:
@@ -59,10 +43,8 @@ def lattice(dimension: int, size: int, generator: np.random.Generator) -> tuple[
 
 def sobol(continuous: Array, size: int, generator: np.random.Generator) -> tuple[Array, Array]:
     """Scrambled Sobol points, spread wider than the prior and weighted back, since its tails run out of atoms first."""
-    from scipy.stats import qmc
-
     dimension = len(continuous)
-    uniforms = qmc.Sobol(dimension, rng=generator).random_base2(math.ceil(math.log2(size)))[:size]
+    uniforms = scrambled_sobol(dimension, size, generator)
     scores = special.ndtri(uniforms.T + 2.0**-31)
     points = scores * np.where(continuous, math.sqrt(1 + 2 / dimension), 1)[:, None]
     log_weights = (scores**2 - points**2).sum(axis=0) / 2

@@ -1,6 +1,7 @@
 """From simulated data to the weights of the atoms, and of groups of atoms that share their quantities."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -41,14 +42,18 @@ class Weigher:
         # Subnormal numbers would slow every later product.
         self._bound = 60 if self.weights_kind is np.float32 else 600
         self._compiled = kind is np.float32 and self._atoms >= _WORTH_A_KERNEL
-        if self._compiled:
-            from oedengine.methods.ensemble.kernels import tiled
+        self._given = table, offsets
 
-            # The atoms that fill the last tile have no prior weight.
-            padding = np.r_[np.zeros(len(table) - 2), -1e30, 0][:, None]
-            self._table, self._offsets = tiled(table, padding), tiled(offsets[None], 0)
-        else:
-            self._table, self._offsets = table.astype(kind), offsets.astype(self.weights_kind)
+    @cached_property
+    def _arrays(self) -> tuple[Array, Array]:
+        """The table and the offsets, as the product takes them. The kernel is loaded only if one is taken."""
+        table, offsets = self._given
+        if not self._compiled:
+            return table.astype(self._kind), offsets.astype(self.weights_kind)
+        from oedengine.methods.ensemble.kernels import tiled
+
+        # The atoms that fill the last tile have no prior weight.
+        return tiled(table, np.r_[np.zeros(len(table) - 2), -1e30, 0][:, None]), tiled(offsets[None], 0)
 
     def __call__(self, coefficients: Array, keep: bool) -> Weighed:
         coefficients = np.ascontiguousarray(coefficients, dtype=self._kind)
@@ -56,20 +61,22 @@ class Weigher:
         return Weighed(weights if keep else NOTHING, mass, total / mass - np.log(mass))
 
     def _in_numpy(self, coefficients: Array) -> tuple[Array, Array, Array]:
-        logs = coefficients @ self._table
+        table, offsets = self._arrays
+        logs = coefficients @ table
         if self._direct:
             logs += self._direct(coefficients)
         logs = logs.astype(self.weights_kind, copy=False)
         weights = np.exp(np.clip(logs, -self._bound, self._bound, out=logs))
-        logs -= self._offsets
-        return weights, np.vecdot(weights, np.ones_like(self._offsets)).astype(float), np.vecdot(weights, logs)
+        logs -= offsets
+        return weights, np.vecdot(weights, np.ones_like(offsets)).astype(float), np.vecdot(weights, logs)
 
     def _in_kernel(self, coefficients: Array, keep: bool) -> tuple[Array, Array, Array]:
         from oedengine.methods.ensemble.kernels import weigh
 
-        (tiles, width), samples = self._offsets.shape, len(coefficients)
+        table, offsets = self._arrays
+        (tiles, width), samples = offsets.shape, len(coefficients)
         weights, sums = np.empty((keep * samples * tiles, width), dtype=np.float32), np.empty((samples, 2))
-        weigh(coefficients, self._table, self._offsets, self._bound, weights, sums)
+        weigh(coefficients, table, offsets, self._bound, weights, sums)
         return weights.reshape(-1, tiles * width)[:, : self._atoms], sums[:, 0], sums[:, 1]
 
 

@@ -15,6 +15,7 @@ from oedengine.methods.gaussian.algebra import norms, positive, triangular
 from oedengine.methods.gaussian.beliefs import SCORES
 from oedengine.methods.gaussian.diagnosis import least_sensitivity
 from oedengine.methods.gaussian.sensitivities import Entries
+from oedengine.methods.sobol import scrambled_sobol
 from oedengine.model.prior import quantile, slope
 from oedengine.model.sensors import Observation
 from oedengine.problem.distributions import Law, Samples
@@ -36,10 +37,7 @@ def normal_points(study: Study, dimension: int, count: int) -> Array:
     """`[dimension, count]`, spread evenly over N(0, I). Each count has its own scramble; one point is the centre."""
     if count == 1 or dimension <= 1:
         return np.tile(special.ndtri((np.arange(count) + 0.5) / count), (dimension, 1))
-    from scipy.stats import qmc
-
-    sequence = qmc.Sobol(dimension, rng=np.random.default_rng([study.problem.solver.seed, count]))
-    uniforms = sequence.random_base2(math.ceil(math.log2(count)))[:count]
+    uniforms = scrambled_sobol(dimension, count, np.random.default_rng([study.problem.solver.seed, count]))
     return special.ndtri(np.clip(uniforms.T, 1e-9, 1 - 1e-9))
 
 
