@@ -1,11 +1,12 @@
 """Submit jobs, follow them, and fetch their results."""
 
 import base64
+import json
 import math
 import os
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from os import PathLike
 from typing import Any, Self
@@ -174,12 +175,17 @@ class Job:
     def refresh(self) -> Self:
         return self._update("GET")
 
-    def iterates(self, after: int = -1) -> Iterator[Iterate]:
-        """Each iterate once and in order, as it comes, until the job ends; across dropped connections."""
+    def iterates(self, after: int = -1, *, on_stage: Callable[[str], object] | None = None) -> Iterator[Iterate]:
+        """Each iterate once and in order, as it comes, until the job ends; across dropped connections.
+
+        `on_stage` hears what the job is doing, whenever that changes.
+        """
         for event, data in self._connection.events(f"{self._path}/events?after={after:d}"):
             if event == "end":
                 self._saw(JobInfo.model_validate_json(data))
                 return
+            if event == "stage" and on_stage:
+                on_stage(json.loads(data)["stage"])
             if event == "iterate":
                 yield Iterate.model_validate_json(data)
 

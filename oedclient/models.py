@@ -26,6 +26,8 @@ class JobInfo(Record):
     """The latest iterate's value, and in the end the result's."""
     error: str | None
     """Why it failed."""
+    stage: str | None = None
+    """What a running job is doing, in words."""
 
 
 class JobPage(Record):

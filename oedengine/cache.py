@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import logging
 import os
 import secrets
 import stat
@@ -61,6 +62,14 @@ def cache_folder() -> Path | None:
             probe.unlink()
             return folder
     return None
+
+
+@cache
+def announce_compiling() -> None:
+    """Once in a process, before a wait that would otherwise look like a hang. Without handlers it goes to stderr."""
+    logging.getLogger("oedengine").warning(
+        "oedengine is compiling numerical kernels, which can take half a minute. Later runs reuse them."
+    )
 
 
 def read_cached(name: str) -> bytes | None:

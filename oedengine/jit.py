@@ -19,8 +19,9 @@ import numpy as np
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
-from oedengine.cache import read_cached, write_cached
+from oedengine.cache import announce_compiling, read_cached, write_cached
 
 # Settings of Numba that change the code it makes.
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML")
@@ -62,9 +63,12 @@ class _Cache(NullCache):
         return f"{self._name}-{digest.hexdigest()[:32]}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
-        stored = read_cached(self._file_name(target_context.codegen()))
-        return CompileResult._rebuild(target_context, *pickle.loads(stored)) if stored else None
+        if not (stored := read_cached(self._file_name(target_context.codegen()))):
+            announce_compiling()
+            return None
+        # Machine code needs only Numba's runtime. Its `refresh` would also load all that compiling takes.
+        rtsys.initialize(target_context)
+        return CompileResult._rebuild(target_context, *pickle.loads(stored))
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         # Such code holds addresses of this process.

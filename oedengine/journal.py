@@ -49,7 +49,9 @@ Stage = Generator[Progress, None, Found]
 class Journal:
     """A resumed run takes the same path from the top, and finds here what it has already worked out."""
 
-    def __init__(self, saved: dict[str, Any] | None = None) -> None:
+    def __init__(self, saved: dict[str, Any] | None = None, enter: Callable[[str], None] | None = None) -> None:
+        """`enter` hears each phase before its new work begins."""
+        self._enter = enter
         self._saved = dict(saved or {})
         self._live: dict[str, tuple[Any, Any]] = {}
 
@@ -67,6 +69,8 @@ class Journal:
     def stage(self, phase: str, key: str, kind: Any, make: Callable[[], Found]) -> Stage[Found]:
         """Like `open`, with a pause after any new work."""
         known = key in self
+        if self._enter and not known:
+            self._enter(phase)
         found = self.open(key, kind, make)
         if not known:
             yield Progress(phase)

@@ -247,6 +247,8 @@ class Description(Record):
     method: MethodName | None
     method_reason: str
     memory_mib: int
+    expected_seconds: float | None = None
+    """Roughly how long the task takes, to within a factor of about three."""
     warnings: list[Notice]
     controls: list[str] = []
     random_effects: list[str] = []

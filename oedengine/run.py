@@ -30,6 +30,7 @@ from oedengine.runtime import Batch, Runtime, Tally
 from oedengine.solving import optimising, tracking
 from oedengine.solving.choice import choose_method, fall_back, method_class
 from oedengine.solving.context import Context
+from oedengine.solving.duration import expected_seconds
 from oedengine.solving.scoring import Unusable
 from oedengine.study import Study
 
@@ -44,6 +45,16 @@ _TASKS: dict[str, Callable[[Context], Stage[Any]]] = {
     "evaluate": optimising.evaluate,
     "simulate": tracking.simulate,
     "filter": tracking.filter_data,
+}
+# What each phase is called for people. Others go by their own names.
+_STAGES = {
+    "setup": "setting up",
+    "surveying": "solving the model",
+    "optimising": "improving the design",
+    "planning": "placing whole readings",
+    "windows": "finding each reading's window",
+    "scoring": "scoring the design",
+    "comparing": "comparing the designs",
 }
 # What the optimiser, the iterates and the result hold for each channel and time.
 _BYTES_A_WEIGHT = 400
@@ -75,12 +86,15 @@ class Run:
         """With a `baseline`, the result is a comparison of the request's schedule with it."""
         self.request, self.runtime = request, runtime or Runtime()
         self._baseline = baseline
-        self._journal = Journal(checkpoint and checkpoint["journal"])
+        self._journal = Journal(checkpoint and checkpoint["journal"], self._enter)
         self._began = time.monotonic() - (checkpoint["seconds"] if checkpoint else 0)
         self._limit = min(time_limit or math.inf, request.problem.solver.time_limit or math.inf)
 
     def _seconds(self) -> float:
         return time.monotonic() - self._began
+
+    def _enter(self, phase: str) -> None:
+        self.runtime.tell(_STAGES.get(phase, phase))
 
     def checkpoint(self) -> dict[str, Any]:
         return {"version": 1, "seconds": self._seconds(), "journal": self._journal.dump()}
@@ -88,7 +102,9 @@ class Run:
     def steps(self) -> Iterator[Progress]:
         self.runtime.deadline = self._began + self._limit if self._limit < math.inf else None
         with _one_blas_thread():
+            self._enter("setup")
             for progress in self._solve():
+                self._enter(progress.phase)
                 yield progress
                 self.runtime.check()
 
@@ -193,6 +209,12 @@ def _check(context: Context, limits: Limits) -> int:
 
 def describe(request: Request, limits: Limits | None = None) -> Description:
     """What the engine makes of a request, without solving it. Raises ProblemError if it would refuse it."""
+    description = _described(request, limits)
+    description.expected_seconds = expected_seconds(request, description)
+    return description
+
+
+def _described(request: Request, limits: Limits | None) -> Description:
     if request.task == "fit":
         return _fitter(request, Runtime(), limits or Limits()).describe()
     if request.task == "verify":

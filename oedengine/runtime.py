@@ -74,8 +74,17 @@ class Runtime:
         """On the clock of `time.monotonic`."""
         self.block_seconds = 0.0
         """What the last block took, which is the best guess for the next."""
+        self.stage: str | None = None
+        """What the run is doing, in words."""
+        self.on_stage: Callable[[str], object] | None = None
         self._stopped = False
         self._interrupted = False
+
+    def tell(self, stage: str) -> None:
+        if stage != self.stage:
+            self.stage = stage
+            if self.on_stage:
+                self.on_stage(stage)
 
     def stop(self) -> None:
         """Abandon the work: the run raises Stopped at its next check. Safe in a signal handler."""

@@ -47,6 +47,7 @@ class JobRecord:
     """The version of the engine that described the job, and wrote its checkpoint."""
     restarts: int
     """How often another version has had to start it again."""
+    stage: str | None = None
 
     @classmethod
     def from_hash(cls, flat: list[bytes]) -> Self:
@@ -71,6 +72,7 @@ class JobRecord:
             interrupted="interrupted" in stored,
             engine=stored.get("engine"),
             restarts=int(stored.get("restarts", 0)),
+            stage=stored.get("stage") if stored["status"] == "running" else None,
         )
 
 

@@ -43,6 +43,7 @@ class Slice(Activity):
         self._save_at = self._began + _SAVE_SECONDS
         self._last_beat: Beat | None = None
         self._others_wait = self._urgent = False
+        self._told: str | None = None
         self._foreign = claim.job.engine != ENGINE
         self._restarts = claim.job.restarts + (self._foreign and claim.checkpoint is not None)
         reached = 0 if self._foreign else claim.job.iteration or 0
@@ -62,6 +63,9 @@ class Slice(Activity):
             limit = self._settings.max_run_seconds
             self._store.fail(self.lease, f"it had no answer at the limit of {limit:g} s (OED_MAX_RUN_SECONDS)")
             self.stop()
+        elif (stage := self.runtime.stage) and stage != self._told:
+            self._store.tell(self.lease, stage)
+            self._told = stage
 
     def run(self) -> None:
         try:

@@ -284,6 +284,13 @@ function writes.save(id, token, batch, checkpoint)
   return 1
 end
 
+function writes.tell(id, token, stage)
+  if not holds(id, token) then return 0 end
+  call('HSET', job(id), 'stage', stage)
+  announce(id)
+  return 1
+end
+
 function writes.succeed(id, token, batch, result, value)
   if not holds(id, token) then return 0 end
   append(id, batch)

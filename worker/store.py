@@ -200,8 +200,11 @@ class Store:
         return Beat(*self._call("beat", worker, self._lease_ms, *lease))
 
     def save(self, lease: Lease, iterates: bytes, checkpoint: str) -> bool:
-        """This and the next four write nothing, and return False, if the lease has been lost."""
+        """This and the next five write nothing, and return False, if the lease has been lost."""
         return bool(self._call("save", *lease, iterates, checkpoint))
+
+    def tell(self, lease: Lease, stage: str) -> bool:
+        return bool(self._call("tell", *lease, stage))
 
     def adopt(self, lease: Lease, description: str) -> bool:
         return bool(self._call("adopt", *lease, ENGINE, compress(description.encode())))

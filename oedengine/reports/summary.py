@@ -40,6 +40,7 @@ def summarise_description(description: Description) -> str:
         "Objective": f"{description.objective or aim} of {listed(description.of, 12)}",
         "Method": f"{description.method or 'none'}: {description.method_reason}",
         "Memory": f"about {description.memory_mib:,} MiB",
+        **({"Takes": _roughly(description.expected_seconds)} if description.expected_seconds else {}),
     }
     blocks = [
         _paragraph(f"{description.name}: the problem is valid." if description.name else "The problem is valid."),
@@ -47,6 +48,10 @@ def summarise_description(description: Description) -> str:
         _warnings(description.warnings),
     ]
     return "\n\n".join(filter(None, blocks))
+
+
+def _roughly(seconds: float) -> str:
+    return f"roughly {seconds:g} s" if seconds < 100 else f"roughly {seconds / 60:,.0f} min"
 
 
 def _paragraph(text: str, lead: str = "") -> str:

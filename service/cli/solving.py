@@ -151,9 +151,9 @@ def solve_here(document: dict[str, Any]) -> Result:
     with _on_ctrl_c(runtime.interrupt, runtime.stop), progress_bar() as show:
         from oedengine.run import Run
 
-        run = Run(request, runtime)
+        run, runtime.on_stage = Run(request, runtime), lambda stage: show(stage, None)
         for progress in run.steps():
-            show(progress.phase, progress.iterate)
+            show(runtime.stage or "", progress.iterate)
     return run.result
 
 
@@ -161,8 +161,14 @@ def follow(job: "Job") -> Result:
     if sys.stderr.isatty():
         with progress_bar() as show:
             show(f"job {job.id}", None)
-            for iterate in job.iterates(after=(job.info.iteration or 0) - 1):
-                show(f"job {job.id}", iterate)
+            label = [f"job {job.id}"]
+
+            def on_stage(stage: str) -> None:
+                label[1:] = [printable(stage)]
+                show(": ".join(label), None)
+
+            for iterate in job.iterates(after=(job.info.iteration or 0) - 1, on_stage=on_stage):
+                show(": ".join(label), iterate)
     return job.result()
 
 

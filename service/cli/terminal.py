@@ -38,7 +38,7 @@ def progress_bar() -> Iterator[Callable[[str, "Iterate | None"], None]]:
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = (
-        TextColumn("{task.description}"),
+        TextColumn("{task.description}", markup=False),
         BarColumn(20),
         TimeElapsedColumn(),
         TextColumn("{task.fields[state]}"),

@@ -1,5 +1,6 @@
 """What a job produces: its iterates as they come, and its result."""
 
+import json
 import math
 import time
 from collections.abc import AsyncIterator
@@ -61,7 +62,7 @@ async def get_iterates(request: Request, job_id: str, after: After = -1, wait: W
 
 
 async def _events(request: Request, job_id: str, after: int) -> AsyncIterator[bytes]:
-    spoke = -math.inf
+    spoke, stage = -math.inf, None
     # If Redis goes away the stream just ends, and the client resumes it.
     with suppress(StoreError):
         async for moment in backend_of(request).feed.moments(job_id, math.inf):
@@ -73,6 +74,9 @@ async def _events(request: Request, job_id: str, after: int) -> AsyncIterator[by
                     spoke, after = time.monotonic(), after + len(page)
                 if not (page and _behind(job, after)):
                     break
+            if job.stage not in (None, stage):
+                stage = job.stage
+                yield b"event: stage\ndata: %s\n\n" % json.dumps({"stage": stage}).encode()
             if job.finished_at:
                 # In ASCII, since some readers of lines also split at U+2028 in a name.
                 yield b"event: end\ndata: %s\n\n" % info_of(job).model_dump_json(ensure_ascii=True).encode()
@@ -86,7 +90,7 @@ async def get_events(
     after: After = -1,
     last_event_id: Annotated[int | None, Header(ge=-1, le=_LAST_ITERATION)] = None,
 ) -> Response:
-    """Server-sent events: each `iterate`, with its iteration as the id, and then `end` with the job."""
+    """Server-sent events: each `iterate`, with its iteration as the id, each new `stage`, and then `end` with the job."""
     await read_job(request, job_id)
     events = _events(request, job_id, after if last_event_id is None else last_event_id)
     return EventSourceResponse(events, headers={"Cache-Control": "no-cache", "X-Accel-Buffering": "no"})
