@@ -90,7 +90,7 @@ async def get_events(
     after: After = -1,
     last_event_id: Annotated[int | None, Header(ge=-1, le=_LAST_ITERATION)] = None,
 ) -> Response:
-    """Server-sent events: each `iterate`, with its iteration as the id, each new `stage`, and then `end` with the job."""
+    """Server-sent events: each `iterate` with its iteration as the id, each new `stage`, then `end` with the job."""
     await read_job(request, job_id)
     events = _events(request, job_id, after if last_event_id is None else last_event_id)
     return EventSourceResponse(events, headers={"Cache-Control": "no-cache", "X-Accel-Buffering": "no"})
