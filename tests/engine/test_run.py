@@ -5,7 +5,7 @@ import pytest
 
 import oedengine
 from oedengine.problem.request import Request
-from oedengine.run import BlockServer, Run
+from oedengine.run import BlockServer, Run, describe
 from oedengine.runtime import Runtime, Stopped
 from tests.engine.helpers import codes, example, line, numbers_of, sensor
 
@@ -102,3 +102,24 @@ def test_the_papers_z_sums_the_readings():
     np.testing.assert_allclose(
         simulated.observations["y"], 3 * (a + b / 2) * (times >= 0.5) + (a + 1.6 * b) * (times >= 1.6), atol=1e-7
     )
+
+
+def test_each_stage_is_told_before_its_work():
+    runtime, told = Runtime(1), []
+    run = Run(Request.from_document(REQUESTS["exact"]), runtime)
+    runtime.on_stage = lambda stage: told.append((stage, set(run.checkpoint()["journal"])))
+    finish(run)
+    assert told[0] == ("setting up", set())
+    done = dict(reversed(told))
+    assert "linearised best survey" not in done["solving the model"]
+    assert "linearised score" not in done["scoring the design"]
+    assert "linearised score" in done["finding each reading's window"]
+
+
+def test_the_expected_time_grows_with_the_job_and_keeps_to_a_limit():
+    def expected(name, **changes):
+        return describe(Request.from_document(example(name, **changes))).expected_seconds
+
+    assert expected("logistic") < expected("double-well") < expected("oscillator")
+    assert expected("oscillator", task="evaluate") < expected("oscillator")
+    assert expected("oscillator", solver={"time_limit": 3}) == 3

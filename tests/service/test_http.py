@@ -99,6 +99,15 @@ def test_iterates_can_be_polled_and_followed_from_any_point(service, client):
     assert len(job.description().times) == len(polled()[0]["weights"][0])
 
 
+def test_the_stream_says_what_a_long_job_is_doing(client):
+    job, stages = client.submit(endless()), []
+    for _ in job.iterates(on_stage=stages.append):
+        if "improving the design" in stages:
+            break
+    assert job.refresh().info.stage == "improving the design"
+    assert job.cancel().info.stage is None
+
+
 def test_more_iterates_than_a_page_come_in_one_answer(service, client):
     job = client.submit(lasting(2100, samples=1, atoms=8) | {"time": {"end": 6, "points": 4}})
     assert job.result().iterations == 2100
