@@ -19,6 +19,7 @@ nav:
       - Plan a week of doses: how-to/weekly-doses.md
       - Tell two models apart: how-to/epidemic.md
       - Design a population study: how-to/population.md
+      - From a pilot to a verified plan: how-to/pilot.md
       - Choose a reactor's feed: how-to/feed.md
       - Track a noisy system: how-to/tracking.md
       - Use your own simulator: how-to/simulator.md
@@ -32,6 +33,7 @@ nav:
       - Quantities: reference/quantities.md
       - Rival models: reference/rivals.md
       - Whole studies: reference/studies.md
+      - Fitting and verifying: reference/fitting.md
       - Files: reference/files.md
       - SBML and PEtab: reference/import.md
       - Results: reference/results.md
@@ -51,6 +53,7 @@ nav:
       - Optimisers: methods/optimisers.md
       - Plans: methods/plans.md
       - Designing studies: methods/studies.md
+      - Estimation: methods/estimation.md
       - The audit: methods/audit.md
       - The paper: methods/corrections.md
   - Internals:

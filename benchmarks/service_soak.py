@@ -14,7 +14,7 @@ import httpx
 
 from benchmarks.harness import duration, table
 from oedclient import ClientError
-from tests.service.problems import example, lasting, numbers, tiny, undisturbed
+from tests.service.problems import example, lasting, numbers, pilot_jobs, tiny, undisturbed
 from tests.stack import SmallDisk, Stack, can_mount, eventually, fresh_stack
 
 STUDIES = Path(__file__).parents[1] / "tests/engine/studies"
@@ -87,6 +87,7 @@ def main() -> None:
         example("compartment", task="predict"),
         json.loads((STUDIES / "quadratic.json").read_bytes())["problem"],
         example("ornstein-uhlenbeck", task="filter", data=[{"time": 1, "value": 0.4}]),
+        *pilot_jobs(),
     ]
     for problem in kinds:
         undisturbed(problem)

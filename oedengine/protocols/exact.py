@@ -28,7 +28,7 @@ TOO_MUCH = 1.25
 """The first order promises too much if an exact sd is this many times its own."""
 _DRAWS = 16  # Of the priors, for the difference from the first order.
 # A block holds so many independent replicas, each of about so many subjects: at a first glance, and after it.
-_REPLICAS, _GLANCE, _CLOSE = 4, 64, 256
+_REPLICAS, _GLANCE, _CLOSE = 8, 32, 64
 # A score that is off by a tenth of its sd adds a hundredth to the information.
 _FINE = Quadrature(1, 0.1)
 _MOST_FAILING = 0.05
@@ -42,7 +42,7 @@ class _Care:
     """The most microseconds, as `Marginal.effort` counts them."""
 
 
-_ASKED, _NEEDED, _CHECKING = _Care(0.008, 6e7), _Care(0.015, 6e6), _Care(0.03, 2e6)
+_ASKED, _NEEDED, _CHECKING = _Care(0.01, 3e7), _Care(0.015, 6e6), _Care(0.04, 2e6)
 
 
 @dataclass(frozen=True)
@@ -144,10 +144,13 @@ def _simulated(
     if care is _CHECKING:
         if simulation.effort(each := simulation.each(_GLANCE), 0) > care.effort / 8:
             return None
-        found = simulation.judged(simulation.matrices(1, each, COARSE), first)
-        with np.errstate(invalid="ignore"):
-            if not (found.covariance.diagonal() * np.exp(2 * found.sd_errors) > TOO_MUCH**2 * first.after).any():
-                return found, simulation.size(each)
+        # A glance settles most designs, a closer one most of the rest, and only a warning needs the fine rules.
+        for block, how, more, margin in ((0, COARSE, 1, 2), (1, Quadrature(1), 2, 0)):
+            found = simulation.judged(simulation.matrices(block, more * each, how), first)
+            with np.errstate(invalid="ignore"):
+                most = np.sqrt(found.covariance.diagonal()) * np.exp(margin * found.sd_errors)
+                if not (most > TOO_MUCH * np.sqrt(first.after)).any():
+                    return found, simulation.size(more * each)
     each, blocks = simulation.each(_CLOSE), list[Array]()
     most = max(int(care.effort / simulation.effort(each, 2)), 2)
     while True:
@@ -157,7 +160,7 @@ def _simulated(
         # With few replicas the error is itself too uncertain to stop on.
         close = found.error <= wanted if wanted else found.sd_errors.max() <= care.error
         if (
-            (close and len(blocks) >= 4)
+            (close and len(blocks) >= (2 if care is _CHECKING else 4))
             or len(blocks) >= most - 1
             or runtime.out_of_time
             or not math.isfinite(found.value)

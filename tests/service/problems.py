@@ -30,6 +30,19 @@ def heavy(iterations=6, samples=131072):
     return example("pharmacokinetics", plan=False, solver=solver)
 
 
+def pilot_jobs(runs=600):
+    """A population's fit, and a verification of several rounds."""
+    line = {
+        "time": {"end": 4},
+        "parameters": {"a": {"guess": 1}, "b": {"guess": 2}},
+        "sensors": {"y": {"observes": "a + b * t", "noise": {"sd": 0.5}}},
+        "budget": 4,
+    }
+    earlier = [{"readings": [{"time": t, "value": a + 2 * t + t % 3 / 4} for t in (0, 2, 4)]} for a in (0, 3, 1, 2.5)]
+    mixed = {"random_effects": {"u": {"sd": 1}}, "sensors": {"y": {"observes": "a + u + b * t", "noise": {"sd": 0.5}}}}
+    return line | mixed | {"task": "fit", "earlier": earlier}, line | {"task": "verify", "runs": runs}
+
+
 def numbers(value):
     """Everything but the timings."""
     if hasattr(value, "model_dump"):
