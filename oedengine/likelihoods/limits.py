@@ -41,7 +41,9 @@ class Censoring:
         table = self._kept[entry]
         below, above = (np.interp(np.arcsinh(depth), _GRID, table) for depth in (lower, upper))
         if entry == 1:
-            return below - above
+            # Far beyond a limit this is rounding error alone, and must not exceed what the other two entries allow.
+            most = np.sqrt(self.information(0, lower, upper) * self.information(2, lower, upper))
+            return np.clip(below - above, -most, most)
         return np.maximum(np.minimum(below, above) - (table[0] - np.maximum(below, above)), _LEAST)
 
     def information_node(self, depths: list[Node]) -> Node:

@@ -178,7 +178,8 @@ def _too_much(names: list[str], found: _Found, first: Appraisal, reported: bool)
     if not (rows := [row for row in np.argsort(-ratios) if ratios[row] > TOO_MUCH]):
         return []
     shown = ", ".join(
-        f"{quote(names[row])} ({f'{ratios[row]:.2g} times' if ratios[row] < 1e3 else 'unbounded'})" for row in rows[:4]
+        f"{quote(names[row])} ({f'{ratios[row]:.3g} times' if ratios[row] < np.inf else 'unbounded'})"
+        for row in rows[:4]
     )
     message = f"By the exact likelihood, these sds are larger than the first order promises: {shown}. "
     message += (

@@ -304,3 +304,12 @@ def test_an_experiment_records_a_reading_beyond_a_limit(tmp_path):
     posterior = special.softmax(np.log(PRIOR) + NOISES["limited"][1].logcdf(2.2))
     assert experiment.posterior().mean["a"][-1] == pytest.approx(posterior @ X, rel=1e-3)
     assert experiment.budget_left == 2
+
+
+@pytest.mark.parametrize("groups", [{}, {"all": {"size": 5}}])
+@pytest.mark.parametrize("noise", [{"sd": "s"}, {"distribution": "lognormal", "log_sd": "s"}])
+def test_a_reading_far_below_its_limit_tells_nothing_of_the_noise(noise, groups):
+    problem = {"time": {"end": 60}, "parameters": {"k": {"guess": 0.5}, "s": {"guess": 0.05}}, "groups": groups}
+    problem["sensors"] = {"y": {"observes": "100 * exp(-k * t)", "noise": noise | {"lower_limit": 5}}}
+    values = [oedengine.evaluate(problem, readings(1, 2, *more)).value for more in ((), (60,))]
+    assert values[1] == pytest.approx(values[0], abs=1e-9)

@@ -61,7 +61,7 @@ def test_the_references_name_every_key_and_export():
     keys = {key for shape in (schema, *schema["$defs"].values()) for key in shape.get("properties", ())}
     fields = {name for kind in ("Optimisation", "Simulation") for name in getattr(oedengine, kind).model_fields}
     for page, names in (("format", keys), ("results", fields), ("python", oedengine.__all__)):
-        pages = [page, *(["noise", "quantities", "rivals", "studies", "import"] if page == "format" else [])]
+        pages = [page, *(["noise", "quantities", "rivals", "studies", "import", "fitting"] if page == "format" else [])]
         text = "".join((DOCS / "reference" / f"{name}.md").read_text("utf-8") for name in pages)
         code = " ".join(re.findall(r"`[^`\n]+`", text))
         assert set(names) - set(re.findall(r"\w+", code)) <= {"$schema"}
