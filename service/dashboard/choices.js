@@ -1,11 +1,14 @@
 // What to do with the problem: the task, the schedule and the seed. What the menus show is what runs.
 
 import { json } from "./api.js";
-import { byId, counted, entry, memory, refusal, spelling } from "./dom.js";
+import { byId, counted, entry, memory, refusal, spelling, without } from "./dom.js";
 import { data, protocol, withData } from "./tables.js";
 
 const [task, schedule, times, seed, runs] = ["task", "schedule", "times", "seed", "runs"].map(byId);
 const [inText, inTable] = ["text", "table"].map((value) => schedule.querySelector(`[value=${value}]`));
+
+// A text's keys for its own task go with that task, when the menu overrides it.
+const OWN_KEYS = { predict: ["times", "of"], verify: ["runs", "truth"], optimise: ["start"] };
 
 let stated = {}; // the task, the schedule and the seed that the text had when it was last read
 
@@ -124,7 +127,7 @@ function wholeNumber(field, name) {
 export async function requestFor(problem, signal) {
   follow(problem);
   const request = {
-    ...(await withData(problem, signal)),
+    ...without(await withData(problem, signal), (stated.task !== task.value && OWN_KEYS[stated.task]) || []),
     task: problem.task && !taskIn(problem) ? problem.task : task.value,
   };
   if (!followsSchedule()) return usesProtocol() ? { ...request, schedule: await protocol.read(signal) } : request;

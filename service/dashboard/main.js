@@ -80,8 +80,9 @@ const open = guarded(async (files) => {
 });
 
 function showLibrary() {
+  // Setting the hash would announce it too late for the focus to move.
   if (location.hash) history.pushState(null, "", location.pathname);
-  route();
+  dispatchEvent(new Event("hashchange"));
   byId("templates-title").focus();
   byId("view").scrollIntoView();
 }
@@ -110,6 +111,7 @@ byId("new").onclick = showLibrary;
 for (const button of document.querySelectorAll("[data-task]")) {
   button.onclick = () => {
     chooseTask(button.dataset.task);
+    changed();
     run();
   };
 }

@@ -167,6 +167,7 @@ export function fitTables(read) {
   problem = read;
   const guessed = Object.values(entry(problem, "parameters") ?? {}).some((own) => entry(own, "guess") !== undefined);
   if (data.isEmpty && !whose.dataset.chosen) whose.value = guessed || entry(problem, "groups") ? "earlier" : "data";
+  for (const note of document.querySelectorAll("[data-whose]")) note.hidden = note.dataset.whose !== whose.value;
   for (const table of [protocol, data]) table.grid.setColumns(columnsFor(problem, table.holds));
 }
 

@@ -117,6 +117,10 @@ def test_the_menu_shows_the_task_that_runs(page, service, name):
     page.reload()
     expect(ready(page).locator("#task-note")).to_contain_text('overrides "task: evaluate"')
     assert result_of(page, service)["task"] == "optimise"
+    write(page, DECAY.format(name=name) + "task: verify\nruns: 20")
+    expect(page.get_by_label("Task")).to_have_value("verify")
+    page.get_by_label("Task").select_option("optimise")
+    assert result_of(page, service)["task"] == "optimise"
 
 
 def test_my_readings_and_my_weak_protocol_show_beside_the_plan(page, service, name):
