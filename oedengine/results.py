@@ -224,6 +224,17 @@ class ExactScore(Record):
     """Whether the result's `value` and `precision` are these exact ones."""
 
 
+class Change(Record):
+    """A changed design beside its original, for the dashboard. Each pair has the original first."""
+
+    advantage: float
+    standard_error: float
+    efficiency: float | None
+    costs: tuple[float, float]
+    precisions: tuple[dict[str, Precision], dict[str, Precision]]
+    warnings: list[Notice]
+
+
 class Marginal(Record):
     """Densities of one variable at the end of the horizon, without and with the readings."""
 

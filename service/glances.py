@@ -11,8 +11,12 @@ from oedengine.problem.format import Problem
 from oedengine.problem.request import Request
 from oedengine.problem.schedules import ScheduleInput, parse_schedule
 from oedengine.problem.subjects import Control
+from oedengine.protocols.job import StudyJob
+from oedengine.protocols.routing import job_for
 from oedengine.reports.plots import comparison
-from oedengine.results import Scored, parse_result
+from oedengine.reports.wording import precision_of
+from oedengine.reports.wording.verdicts import cost_of
+from oedengine.results import Change, Scored, parse_result
 from oedengine.run import Run, describe
 from oedengine.runtime import Runtime
 from worker.settings import Settings
@@ -66,4 +70,17 @@ def change(settings: Settings, body: bytes, stored: bytes, result: bytes) -> str
     keys = {"task": "evaluate", "start": None, "schedule": sent.get("changed") or "uniform"}
     request = Request.from_document(json.loads(stored) | keys, settings.limits)
     describe(request, settings.limits)
-    return comparison.change(before, _finished(request), _finished(request, parse_schedule(sent.get("original"))))
+    original = parse_schedule(sent.get("original"))
+    job = None if request.problem.models else job_for(request, Runtime(threads=1), settings.limits, original)
+    found = job.at_a_glance() if isinstance(job, StudyJob) else _in_full(request, original, before)
+    return comparison.change(before, found)
+
+
+def _in_full(request: Request, original: ScheduleInput, before: Scored) -> Change:
+    after, compared = _finished(request), _finished(request, original)
+    return Change(
+        **compared.model_dump(include={"advantage", "standard_error", "efficiency"}),
+        costs=(cost_of(before), cost_of(after)),
+        precisions=(precision_of(before), after.precision),
+        warnings=after.warnings,
+    )

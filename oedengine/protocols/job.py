@@ -27,6 +27,7 @@ from oedengine.protocols.space import Space
 from oedengine.results import (
     Burst,
     Certificate,
+    Change,
     Comparison,
     Description,
     Evaluation,
@@ -38,6 +39,7 @@ from oedengine.results import (
 )
 from oedengine.runtime import Runtime, Tally
 from oedengine.solving.context import Context
+from oedengine.solving.precision import precision_of
 from oedengine.solving.robustness import fragility_notices
 
 # Each amount that `reach` tries gets this share of the effort, and starts from the last one's design too.
@@ -114,6 +116,23 @@ class StudyJob:
             return found.model_copy(update={"warnings": warnings})
         fields, more = evidence.scored_fields(self._setup.space, scorer, design, final)
         return Evaluation(**fields, **_outcome(context, final, [*self._setup.notices, *notices, *more]))
+
+    def at_a_glance(self) -> Change:
+        """The request's schedule beside the baseline, without the exact likelihood and the bands, which take long."""
+        (design, notices), baseline = self._given["schedule"], self._given["baseline"][0]
+        scorer, space = self._scorer_for(design, baseline), self._setup.space
+        was, now, own = scorer.appraise(baseline), scorer.appraise(design), scorer.quantities
+        if not math.isfinite(now.value):
+            raise evidence.unbounded(scorer, now, "schedule", searched=False)
+        before, after = (precision_of(own.names, own.function, own.estimates, a.before, a.after) for a in (was, now))
+        return Change(
+            advantage=self._study.objective.sense * (now.value - was.value),
+            standard_error=math.hypot(was.standard_error, now.standard_error),
+            efficiency=evidence.efficiency(scorer, design, baseline),
+            costs=(space.spent(baseline), space.spent(design)),
+            precisions=(before, after),
+            warnings=[*notices, *now.notices],
+        )
 
     def _rescored(self, context: Context, design: Protocols, first: Appraisal, key: str) -> Stage[Appraisal]:
         """By the exact likelihood, where the first order in the subjects' own effects may mislead."""

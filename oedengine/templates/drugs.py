@@ -35,6 +35,7 @@ def _kinetics(compartments: int, route: str) -> Template:
     lines = [
         "controls:",
         "  dose: 100  # mg; or have it chosen: {min: 50, max: 200}",
+        "  # A covariate: weight: {distribution: normal, mean: 70, sd: 10}",
         "inputs:  # to repeat a dose, add every: 12, repeat: 4",
         f"  - {_DOSES[route]}",
         "states:  # amounts, mg",
@@ -43,6 +44,7 @@ def _kinetics(compartments: int, route: str) -> Template:
         "sensors:",
         "  plasma:",
         "    observes: conc  # mg/L",
+        "    # For a limit of quantification, add lower_limit: 0.1",
         f"    noise: {{sd: {0.05 if compartments == 1 else 0.005}, relative_sd: ERROR}}",
         "    windows: [[0.25, 1000]]  # no sooner than a quarter of an hour",
     ]

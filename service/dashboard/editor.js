@@ -113,12 +113,17 @@ async function check() {
   }
 }
 
-function showDescription({ task, objective, of, channels, method, method_reason: reason, warnings }) {
+/** The estimate is rough, so only a long wait is worth a word. */
+const wait = (seconds) => (seconds > 90 ? " It may take minutes." : seconds > 20 ? " It may take a minute." : "");
+
+function showDescription({ task, objective, of, channels, method, method_reason: reason, expected_seconds, warnings }) {
   const names = of.length > 8 ? `${of.length} quantities` : of.join(", ");
   const aim = `${task === "fit" ? "to fit" : objective ? "to learn" : "to predict"} ${names}, from ${counted(channels.length, "channel")}`;
   code.mark([]);
   verdict.replaceChildren(
-    Object.assign(element("p", "", `✓ Valid: ${aim}.${method ? ` Method ${method}.` : ""}`), { title: reason }),
+    Object.assign(element("p", "", `✓ Valid: ${aim}.${method ? ` Method ${method}.` : ""}${wait(expected_seconds)}`), {
+      title: reason,
+    }),
     ...warnings.map((warning) => element("p", "notice", warning.message)),
   );
 }

@@ -2,6 +2,8 @@
 
 import { json } from "./api.js";
 
+const EACH = "Each name stands for ";
+
 let root;
 
 export async function loadSchema() {
@@ -56,7 +58,9 @@ export function meaningOf(path) {
   const holder = path.replace(/(^|\.)[^.]*$/, "");
   const key = path.slice(holder.length).replace(/^\./, "");
   if (!keysAt(holder).includes(key)) {
-    return shapesAt(holder).some((shape) => shape.additionalProperties) ? meaningOf(holder) : "";
+    return shapesAt(holder).some((shape) => shape.additionalProperties)
+      ? meaningOf(holder).replace(EACH, "Your own name, for ")
+      : "";
   }
   const found = shapesAt(path);
   const words = wordsAt(path).filter((word) => !["true", "false"].includes(word));
@@ -65,7 +69,7 @@ export function meaningOf(path) {
     found
       .find((shape) => shape.description)
       ?.description.replaceAll("`", "")
-      .replace(/^name → /, "Each name is "),
+      .replace(/^name → /, EACH),
     words.length > 1 && `One of ${words.join(", ")}.`,
     fallback !== null && ["number", "string"].includes(typeof fallback) && `If left out, ${fallback}.`,
   ]

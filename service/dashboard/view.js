@@ -9,12 +9,7 @@ import { LiveFigures } from "./live.js";
 import { keepChange, planFromFit, verifiedBy, verify } from "./onward.js";
 import { canTry, changedDesign, closeTrial, openTrial } from "./trial.js";
 
-const WORK = {
-  optimise: "Searching for the best plan…",
-  fit: "Fitting the model to the readings…",
-  verify:
-    "Simulating the whole study many times, and analysing each. A population may take minutes; Finish now judges by those done so far.",
-};
+const VERIFYING = " A population may take minutes; Finish now judges by the studies done so far.";
 
 let showing; // aborts whatever fills the view
 let job;
@@ -55,8 +50,9 @@ function showHeading(latest) {
   showStatus(byId("view-status"), job.status);
   byId("cancel").hidden = !isActive(job);
   byId("interrupt").hidden = job.status !== "running" || !["optimise", "verify"].includes(job.task);
-  byId("waiting").hidden = !isActive(job) || !byId("live").hidden;
-  byId("waiting").textContent = job.status === "queued" ? "Waiting for a worker…" : (WORK[job.task] ?? "Working…");
+  const stage = job.status === "queued" ? "waiting for a worker" : (job.stage ?? "working");
+  const doing = `${stage[0].toUpperCase()}${stage.slice(1)}…${job.task === "verify" ? VERIFYING : ""}`;
+  Object.assign(byId("waiting"), { hidden: !isActive(job), textContent: doing });
   byId("delete").hidden = isActive(job);
   byId("edit").hidden = false;
   for (const button of document.querySelectorAll("[id^=download-]")) button.hidden = job.status !== "succeeded";
@@ -90,14 +86,13 @@ async function follow(id, signal) {
   const figures = await patiently(() => LiveFigures.open(id, signal));
   let after = "";
   do {
-    // Queued jobs are asked about often, since the change to running brings no iterate.
-    const path = `v1/jobs/${id}/iterates?wait=${job.status === "running" ? 20 : 1}${after}`;
-    const { iterates, status } = await patiently(() => json(path, { signal }));
+    // The wait is short, since a new stage brings no iterate.
+    const { iterates, status } = await patiently(() => json(`v1/jobs/${id}/iterates?wait=1${after}`, { signal }));
     if (status !== job.status) refreshJobs();
-    showHeading({ ...job, status });
+    const { stage } = await patiently(() => json(`v1/jobs/${id}`, { signal }));
+    showHeading({ ...job, status, stage });
     if (!iterates.length) continue;
     figures.add(iterates);
-    byId("waiting").hidden = true;
     after = `&after=${iterates.at(-1).iteration}`;
     await pause(100);
     signal.throwIfAborted();

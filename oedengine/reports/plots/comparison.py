@@ -4,7 +4,7 @@ from oedengine.reports import wording
 from oedengine.reports.plots import page, schedules
 from oedengine.reports.plots.style import BLUE, ORANGE, Panel, axis
 from oedengine.reports.wording import Table, verdicts
-from oedengine.results import Comparison, Scored
+from oedengine.results import Change, Scored
 
 _MOST_CHANNELS = 4
 _MOST_QUANTITIES = 20
@@ -26,14 +26,14 @@ def side_by_side(first: Scored, second: Scored) -> str:
     return page.table(table) + page.figures(panels[:_MOST_CHANNELS]) + closing
 
 
-def change(before: Scored, after: Scored, comparison: Comparison) -> str:
-    """What a change to the design of `before` does."""
-    known = {own.message for own in before.warnings}
-    news = "".join(f"<li>{page.text(own.message)}</li>" for own in after.warnings if own.message not in known)
+def change(original: Scored, found: Change) -> str:
+    """What a change to the design of `original` does."""
+    known = {own.message for own in original.warnings}
+    news = "".join(f"<li>{page.text(own.message)}</li>" for own in found.warnings if own.message not in known)
     return (
-        f'<p class="verdict">{page.text(verdicts.change_verdict(before, after, comparison))}</p>'
+        f'<p class="verdict">{page.text(verdicts.change_verdict(found))}</p>'
         + (f'<ul class="notice">{news}</ul>' if news else "")
-        + page.table(verdicts.change_table(before, after))
+        + page.table(verdicts.change_table(original, found))
     )
 
 

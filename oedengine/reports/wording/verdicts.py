@@ -6,7 +6,7 @@ from typing import Any
 from oedengine.objectives import objective_class
 from oedengine.reports.wording.tables import Table
 from oedengine.reports.wording.terms import estimate, listed, percent, precision_of, setting, uncertainty
-from oedengine.results import Comparison, Optimisation, Plan, Precision, Scored
+from oedengine.results import Change, Optimisation, Plan, Precision, Scored
 
 # The keys that say which designs are allowed, and so leave the meaning of a score alone.
 _DESIGN_KEYS = {"name", "description", "budget", "total_budget", "plan", "groups", "constraints", "resources"}
@@ -89,37 +89,33 @@ def _by_quantity(first: Scored, second: Scored) -> str:
     return "; ".join(parts) + "." if parts else ""
 
 
-def change_verdict(before: Scored, after: Scored, comparison: Comparison) -> str:
-    """What a change does. The comparison has `before` as its baseline."""
-    was, now = cost_of(before), cost_of(after)
-    price = (
-        "for the same cost" if math.isclose(was, now, rel_tol=1e-6) else f"for a cost of {now:.6g} against {was:.6g}"
-    )
-    efficiency, error = comparison.efficiency, comparison.standard_error
-    if abs(comparison.advantage) <= 2 * error or (efficiency and abs(efficiency - 1) < _SAME / 10):
-        return f"This does as well as the original, {price}."
+def change_verdict(change: Change) -> str:
+    (was, now), efficiency, error = change.costs, change.efficiency, change.standard_error
+    price = "the same cost" if math.isclose(was, now, rel_tol=1e-6) else f"a cost of {now:.6g} against {was:.6g}"
+    if abs(change.advantage) <= 2 * error or (efficiency and abs(efficiency - 1) < _SAME / 10):
+        return f"This does as well as the original, for {price}."
     if efficiency is None:
-        way = "better" if comparison.advantage > 0 else "worse"
-        return f"This scores {estimate(abs(comparison.advantage), error)} {way} than the original, {price}."
+        way = "better" if change.advantage > 0 else "worse"
+        return f"This scores {estimate(abs(change.advantage), error)} {way} than the original, for {price}."
     share = f"{efficiency:.0%}" if error else f"{efficiency:.1%}"
-    return f"This has {share} of the original's efficiency, {price}."
+    return f"This has {share} of the original's efficiency, for {price}."
 
 
-def change_table(before: Scored, after: Scored) -> Table:
-    was, rows = precision_of(before), []
-    relative = all(own.before is None and own.relative is not None for own in was.values())
+def change_table(original: Scored, change: Change) -> Table:
+    was, now = ({name: own[name] for name in precision_of(original)} for own in change.precisions)
+    relative = all((own.before is None or original.shrinkage) and own.relative is not None for own in was.values())
 
-    def figure(own: Precision | None) -> str:
-        if own is None or own.after is None:
+    def figure(own: Precision) -> str:
+        if own.after is None:
             return "unbounded"
         return percent(own.relative) if relative and own.relative is not None else f"{own.after:.3g}"
 
-    for name, now in precision_of(after).items():
-        old = was.get(name)
-        change = f"{now.after / old.after - 1:+z.0%}" if old and old.after and now.after is not None else ""
-        rows.append([name, figure(old), figure(now), change])
-    note = (
-        "Efficiency is the share of the original's subjects, or for one subject of its budget, that would do as well."
-    )
+    rows = [
+        [name, figure(old), figure(new), f"{new.after / old.after - 1:+z.0%}" if old.after and new.after else ""]
+        for name, old, new in zip(was, was.values(), now.values(), strict=True)
+    ]
+    note = "Efficiency is the share of the original's subjects, or for one subject of its budget, that does as well."
+    if original.exact and original.exact.reported:
+        note += " These figures are to first order; a job gives the exact ones, as below."
     title = "Relative standard errors" if relative else "Standard errors"
     return Table(title, ["Quantity", "Was", "Now", "Change"], rows, (0,), note)
