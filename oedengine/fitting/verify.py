@@ -95,6 +95,9 @@ class Verifier:
             if self._runtime.out_of_time and (tallies or numbers.start):
                 break
             tallies.append(tally)
+            runs = self._request.runs or RUNS
+            done = min((numbers.start + len(tallies)) * studies.block, runs)
+            self._runtime.tell(f"simulating studies: {done:,} of {runs:,} done")
         return [np.concatenate([tally[name] for tally in tallies]) for name in Outcomes._fields] if tallies else []
 
     def run(self, promise: Scored, journal: Journal, seconds: Callable[[], float]) -> Stage[Verification]:
@@ -107,7 +110,7 @@ class Verifier:
             if (key := f"verify {first}") not in journal and first and self._runtime.out_of_time:
                 break
             numbers = range(first, min(first + size, blocks))
-            phase = f"verifying: {min(numbers.stop * studies.block, self._request.runs or RUNS):,} studies done"
+            phase = "simulating studies"
             rounds.append((yield from journal.stage(phase, key, list[Stored], lambda: self._round(schedule, numbers))))  # noqa: B023
         found = Outcomes(*map(np.concatenate, zip(*filter(None, rounds), strict=True)))
         return self._result(promise, studies, found, seconds())

@@ -137,12 +137,10 @@ function settings(protocol) {
 function draw() {
   const { protocols, result } = trial;
   const unit = result.time_unit ? `, with times in ${result.time_unit}` : "";
+  const grouped = protocols.some(({ group }) => group !== protocols[0].group);
   const fieldsets = protocols.map((protocol, number) => {
-    const legend = element(
-      "legend",
-      "",
-      (protocols.length > 1 ? `Protocol ${number}, ${protocol.group}` : "Protocol") + unit,
-    );
+    const name = protocols.length > 1 ? `Protocol ${number}` : "Protocol";
+    const legend = element("legend", "", `${name}${grouped ? ` of ${protocol.group}` : ""}${unit}`);
     const parts = [...Map.groupBy(protocol.readings, (own) => (isDevice(own.sensor) ? own.sensor : own)).values()];
     const last = parts.at(-1) ?? [{ time: result.schedule.times[0], sensor: result.schedule.channels[0] }];
     const add = redrawing("link", "Add a reading", () => protocol.readings.push({ ...last[0], count: 1 }));

@@ -67,6 +67,7 @@ def test_a_report_holds_the_verification_of_its_own_design_only(keys):
     result = oedengine.optimise(LINE | keys)
     own = oedengine.verify(LINE | keys, result.plan, runs=20)
     assert own.verdict in told(result.report(own))
+    assert "20 simulated studies. Nothing speaks against the design, but so few runs" in told(result.report(own))
     assert own.verdict in told(oedengine.evaluate(LINE | keys, at(10, 0)).report(own))
     for another in (oedengine.evaluate(LINE | keys, at(0, 9)), oedengine.optimise(LINE | keys | {"name": "Another"})):
         with pytest.raises(oedengine.ProblemError, match="another problem or design"):

@@ -130,10 +130,9 @@ def _bullets(sentences: list[str]) -> str:
 
 
 def _checked(own: Verification) -> str:
-    verdict = "it delivers what it promises" if own.delivers else "it falls short of what it promises"
-    under = ", under other true values" * bool(own.truth)
-    words = f"Checked by {own.runs:,} simulated studies{under}: {verdict}. See Verification, below."
-    return f'<p class="notice{" passed" * own.delivers}">{words}</p>'
+    """The verdict's first clause. Its reasons follow in the verification's own part."""
+    words = f"Checked by {own.runs:,} simulated studies. {own.verdict.partition(':')[0]}. See Verification, below."
+    return f'<p class="notice{" calm" * own.delivers}">{text(words)}</p>'
 
 
 def _verification(own: Verification) -> str:

@@ -134,5 +134,5 @@ def findings(result: Fit | Verification) -> list[str]:
     return [
         *sentences,
         f"{result.agreed} of {counted(result.starts, 'start')} reached this fit.",
-        "To plan from the estimates, use the result's problem, which `oed run --task fit --save FILE` writes.",
+        "To plan from the estimates, press Plan from this fit in the dashboard, or write their problem with --save FILE.",
     ]
