@@ -19,6 +19,9 @@ from tests.engine.helpers import example, lognormal
 
 SAMPLES, ATOMS, REPEATS = 1024, 8192, 16
 MEDIAN, LOG_SD, TRIALS, TIME = 0.9950125, 0.1, 50, 1.589
+# Pyro gets the inner samples that are best for it, about √N, in batches that are small enough for the cache.
+PYRO_SIZES, PYRO_BATCH = [(10_000, 100), (90_000, 300), (250_000, 500)], 5000
+OUR_SAMPLES = [256, 1024, 4096, 16_384]
 DEATH = {
     "time": {"end": 10, "at": [TIME]},
     "parameters": {"beta": lognormal(MEDIAN, LOG_SD)},
@@ -83,26 +86,30 @@ def with_pyro(outer: int, inner: int) -> Callable[[int], float]:
     def estimate(seed: int) -> float:
         pyro.set_rng_seed(seed)
         with torch.no_grad():
-            return float(nmc_eig(study, torch.tensor([TIME]), "alive", "beta", N=outer, M=inner))
+            parts = range(outer // PYRO_BATCH)
+            return np.mean([nmc_eig(study, torch.tensor([TIME]), "alive", "beta", PYRO_BATCH, inner) for _ in parts])
 
     return estimate
 
 
 def against_pyro() -> Iterator[list]:
-    """Each run of ours builds its own atoms. Pyro gets the inner samples that are best for it, about √N."""
+    """For each size of Pyro's, the fewest samples of ours that err no more. Each run of ours builds its own atoms."""
+    right = exact_information()
 
-    def ours(seed: int) -> float:
-        method = method_for(DEATH | {"solver": {"seed": seed}}, threads=1)
-        return method.estimate(np.ones((1, 1)), EstimateOptions(gain=False, samples=2**16, whole=True)).value
+    def ours(samples: int) -> Callable[[int], float]:
+        def estimate(seed: int) -> float:
+            method = method_for(DEATH | {"solver": {"seed": seed}}, threads=1)
+            return method.estimate(np.ones((1, 1)), EstimateOptions(gain=False, samples=samples, whole=True)).value
 
-    sizes = [(10_000, 100), (40_000, 200)]
-    names = ["oedengine, 65,536 samples", *(f"Pyro, {outer:,} × {inner}" for outer, inner in sizes)]
-    found, right = in_turns(ours, *(with_pyro(*size) for size in sizes), repeats=12), exact_information()
-    errors = [float(np.sqrt(np.mean(np.square(np.subtract(values, right))))) for _, values in found]
-    for name, (seconds, _), error in zip(names, found, errors, strict=True):
-        # Counting only the outer samples favours Pyro, whose inner ones must grow too.
-        scaled = seconds * (error / errors[0]) ** 2
-        yield [name, duration(seconds), f"{error:.2g}", duration(scaled), f"{scaled / found[0][0]:.0f}×"]
+        return estimate
+
+    found = in_turns(*(with_pyro(*size) for size in PYRO_SIZES), *map(ours, OUR_SAMPLES), repeats=12)
+    found = [(seconds, float(np.sqrt(np.mean(np.square(np.subtract(values, right)))))) for seconds, values in found]
+    mine = list(zip(OUR_SAMPLES, found[len(PYRO_SIZES) :], strict=True))
+    for (outer, inner), (seconds, error) in zip(PYRO_SIZES, found, strict=False):
+        samples, (own, least) = next((pair for pair in mine if pair[1][1] <= error), mine[-1])
+        theirs = [f"{outer:,} × {inner}", duration(seconds), f"{error:.2g}"]
+        yield [*theirs, f"{samples:,}", duration(own), f"{least:.2g}", f"{seconds / own:.0f}×"]
 
 
 def main() -> None:
@@ -112,7 +119,7 @@ def main() -> None:
         if not find_spec("pyro"):
             print('\nThe comparison with Pyro is skipped: it needs pyro, from the extra "peers".')
             return
-        header = ["", "Time", "Root mean square error", "Time at our error", "Against oedengine"]
+        header = ["Pyro's samples", "Time", "Error", "Our samples", "Time", "Error", "We are faster by"]
         table("Information of one count of survivors", header, against_pyro())
 
 

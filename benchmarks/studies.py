@@ -1,11 +1,14 @@
-"""Whole studies, beside dense Fisher matrices in NumPy, and the SLSQP of SciPy from as many starts.
+"""Whole studies, beside dense Fisher matrices in NumPy, searched by SLSQP from as many starts; and Pyomo.DoE.
 
 Times are CPU seconds.
 """
 
 import json
+import os
+import shutil
 import time
 from collections.abc import Callable, Iterator
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -99,9 +102,9 @@ def with_scipy(objective: Callable[[np.ndarray], float], size: int, starts: int)
 def cpu(work: Callable[[], object], repeats: int = 1) -> float:
     seconds = []
     for _ in range(repeats):
-        started = time.process_time()
+        started = time.process_time() + sum(os.times()[2:4])
         work()
-        seconds.append(time.process_time() - started)
+        seconds.append(time.process_time() + sum(os.times()[2:4]) - started)
     return float(np.median(seconds))
 
 
@@ -121,6 +124,39 @@ def rows() -> Iterator[list]:
             f"{np.median(values):.3f}",
             f"{theirs / ours:.1f}×",
         ]
+
+
+def with_pyomo(first: float) -> float:
+    """Its own example of this reactor, from one start: a first step at this temperature, and the rest cold."""
+    import pyomo.environ as pyo
+    from pyomo.contrib.doe import DesignOfExperiments
+    from pyomo.contrib.doe.examples.reactor_experiment import ReactorExperiment
+
+    data = dict(zip(("A1", "A2", "E1", "E2"), REACTOR.tolist(), strict=True))
+    data |= {"CA0": 5.0, "CA_bounds": [1.0, 5.0], "CB0": 0.0, "t_range": [0, 1], "T_bounds": [300, 700]}
+    data["control_points"] = {step / 8: 300 if step else first for step in range(9)}
+    solver = pyo.SolverFactory("ipopt", options={"max_iter": 3000})
+    study = DesignOfExperiments(
+        ReactorExperiment(data, nfe=10, ncp=3),
+        "central",
+        1e-3,
+        "determinant",
+        scale_nominal_param_value=True,
+        solver=solver,
+    )
+    study.run_doe()
+    return -np.linalg.slogdet(np.array(study.results["FIM"]))[1]
+
+
+def against_pyomo() -> Iterator[list]:
+    """Ipopt's own time counts, and Pyomo's first run does not."""
+    found = []
+    seconds = cpu(lambda: found.append(oedengine.optimise(case("batch-reactor")).plan.value))
+    yield ["oedengine", duration(seconds), f"{-found[-1] / np.log(10):.3f}"]
+    with_pyomo(500)
+    for first in (400, 500, 600):
+        seconds = cpu(lambda: found.append(with_pyomo(first)))  # noqa: B023
+        yield [f"Pyomo.DoE, from {first} K", duration(seconds), f"{-found[-1] / np.log(10):.3f}"]
 
 
 def by_subjects() -> Iterator[list]:
@@ -146,6 +182,10 @@ def main() -> None:
         ]
         table("Whole studies, warm", header, rows())
         table("The warfarin study with more subjects", ["Protocols", "32", "320", "3,200"], by_subjects())
+        if find_spec("pyomo") and shutil.which("ipopt"):
+            table("`batch-reactor`", ["", "Time", "log10 det of the information"], against_pyomo())
+        else:
+            print('\nThe comparison with Pyomo.DoE is skipped: it needs the extra "peers", and the program ipopt.')
 
 
 if __name__ == "__main__":
