@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.errors import quote
 from oedengine.expressions.derivatives import is_affine
 from oedengine.model.ode import TIGHT
 from oedengine.model.process_noise import signal_covariance
@@ -33,6 +34,8 @@ _MOST_KEPT = 4096
 # From this many on, scoring every addition exactly takes most of a search.
 _MANY_UNKNOWNS = 20
 _FEW_FOR_COVARIATES = 10
+# No assay spans this share of its signal's peak.
+_FAINT = 1e-5
 
 
 class FisherScorer(DesignScorer):
@@ -293,6 +296,28 @@ class FisherScorer(DesignScorer):
             )
             best.notices.append(Notice(code="few_subjects", message=message))
         return best
+
+    def caveats(self, design: Protocols) -> list[Notice]:
+        """Noise on the logarithm makes a trace as telling as the peak, which draws a search to it."""
+        channels, faint = self.study.system.sensors.channels, []
+        for own in design if not self.study.system.noisy else ():
+            laws = [(channels[channel], time) for channel, time, _ in own.readings]
+            if laws := [
+                pair for pair in laws if pair[0].likelihood.plain.relative and not pair[0].sensor.noise.limited
+            ]:
+                response = self._response(own)
+                levels = np.nan_to_num(np.median(response.mean[0], axis=(0, 1))).reshape(-1, len(response.times))
+                for channel, time in laws:
+                    row = levels[channel.rows.start]
+                    faint.append((row[response.times.searchsorted(time)] / (row.max() or 1), channel.name, time))
+        if not (faint := [own for own in faint if 0 < own[0] < _FAINT]):
+            return []
+        share, name, time = min(faint)
+        message = (
+            f"The plan reads {quote(name)} at t = {time:.3g}, where its signal is {share:.1g} of its peak. Lognormal "
+            "noise makes so faint a signal as precise as any, which no assay does; give the sensor a noise.lower_limit."
+        )
+        return [Notice(code="faint_signal", message=message)]
 
     def bands(self, protocol: Protocol) -> dict[str, Band]:
         study, controls = self.study, self._population.controls[protocol.group]

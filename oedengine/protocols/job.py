@@ -280,6 +280,7 @@ class StudyJob:
         gap = yield from context.stage("scoring", "gap", float | None, lambda: scorer.gap(space, design))
         kept = yield from robustness(context, setup, space, design, "robustness", point_guesses(self._study))
         fields, more = evidence.scored_fields(space, scorer, design, final)
+        more += scorer.caveats(design)
         more += fragility_notices(context, kept, np.concatenate([own.times for own in design]), "plan")
         notices += [*more, *rough, *(comparison.warnings if comparison else []), *_stop_notices(runtime)]
         notices += [] if reached is not None else evidence.unspent(space, design)

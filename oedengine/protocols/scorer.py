@@ -87,6 +87,10 @@ class DesignScorer(ABC):
         """By how much at most any design at the candidate times is better; None if no bound holds."""
         return None
 
+    def caveats(self, design: Protocols) -> list[Notice]:
+        """Where a search has made more of the model than an experiment could."""
+        return []
+
     def _assessment(self, values: Array, variances: Array | None) -> Array:
         objective = self.study.objective
         with np.errstate(all="ignore"):

@@ -119,3 +119,10 @@ def test_particles_hand_runs_without_process_noise_to_the_ensemble():
     found = oedengine.evaluate(problem | {"groups": {"all": {"size": 3}}}, at(0))
     assert (found.method, codes(found)) == ("ensemble", {"other_method"})
     assert found.value == pytest.approx(math.log(4) / 2, rel=5e-3)
+
+
+def test_a_plan_that_lives_on_a_trace_of_the_signal_says_so():
+    problem = one_reading("exp(-k * t)", 40, k=0.5)
+    for limit, warnings in (({}, {"faint_signal"}), ({"lower_limit": 0.01}, set())):
+        problem["sensors"]["y"]["noise"] = {"distribution": "lognormal", "log_sd": 0.2} | limit
+        assert codes(oedengine.optimise(problem)) - {"fragile"} == warnings
