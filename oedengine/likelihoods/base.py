@@ -41,6 +41,10 @@ class Likelihood(ABC):
     """Whether the law is the same at all times."""
     modelled = False
     """Whether its entries use a variable. They then have their typical values, unless `under` gives others."""
+    discrete = False
+    """Whether its readings are counts."""
+    relative = False
+    """Whether its noise is added to the logarithm of the signal."""
     linear = True
     """Whether it has `factors`, so that many log-likelihoods are one matrix product."""
     shapes: ClassVar[dict[str, float]] = {}
@@ -56,6 +60,15 @@ class Likelihood(ABC):
         if not (windows := self.windows):
             return np.ones(np.shape(t), dtype=bool)
         return reduce(np.logical_or, (np.abs(np.clip(t, *window) - t) <= self._slack for window in windows))
+
+    @property
+    def uneven(self) -> bool:
+        """Whether its weight differs so much between subjects that the typical one's cannot stand for theirs."""
+        return self.plain.discrete or self.sensor.noise.limited
+
+    def most(self, t: Array) -> Array:
+        """The largest reading that it can give."""
+        return np.array(np.inf)
 
     @property
     def plain(self) -> "Likelihood":

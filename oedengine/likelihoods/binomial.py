@@ -20,6 +20,8 @@ def _logs(g: Array) -> Array:
 
 
 class Binomial(Family):
+    discrete = True
+
     def __init__(self, sensor: Sensor, scope: Scope, path: str, time: Time) -> None:
         super().__init__(sensor, scope, path, time)
         self._add("trials", scope.compile(sensor.noise.trials or 1))
@@ -31,6 +33,9 @@ class Binomial(Family):
 
     def _trials(self, t: Array) -> Array:
         return np.rint(self.entry("trials", t))
+
+    def most(self, t: Array) -> Array:
+        return self._trials(t)
 
     def centre(self, t: Array, g: Array) -> Array:
         return self._trials(t) * g

@@ -15,6 +15,8 @@ _SLACK = 1e-2
 
 
 class Lognormal(Bell):
+    relative = True
+
     def __init__(self, sensor: Sensor, scope: Scope, path: str, time: Time) -> None:
         super().__init__(sensor, scope, path, time)
         if (variance := sensor.noise.log_variance) is None:

@@ -30,6 +30,8 @@ def draw_counts(mean: Array, generator: np.random.Generator) -> Array:
 
 
 class Poisson(Family):
+    discrete = True
+
     def _spread(self, t: Array, g: Array) -> Array:
         """The variance of a count."""
         return g

@@ -39,6 +39,8 @@ class Objective:
     kind: ClassVar[Kind]
     label: ClassVar[str]
     """What reports call the value."""
+    phrase: ClassVar[str]
+    """What a design is judged by, with {} for the quantities."""
     forms: ClassVar[tuple[Form, ...]] = ()
     """Which of `on_atoms`, `on_grid` and `on_particles` it has."""
     unit: ClassVar[str] = ""

@@ -17,6 +17,7 @@ _TIE_BREAK = 1e-4
 
 class Eigenvalue(Objective):
     kind, label = "eigenvalue", "Largest eigenvalue of the covariance"
+    phrase = "the variance of the worst-known combination (the E criterion) of {}"
 
     @property
     def smoothing(self) -> float:

@@ -16,6 +16,7 @@ _TINY = 1e-30
 
 class Information(Objective):
     kind, label, unit, sense, least = "information", "Expected information", "nats", 1, 0.0
+    phrase = "the expected information about {}"
     forms = ("atoms", "grid")
     logarithmic = relative_to_prior = True
 

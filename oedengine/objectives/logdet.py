@@ -18,6 +18,7 @@ _RIDGE = 1e-4
 
 class LogDeterminant(Objective):
     kind, label = "logdet", "Log det of the covariance"
+    phrase = "the log determinant of the covariance (the D criterion) of {}"
     forms = ("atoms", "grid", "particles")
     logarithmic = True
 

@@ -12,6 +12,7 @@ from oedengine.objectives.base import Objective
 
 class Variance(Objective):
     kind, label = "variance", "Expected variance"
+    phrase = "the summed variance (the A criterion) of {}"
     forms = ("atoms", "grid", "particles")
     sums_variances = True
 

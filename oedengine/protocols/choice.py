@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from oedengine.arrays import Array
 from oedengine.errors import ProblemError, quote
 from oedengine.model.controls import Controls
-from oedengine.problem.noise import COUNTS
 from oedengine.problem.shapes import path_of
 from oedengine.problem.study_checks import targets_of
 from oedengine.protocols.stacking import has_own_path, needs_typical_run, stacked
@@ -69,8 +68,7 @@ def fisher_obstacle(study: Study) -> str | None:
 
 
 def _first_order(study: Study) -> list[Notice]:
-    noises = [sensor.noise for sensor in study.problem.sensors.values()]
-    if not study.problem.random_effects or not any(own.limited or own.distribution in COUNTS for own in noises):
+    if not study.problem.random_effects or not any(own.likelihood.uneven for own in study.system.sensors.channels):
         return []
     message = (
         "Counts and readings with limits are weighed to first order, on average over the subjects. The precision is "

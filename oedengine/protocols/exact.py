@@ -16,7 +16,6 @@ from oedengine.estimation.reader import Need
 from oedengine.estimation.simulation import simulate
 from oedengine.methods.sampled import generator_for
 from oedengine.model.ode import TIGHT
-from oedengine.problem.noise import COUNTS
 from oedengine.protocols.enrolling import blank, enrolled, is_whole
 from oedengine.protocols.information import Information, Population
 from oedengine.protocols.protocol import Protocols, sizes_of
@@ -199,8 +198,7 @@ def rescored(population: Population, design: Protocols, first: Appraisal) -> App
     marginal, asked = Marginal(system), study.problem.solver.fisher == "exact"
     if not marginal.latents and not (asked and nonlinearity(system)):
         return first
-    read = (system.sensors.channels[channel].sensor.noise for own in design for channel in own.channels)
-    needed = any(noise.limited or noise.distribution in COUNTS for noise in read)
+    needed = any(system.sensors.channels[channel].likelihood.uneven for own in design for channel in own.channels)
     if cause := obstacle(population, design):
         if asked:
             raise ProblemError.at("solver.fisher", f'cannot be "exact", since {cause}')

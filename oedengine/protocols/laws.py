@@ -10,7 +10,6 @@ from oedengine.expressions.function import Function
 from oedengine.expressions.graph import ZERO, apply
 from oedengine.likelihoods.family import Family
 from oedengine.model.system import System
-from oedengine.problem.noise import COUNTS
 
 
 class OtherLaws:
@@ -19,12 +18,10 @@ class OtherLaws:
     def __init__(self, system: System) -> None:
         self._sensors = sensors = system.sensors
         owners = [sensors.channels[channel] for channel in sensors.row_channel]
-        self.relative = np.array([own.sensor.noise.distribution == "lognormal" for own in owners], dtype=bool)
+        self.relative = np.array([own.likelihood.plain.relative for own in owners], dtype=bool)
         self.mixed: frozenset[str] = frozenset()
         """The symbols of noises that have limits. How often a limit is passed confounds them with the mean."""
-        self.averaged = [
-            row for row, own in enumerate(owners) if own.sensor.noise.limited or own.sensor.noise.distribution in COUNTS
-        ]
+        self.averaged = [row for row, own in enumerate(owners) if own.likelihood.uneven]
         """The rows whose weight differs between subjects, even to first order."""
         self._rows: list[tuple[int, str | None, Function]] = []
         for row, own in enumerate(owners):

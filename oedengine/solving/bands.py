@@ -16,7 +16,6 @@ from oedengine.methods.sampled import EvenGenerator, generator_for
 from oedengine.model.diffusions import advance
 from oedengine.model.paths import Paths
 from oedengine.model.system import System
-from oedengine.problem.noise import COUNTS
 from oedengine.problem.rivals import MODEL
 from oedengine.results import Band, Notice
 from oedengine.solving.scoring import Stream
@@ -57,9 +56,9 @@ def _band(times: Array, signal: Array) -> tuple[Band, Array]:
 def _count_range(law: Likelihood, t: Array, g: Array) -> tuple[list[float], list[float]]:
     """The 5% and 95% points of a count over the draws `g[1, time, draw]`, by bisection on its mean chance."""
     assert isinstance(law, Family)
-    levels, top = np.array([0.05, 0.95])[:, None, None], law.centre(t, np.ones(1))
+    levels, top = np.array([0.05, 0.95])[:, None, None], law.most(t)
     low = np.full((2, g.shape[1], 1), -1.0)
-    high = np.ceil(top if law.sensor.noise.distribution == "binomial" else 20 * g.mean(axis=2)[..., None] + 1) + 0 * low
+    high = np.ceil(np.minimum(top, 20 * law.centre(t, g).mean(axis=2)[..., None] + 1)) + 0 * low
     # Markov's inequality gave the top. Three digits are more than a figure shows.
     while (high - low > np.maximum(1, 2e-3 * high)).any():
         middle = np.maximum(np.floor((low + high) / 2), 0)
@@ -80,7 +79,7 @@ def bands_of(system: System, times: Array, x: Array, signals: Array, places: Arr
         for key, limit in zip(("lower_limit", "upper_limit"), law.limits(t), strict=True):
             if getattr(noise, key) is not None:
                 setattr(band, key, (limit + 0 * signal[None, :, :1])[0, shown, 0].tolist())
-        if noise.distribution in COUNTS:
+        if law.discrete:
             some = np.nan_to_num(signal[None, :, :: 1 + signal.shape[1] // _COUNT_DRAWS], posinf=0).clip(0, 1e15)
             low, high = (np.array(side)[shown].tolist() for side in _count_range(law, t, some))
             band.counts = low, high

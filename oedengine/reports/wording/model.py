@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from oedengine.objectives import objective_class
 from oedengine.reports.wording.tables import Table
 from oedengine.reports.wording.terms import counted, listed
 from oedengine.results import Fit, Outcome, Scored, Verification
@@ -26,12 +27,6 @@ _TERMS = {
     "protocols": "different protocols at most",
     "max_rate": "most per unit of time",
     "max_readings": "most readings",
-}
-_CRITERIA = {
-    "information": "the expected information about {}",
-    "variance": "the summed variance (the A criterion) of {}",
-    "logdet": "the log determinant of the covariance (the D criterion) of {}",
-    "eigenvalue": "the variance of the worst-known combination (the E criterion) of {}",
 }
 
 
@@ -156,7 +151,7 @@ def _beliefs(result: Outcome, problem: Keys) -> Iterator[str]:
         yield "Standard errors come from the Fisher information, and may be optimistic for few or noisy readings."
     running = " over the whole run" if problem.get("objective", {}).get("running") else ""
     about = listed(list(result.precision), 12) or "the states"
-    yield f"A design is judged by {_CRITERIA[result.objective].format(about)}{running}."
+    yield f"A design is judged by {objective_class(result.objective).phrase.format(about)}{running}."
 
 
 def _evidence(problem: Keys) -> Iterator[str]:

@@ -69,7 +69,9 @@ def verdict(first: Scored, second: Scored) -> str:
     price += "" if same_cost else f": {costs[better]:.6g} against {costs[worse]:.6g}"
     margin = estimate(abs(lead), doubt) if doubt else f"{abs(lead):.3g}"
     parts = [f"{better} is better, by {margin} in score, {price}."]
-    if first.objective == "logdet" and first.precision and not setting(first, "objective", "running"):
+    objective = objective_class(first.objective)
+    determinant = objective.logarithmic and not objective.relative_to_prior
+    if determinant and first.precision and not setting(first, "objective", "running"):
         parts.append(f"{worse} has {math.exp(-abs(lead) / len(first.precision)):.1%} of its D-efficiency.")
     return " ".join(filter(None, [*parts, _by_quantity(first, second)]))
 
