@@ -16,6 +16,8 @@ from audit.trials import Verdict
 # The audit passes with no silent fault, no refusal, and at least this share right.
 LEAST_RIGHT = 0.98
 _PROGRESS = 50
+# Seconds of the engine's processor time within which a problem counts as quick.
+_QUICK = 10
 
 
 def _arguments() -> argparse.Namespace:
@@ -44,13 +46,16 @@ def _show(finding: Finding) -> None:
 
 
 def _report(findings: list[Finding]) -> None:
-    print(f"\n{'':16}{'problems':>9}{'right':>7}{'seconds':>9}")
+    print(f"\n{'':16}{'problems':>9}{'right':>7}{'seconds':>9}{'engine':>8}")
     for family in FAMILIES:
         if own := [finding for finding in findings if finding.name.startswith(f"{family}:")]:
             right = sum(finding.verdict is Verdict.RIGHT for finding in own)
-            print(f"{family:16}{len(own):9}{right:7}{sum(finding.seconds for finding in own):9.0f}")
-    slowest = sorted(findings, key=lambda finding: -finding.seconds)[:8]
-    print("\nSlowest:", ", ".join(f"{finding.name} ({finding.seconds:.1f} s)" for finding in slowest))
+            seconds, engine = sum(finding.seconds for finding in own), sum(finding.trial.seconds for finding in own)
+            print(f"{family:16}{len(own):9}{right:7}{seconds:9.0f}{engine:8.0f}")
+    slowest = sorted(findings, key=lambda finding: -finding.trial.seconds)[:12]
+    print("\nSlowest in the engine:", ", ".join(f"{one.name} ({one.trial.seconds:.1f} s)" for one in slowest))
+    quick = sum(one.trial.seconds <= _QUICK and one.verdict is not Verdict.UNFINISHED for one in findings)
+    print(f"Within {_QUICK} s in the engine: {quick} of {len(findings)} ({quick / max(len(findings), 1):.1%})")
     print(f"Drawn again, as unfit for an oracle: {sum(finding.redrawn for finding in findings)}")
     print("To see one in full: make audit ARGS=FAMILY:SEED:NUMBER\n")
     counts = Counter(finding.verdict for finding in findings)

@@ -32,8 +32,8 @@ class Finding:
     redrawn: int
 
     def __str__(self) -> str:
-        lines = [f"{self.name}: {self.verdict.value} ({self.seconds:.1f} s)", *self.trial.faults, *self.trial.doubts]
-        return "\n    ".join(lines)
+        head = f"{self.name}: {self.verdict.value} ({self.seconds:.1f} s, {self.trial.seconds:.1f} in the engine)"
+        return "\n    ".join([head, *self.trial.faults, *self.trial.doubts])
 
 
 def names(seed: int, count: int, families: Sequence[str] = ()) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """One problem put to the engine, and the verdict on what came back."""
 
 import math
+import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
@@ -65,10 +66,16 @@ class Trial:
     passed: list[str] = field(default_factory=list)
     deserved: set[str] = field(default_factory=set)
     """Codes of warnings that the oracle has found to be true. They neither count as needless nor excuse a fault."""
+    seconds: float = 0.0
+    """Of processor time in the engine, over all calls."""
 
     def run(self, task: str, problem: dict[str, Any], design: Any = None) -> Any:
         self.calls.append({"task": task, "problem": problem} | ({} if design is None else {"design": design}))
-        result = getattr(oedengine, task)(problem, *([] if design is None else [design]))
+        started = time.process_time()
+        try:
+            result = getattr(oedengine, task)(problem, *([] if design is None else [design]))
+        finally:
+            self.seconds += time.process_time() - started
         self.warnings += result.warnings
         pairs = getattr(result, "correlation", {})
         # That warning only points to figures, which the families of whole studies check.
