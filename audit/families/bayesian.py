@@ -19,6 +19,8 @@ from audit.trials import EFFICIENT, UNSTATED, Trial, plan_times, scale, trusted
 
 # Each of two replicas has 2 to this power of points; a search ranks plans on fewer.
 POWER, ROUGH = 16, 12
+# A few points in far modes can rule a posterior's sd, and two replicas may then agree by chance.
+POSTERIOR_REPLICAS = 8
 KINDS = ["information", "information", "variance", "variance", "logdet"]
 
 
@@ -205,8 +207,8 @@ def posterior(rng: Generator, trial: Trial) -> None:
         return np.array([weights @ columns, np.sqrt(weights @ (columns - weights @ columns) ** 2)]).T
 
     found = {}
-    for name, first, second in zip(study.priors, moments(1), moments(2), strict=True):
-        mean, sd = map(Truth.of, first, second)
+    for name, *replicas in zip(study.priors, *map(moments, range(1, POSTERIOR_REPLICAS + 1)), strict=True):
+        mean, sd = map(Truth.of, *replicas)
         if sd.value < 1e-4 * abs(mean.value):
             raise Unfit
         found[name] = trusted(mean, sd.value, UNSTATED), trusted(sd, sd.value, UNSTATED)

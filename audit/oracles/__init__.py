@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 
 class Truth(NamedTuple):
     """An oracle's answer, and its own estimate of its error."""
@@ -10,9 +12,9 @@ class Truth(NamedTuple):
     error: float = 0.0
 
     @classmethod
-    def of(cls, first: float, second: float) -> "Truth":
-        """From two independent replicas."""
-        return cls((first + second) / 2, abs(first - second) / 2)
+    def of(cls, *replicas: float) -> "Truth":
+        """From two or more independent replicas."""
+        return cls(float(np.mean(replicas)), float(np.std(replicas, ddof=1) / len(replicas) ** 0.5))
 
     def root(self) -> "Truth":
         root = max(self.value, 0) ** 0.5

@@ -44,6 +44,19 @@ def test_two_sharp_modes_are_both_kept_even_if_one_is_light(mean):
     assert codes(oedengine.filter(squared | {"solver": {"method": "linearised"}})) == {"several_modes"}
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_far_modes_that_are_light_still_count_in_an_sd(seed):
+    """An early reading of a wave cannot tell a slow one from those that have gone half a turn or more."""
+    data = [{"time": 0.22, "value": 0.14}, {"time": 2, "value": -0.5}]
+    wave = problem("sin(w * t)", 0.1, {"w": lognormal(1.8, 0.6)}, data=data, solver={"seed": seed})
+    z = np.linspace(-8, 8, 200_001)
+    w = 1.8 * np.exp(0.6 * z)
+    misfit = sum((np.sin(w * own["time"]) - own["value"]) ** 2 for own in data) / 0.01
+    found = oedengine.filter(wave | {"parameters": wave["parameters"] | {"unseen": normal()}})
+    assert codes(found) == set()
+    assert found.sd["w"][-1] == pytest.approx(posterior_sd(w, -(z**2 + misfit) / 2), rel=0.015)
+
+
 def test_a_reading_that_tells_two_modes_apart_gives_their_entropy():
     sensors = {"y": sensor("a^2", 1e-3), "sign": sensor("a", 0.2)}
     squared = problem("a", 1, {"a": normal()}, sensors=sensors, data=[{"time": 1, "sensor": "y", "value": 2}])

@@ -74,9 +74,10 @@ class AtomPlacer:
         observations: Sequence[Observation],
         quantities: Callable[[Array], Array],
         earlier: Cover | None = None,
+        most: int = MOST_ATOMS,
     ) -> None:
         """`quantities(z)[quantity, draw]` are those whose tails the atoms must reach."""
-        self._study, self._observations = study, observations
+        self._study, self._observations, self._most = study, observations, most
         self._sizes = discrete_sizes(study.system)
         self.discrete = self._sizes > 0
         adapter = Adapter(study, observations, focus.rotation, ~self.discrete)
@@ -85,7 +86,7 @@ class AtomPlacer:
         self._proposal = adapter.to_tails(bulk, quantities)
         self.heavy_tailed = self._proposal is not bulk
         # Atoms of different components share no values, so a product design cannot serve.
-        self.focus = Focus(focus.rotation, binned=True) if focus.leading and len(bulk) > 1 else focus
+        self.focus = Focus(focus.rotation, binned=True) if focus.leading and len(self._proposal) > 1 else focus
         self._free = int((~self.discrete).sum())
         self._values = math.prod(int(size) for size in self._sizes[self.discrete])
         independent = not self.discrete.any() or ((study.system.prior.mixing != 0).sum(axis=1) <= 1).all()
@@ -101,7 +102,7 @@ class AtomPlacer:
         first = {1: 64, 2: 512}.get(self._free, 2048) if self._lists else 2048
         first = max(first, 2048) if self.focus.binned or self.focus.leading else first
         first *= min(len(self._proposal), 8)
-        return min(first * (self._values if self._lists else 1) << level, MOST_ATOMS)
+        return min(first * (self._values if self._lists else 1) << level, self._most)
 
     def _rule(self, size: int, generator: np.random.Generator) -> tuple[rules.Rule, Array | None, Array | None]:
         if wanted := self.focus.leading:

@@ -9,7 +9,7 @@ from oedengine.arrays import Array
 from oedengine.errors import quote
 from oedengine.methods.base import PRECISION_TOLERANCE, Belief
 from oedengine.methods.beliefs import marginals, moments, unexplained_data
-from oedengine.methods.ensemble.atoms import AtomPlacer
+from oedengine.methods.ensemble.atoms import MOST_ATOMS, AtomPlacer
 from oedengine.methods.ensemble.focus import Focus
 from oedengine.methods.ensemble.posterior import Cover, effective_size, misfit
 from oedengine.model.ode import AS_NEEDED
@@ -18,10 +18,11 @@ from oedengine.model.sensors import Observation
 from oedengine.results import Notice
 from oedengine.study import Study
 
-_MOST_NUMBERS, _FEWEST = 2**23, 50
+_MOST_NUMBERS, _FEWEST, _FEW_VARIABLES = 2**23, 50, 6
 _ATOMS = 4096  # At first. They are quadrupled while the replicas disagree.
 # The error at which to warn, as a share of an sd. For runs it is higher, since they are the prior as it was given.
 _LIMIT, _LIMIT_FOR_RUNS = 1.5e-2, 0.1
+_FAR = 4  # In sds.
 
 
 class _Posterior:
@@ -37,15 +38,23 @@ class _Posterior:
             paths = study.ode.solve(np.nan_to_num(study.ode.starts(z)), times[-1:], tolerance=AS_NEEDED, strict=False)
             return paths.x[:, 0]
 
-        placer = AtomPlacer(study, Focus(np.eye(system.prior.dimension)), observations, variables, earlier)
+        # No outcomes are simulated on these atoms, so a small model can afford more of them.
+        most = MOST_ATOMS * (4 if len(system.variables) <= _FEW_VARIABLES else 1)
+        placer = AtomPlacer(study, Focus(np.eye(system.prior.dimension)), observations, variables, earlier, most)
         self.cover = placer.cover if observations else None
         self.discrete, level = placer.discrete, next((level for level in range(8) if placer.size(level) >= _ATOMS), 0)
+        coarser = np.full(len(system.variables), np.inf) if observations else None
         while True:
             self.atoms = placer.atoms(level, screened=False)
             self._paths: Paths | None = None
             self.logs, self._first = np.log(self.atoms.weights), 0
             self.laid = effective_size(self.logs)
-            error = max(self.at(index)[2].max() for index in {0, len(times) - 1})
+            mean, sd, errors = self.at(0)
+            if coarser is not None:
+                # The level before is a third replica.
+                change = np.minimum(np.abs(sd - coarser), sd) / _scale(mean, sd) / 2
+                errors, coarser = np.maximum(errors, np.minimum(self.by_chance(0), change)), sd
+            error = max(errors.max(), self.at(len(times) - 1)[2].max())
             if (
                 error <= PRECISION_TOLERANCE
                 or placer.size(level + 2) == placer.size(level)
@@ -71,9 +80,19 @@ class _Posterior:
         if self.atoms.complete or half.all() or not half.any():
             return mean, sd, np.full(len(mean), float(not self.atoms.complete))
         first, second = (np.array(moments(x[:, side], special.softmax(self.logs[side]))) for side in (half, ~half))
-        # Smaller differences than these are the solver's own.
-        scale = np.maximum(sd, 1e-7 * np.abs(mean)) + 1e-300
-        return mean, sd, (np.abs(first - second) / scale * [[0.25], [0.5]]).max(axis=0)
+        return mean, sd, (np.abs(first - second) / _scale(mean, sd) * [[0.25], [0.5]]).max(axis=0)
+
+    def by_chance(self, index: int) -> Array:
+        """The error that each sd may have though the replicas agree, where a few far atoms carry its variance."""
+        paths, place = self.paths(index)
+        mean, sd = moments(x := paths.x[:, place], weights := special.softmax(self.logs))
+        squares = np.square((x - mean[:, None]) / _scale(mean, sd)[:, None])
+        return np.linalg.norm(squares * weights * (squares > _FAR**2), axis=1) / 3 * (not self.atoms.complete)
+
+
+def _scale(mean: Array, sd: Array) -> Array:
+    """What an error is relative to. Smaller differences are the solver's own."""
+    return np.maximum(sd, 1e-7 * np.abs(mean)) + 1e-300
 
 
 def data_notices(
@@ -111,11 +130,10 @@ def follow(study: Study, observations: Sequence[Observation], times: Array) -> B
             law.logs += law.paths(index - first)[0].log_likelihood(system, observations[arrival])
         mean[:, index], sd[:, index], errors[:, index] = law.at(index - first)
         effective = effective_size(law.logs)
+        thinned = effective < 0.7 * law.laid and not law.discrete.all()
         # Two replicas on a handful of atoms each may agree by chance.
-        if (
-            (errors[:, index].max() > PRECISION_TOLERANCE or effective < _FEWEST)
-            and effective < 0.7 * law.laid
-            and not law.discrete.all()
+        if thinned and (
+            effective < _FEWEST or max(errors[:, index].max(), law.by_chance(index - first).max()) > PRECISION_TOLERANCE
         ):
             seen = [observations[arrival] for arrival in order[: np.count_nonzero(arrivals <= index)]]
             law, first = _Posterior(study, seen, times[index:], law.cover), index

@@ -26,6 +26,10 @@ _WIDENING = 1.2
 # Weighted by a quantity's square, a coordinate has a mean square of 3 if the quantity is normal. It passes this at a
 # lognormal's log_sd of 0.8, above which the tail needs atoms of its own.
 _HEAVY = 5.0
+# Far modes are looked for among so few unknowns, on a prior so much wider.
+_FEW_UNKNOWNS, _WIDE_PRIOR = 3, 2.0
+# That prior gets half the atoms, if this share of a variance lies where it makes them so many times as dense.
+_LEAST_MISSED, _SPARSER = 5e-3, 4.0
 
 Cover = tuple[Proposal, int]
 """A proposal for the posterior of the first so many observations."""
@@ -119,6 +123,8 @@ class Adapter:
     def to_tails(self, proposal: Proposal, quantities: Callable[[Array], Array]) -> Proposal:
         """A wider one, if `quantities(z)[quantity, draw]` owe much of their variance to draws that this one lacks."""
         bulk = proposal
+        if self._observations and 0 < self._free.sum() <= _FEW_UNKNOWNS:
+            proposal = self._to_far_modes(bulk, quantities)
         for stage in range(3 if self._free.any() and len(proposal) == 1 else 0):
             points, log_weights, likelihood = self._trial(proposal, 1024 if stage else 512, _MOST_ROUNDS + stage)
             values = quantities(self._rotation @ points)
@@ -134,6 +140,19 @@ class Adapter:
             tilted = np.log(weights * (1 + shares.mean(axis=0)) + 1e-300)
             proposal = Proposal.fit(points, tilted, self._free, _WIDENING, split=False)
         return proposal
+
+    def _to_far_modes(self, bulk: Proposal, quantities: Callable[[Array], Array]) -> Proposal:
+        """Modes far out in the prior may be too light for the bulk's atoms to reach, and yet count in a variance."""
+        prior = Proposal.standard(len(self._free))
+        both = bulk.mixed(replace(prior, roots=prior.roots * np.where(self._free, _WIDE_PRIOR, 1)), 0.5)
+        points, log_weights, likelihood = self._trial(both, _TRIAL_POINTS, _MOST_ROUNDS + 3)
+        values = quantities(self._rotation @ points)
+        if not (works := np.isfinite(values).all(axis=0)).any():
+            return bulk
+        points, weights = points[:, works], special.softmax((log_weights + likelihood.sum(axis=0))[works])
+        sparse = bulk.log_ratio(points) - both.log_ratio(points) > np.log(_SPARSER)
+        missed = variance_shares(values[:, works], weights) @ (weights * sparse)
+        return both if missed.max() > _LEAST_MISSED else bulk
 
 
 def variance_shares(values: Array, weights: Array) -> Array:

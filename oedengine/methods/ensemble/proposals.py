@@ -28,15 +28,25 @@ class Proposal:
     def __len__(self) -> int:
         return len(self.shares)
 
+    def mixed(self, other: "Proposal", share: float) -> "Proposal":
+        """With that share of its points from the other."""
+        shares = np.concatenate([(1 - share) * self.shares, share * other.shares])
+        return Proposal(shares, np.vstack([self.centres, other.centres]), np.vstack([self.roots, other.roots]))
+
+    def log_ratio(self, points: Array) -> Array:
+        """Of the density of N(0, I) to its own."""
+        density = np.full(points.shape[1], -np.inf)
+        for share, centre, root in zip(self.shares, self.centres, self.roots, strict=True):
+            scores = np.linalg.solve(root, points - centre[:, None])
+            density = np.logaddexp(density, np.log(share) - _volume(root) - np.square(scores).sum(axis=0) / 2)
+        return -np.square(points).sum(axis=0) / 2 - density
+
     def place(self, points: Array, log_weights: Array, components: Array) -> tuple[Array, Array]:
         """Move points of rules for N(0, I) to their components, and weight them so that all stand for N(0, I)."""
-        moved, density = np.empty_like(points), np.full(len(components), -np.inf)
+        moved = np.empty_like(points)
         for index, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
             moved[:, components == index] = centre[:, None] + root @ points[:, components == index]
-        for share, centre, root in zip(self.shares, self.centres, self.roots, strict=True):
-            scores = np.linalg.solve(root, moved - centre[:, None])
-            density = np.logaddexp(density, np.log(share) - _volume(root) - np.square(scores).sum(axis=0) / 2)
-        return moved, log_weights - np.square(moved).sum(axis=0) / 2 - density
+        return moved, log_weights + self.log_ratio(moved)
 
     @classmethod
     def fit(cls, points: Array, log_weights: Array, free: Array, width: float = 1.0, split: bool = True) -> "Proposal":
