@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from oedengine.problem.shapes import entry
+from oedengine.problem.shapes import entry, number_or
 
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 
@@ -42,10 +42,8 @@ class Dosing:
     @classmethod
     def of(cls, problem: Any) -> Self:
         states, linear = _mapping(problem, "states"), entry(entry(problem, "linear"), "states")
-        span = (entry(entry(problem, "time"), key) for key in ("start", "end"))
-        start, end = (
-            float(own) if isinstance(own, int | float) else usual for own, usual in zip(span, (0.0, 1.0), strict=True)
-        )
+        time = entry(problem, "time")
+        start, end = number_or(entry(time, "start"), 0.0), number_or(entry(time, "end"), 1.0)
         names = list(map(str, states or (linear if isinstance(linear, list) else ())))
         plain = cls(names, {}, frozenset(), _mapping(problem, "definitions"), _mapping(problem, "sensors"), start, end)
         controls, routes = set(_mapping(problem, "controls")), dict[str, Route]()

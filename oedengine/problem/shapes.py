@@ -52,6 +52,14 @@ def _number(value: Any) -> float:
     return number
 
 
+def number_or(value: Any, usual: float) -> float:
+    """For input that has not been checked yet."""
+    try:
+        return _number(value)
+    except ValueError:
+        return usual
+
+
 def _whole(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("must be a whole number")

@@ -1,7 +1,7 @@
 // What to do with the problem: the task, the schedule and the seed. What the menus show is what runs.
 
 import { json } from "./api.js";
-import { byId, counted, entry, memory, refusal, spelling, without } from "./dom.js";
+import { byId, counted, entry, memory, number, refusal, spelling, without } from "./dom.js";
 import { data, protocol, withData } from "./tables.js";
 
 const [task, schedule, times, seed, runs] = ["task", "schedule", "times", "seed", "runs"].map(byId);
@@ -104,11 +104,11 @@ async function chosenSchedule(problem, signal) {
   if (schedule.value === "uniform") return "uniform";
   if (schedule.value === "times") {
     const listed = times.value.split(/[\s,;]+/).filter(Boolean);
-    const wrong = listed.find((word) => !Number.isFinite(Number(word)));
+    const wrong = listed.find((word) => !Number.isFinite(number(word)));
     if (wrong) throw mistake("Schedule", `"${wrong}" is not a number`);
     if (!listed.length) throw mistake("Schedule", "list the times, such as 0.5, 2, 8");
     const sensors = Object.keys(entry(problem, "sensors") ?? {});
-    return { readings: listed.flatMap((time) => sensors.map((sensor) => ({ time: Number(time), sensor }))) };
+    return { readings: listed.flatMap((time) => sensors.map((sensor) => ({ time: number(time), sensor }))) };
   }
   return designIn(await json(`v1/jobs/${schedule.value.slice(4)}/result`, { signal }));
 }

@@ -69,6 +69,12 @@ export function latestOnly(action) {
 
 export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 
+/** A decimal, or a fraction such as 1/7. */
+export function number(text) {
+  const [top, bottom = 1, ...more] = text.split("/");
+  return top && !more.length ? top / bottom : NaN;
+}
+
 export const figure = (value) => String(Number(value.toPrecision(5)));
 
 const DATES = new Intl.DateTimeFormat("en-GB", { dateStyle: "medium", timeStyle: "short" });

@@ -88,7 +88,7 @@ def test_scoring_and_simulating_take_a_schedule_and_a_seed(page, visit, service,
     schedule.select_option("times")
     page.get_by_label("Times", exact=True).fill("1, two")
     expect(page.locator("#verdict")).to_contain_text('"two" is not a number')
-    page.get_by_label("Times", exact=True).fill("1, 1.5")
+    page.get_by_label("Times", exact=True).fill("1, 3/2")
     assert result_of(page, service)["schedule"]["times"] == [1, 1.5]
     (gain,) = trace(page, "conc")[-1:]
     assert (gain["x"][0], gain["x"][-1], None in gain["y"]) == (0, 12, False)
