@@ -262,6 +262,10 @@ class Method(ABC):
         """A cheaper one that still ranks plans alike, if there is one."""
         return self
 
+    def for_optimum(self, counts: Array) -> Self:
+        """A finer one, if these best readings need it and it is still cheap enough to search on."""
+        return self
+
     def _class_at(self, resolution: Resolution) -> Any:
         return type(self)
 

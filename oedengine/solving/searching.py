@@ -214,6 +214,16 @@ def _widened(context: Context, key: str, optimum: Optimum, times: Array, iterati
 
 
 def search(context: Context, key: str, budget: float, start: Design | None) -> Stage[Optimum]:
+    """The optimum, with the method on which to make its plan."""
+    optimum = yield from _in_rounds(context, key, budget, start)
+    method, counts = optimum.method, optimum.design.counts
+    needed = yield from context.stage(
+        "optimising", f"{key} needs", _Refined, lambda: _Refined(resolution=method.for_optimum(counts).resolution)
+    )
+    return replace(optimum, method=method.at_resolution(needed.resolution))
+
+
+def _in_rounds(context: Context, key: str, budget: float, start: Design | None) -> Stage[Optimum]:
     """Search on the first candidates, and again on more for as long as the gain is higher between them."""
     study, feasible = context.study, FeasibleSet(context.first_candidates, budget)
     surveyed = yield from context.stage("surveying", f"{key} survey", Survey, lambda: survey(context, feasible))

@@ -291,3 +291,12 @@ def test_weights_from_a_finer_search_ask_for_their_times():
     problem = guessed("exp(-k * t)", 100, 2, k=30)
     with pytest.raises(oedengine.ProblemError, match="pass its whole schedule"):
         oedengine.evaluate(problem, {"weights": oedengine.optimise(problem).schedule.weights})
+
+
+def test_plans_are_ranked_on_the_atoms_that_the_best_need():
+    sensors = {"y": {"observes": "123.4 + 1.716 * t - c * t^2", "noise": {"sd": 0.8656, "relative_sd": 0.06715}}}
+    parameters = {"c": {"distribution": "gamma", "shape": 19.6, "scale": 0.001218}}
+    time = {"end": 143.8, "at": [36.98, 77.66, 80.18, 84.71, 86.15, 143.8]}
+    plan = oedengine.optimise({"time": time, "parameters": parameters, "sensors": sensors, "budget": 2}).plan
+    # By the outcomes' density. The next best, at 86.15 and 143.8, gives 3.095.
+    assert plan.value == pytest.approx(3.1498, abs=0.01)

@@ -48,6 +48,8 @@ _FEW_UNKNOWNS, _BY_LATTICE = 2, 3.0
 _ALIKE, _COMPARED_READINGS = 0.1, 32
 # Where it cannot, the gain comes from so many atoms.
 _GUIDING_ATOMS = 2**13
+# Up to so many, a search for plans gets as many as the best schedule needs.
+_CHEAP_ATOMS = 2**12
 _LINEAR, _ROUND_MODES = Resolution(modes=1), Resolution(modes=2)
 
 
@@ -167,6 +169,16 @@ class Ensemble(SampledMethod):
     def for_search(self) -> "Ensemble":
         """Half the atoms: as many as in each replica, which refinement has shown to be fair on its own."""
         return self.finer("atoms", -min(self.level, 1))
+
+    def for_optimum(self, counts: Array) -> "Ensemble":
+        """Too few atoms undervalue the best plans most, and so rank them wrongly."""
+        method, most = self, self._level_of(_CHEAP_ATOMS)
+        while method.level < most and not (self.resolution.modes or self.study.runtime.out_of_time):
+            axis = next((axis for axis in method.axes() if axis.name == "atoms" and axis.can_refine), None)
+            if axis is None or excess(axis, method.inspect(axis, counts, False)) <= 1:
+                break
+            method = method.finer("atoms")
+        return method
 
     def axes(self) -> list[Axis]:
         atoms, size = self.shared.atoms(self.level), self._placer.size

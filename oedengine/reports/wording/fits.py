@@ -134,5 +134,6 @@ def findings(result: Fit | Verification) -> list[str]:
     return [
         *sentences,
         f"{result.agreed} of {counted(result.starts, 'start')} reached this fit.",
-        "To plan from the estimates, press Plan from this fit in the dashboard, or write their problem with --save FILE.",
+        "To plan from the estimates, press Plan from this fit in the dashboard, "
+        "or write their problem with --save FILE.",
     ]
