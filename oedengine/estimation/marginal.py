@@ -36,6 +36,7 @@ class Quadrature(NamedTuple):
     """Each subject gets finer rules until they change less than this, as `Marginals.doubt` measures it."""
     steps: int = 40
     """The most towards each mode. With none, the modes are taken as they are given."""
+    finest: int = LEVELS - 1
 
 
 COARSE = Quadrature()
@@ -63,6 +64,8 @@ class Marginals(NamedTuple):
     """`[subject, latent, unknown]`: how the modes move."""
     doubt: Array
     """If rules were refined, by how much the last one changed the log, or the score in units of its sd."""
+    nodes: Array
+    """How many its rules had in all."""
 
 
 @dataclass(frozen=True)
@@ -95,8 +98,12 @@ class Marginal:
 
     def effort(self, cohorts: Sequence[Cohort], level: int) -> float:
         """Roughly the microseconds that one study's log likelihood takes, judged from sizes alone."""
+        return self.effort_with(cohorts, len(rule(self.latents, level)[0]) if self.latents else 0)
+
+    def effort_with(self, cohorts: Sequence[Cohort], nodes: float) -> float:
+        """The same, if a subject's rules have so many nodes."""
         system, latents = self.system, self.latents
-        nodes = len(rule(latents, level)[0]) + 8 * (1 + latents) if latents else 1
+        nodes = nodes + 8 * (1 + latents) if latents else 1
         solving = len(system.states) ** 1.5 * (1 if system.drift.affine or latents else 4) + 200 * system.noisy
         return nodes * sum(len(cohort.members) * (0.2 * cohort.slots + solving) for cohort in cohorts)
 
@@ -204,8 +211,8 @@ class Marginal:
         """At `values[unknown, subject]`. The modes are sought from `near[subject, latent]`."""
         if not self.latents:
             log, score, information = self.reader(cohort.ode).terms(cohort, subjects, values[:, :, None], need)
-            shifts = np.zeros((len(subjects), 0, self.shared))
-            return Marginals(log[:, 0], score[:, 0], information[:, 0], near, shifts, np.zeros(len(subjects)))
+            shifts, none = np.zeros((len(subjects), 0, self.shared)), np.zeros(len(subjects))
+            return Marginals(log[:, 0], score[:, 0], information[:, 0], near, shifts, none, none)
         with np.errstate(all="ignore"):
             root, sound, changes = self.spread(cohort, subjects, values, need > Need.VALUE)
             own, cut = _Subjects(cohort, subjects, values, root), self.shared
@@ -220,20 +227,21 @@ class Marginal:
                 seen = changes @ (np.eye(self.latents) - left)[:, None]
                 information += np.einsum("saij,sbji->sab", seen, seen) / 2
             place = _Place(u.copy(), width, shifts, changes)
-            found, doubt = self._refined(own, place, np.einsum("sii->si", information), need, how)
+            found, doubt, nodes = self._refined(own, place, np.einsum("sii->si", information), need, how)
         log = np.where(sound & np.isfinite(top.log), found[:, 0], -np.inf)
-        return Marginals(log, found[:, 1:], information, (root @ u[..., None])[..., 0], root @ shifts, doubt)
+        return Marginals(log, found[:, 1:], information, (root @ u[..., None])[..., 0], root @ shifts, doubt, nodes)
 
     def _refined(
         self, subjects: _Subjects, place: _Place, variances: Array, need: Need, how: Quadrature
-    ) -> tuple[Array, Array]:
-        """`[subject, (log, score...)]`, by ever finer rules for those who need them; and the last change."""
-        active, doubt = np.arange(len(variances)), np.zeros(len(variances))
+    ) -> tuple[Array, Array, Array]:
+        """`[subject, (log, score...)]`, by ever finer rules for those who need them; the last change; the nodes."""
+        active, (doubt, nodes) = np.arange(len(variances)), np.zeros((2, len(variances)))
         found = np.zeros((len(active), 1 + self.shared * (need > Need.VALUE)))
         variances = np.maximum(variances, variances.mean(axis=0) / 10 + 1e-300)
         units = np.sqrt(np.column_stack([np.ones(len(active)), variances]))[:, : found.shape[1]]
-        for level in range(how.level, LEVELS):
-            size, last = max(_BLOCK // len(rule(self.latents, level)[0]), 1), found[active]
+        for level in range(how.level, how.finest + 1):
+            nodes[active] += (count := len(rule(self.latents, level)[0]))
+            size, last = max(_BLOCK // count, 1), found[active]
             for part in np.array_split(active, -(-len(active) // size)):
                 found[part] = self._integrate(subjects, place, part, level, need)
             if level > how.level:
@@ -241,7 +249,7 @@ class Marginal:
                 active = active[doubt[active] > how.accuracy]
             if how.accuracy == np.inf or not len(active):
                 break
-        return found, doubt
+        return found, doubt, nodes
 
     def _integrate(self, subjects: _Subjects, place: _Place, part: Array, level: int, need: Need) -> Array:
         """It also moves the place to the posterior's moments, where a finer rule follows a long tail better."""

@@ -83,10 +83,17 @@ class Batch:
         self._report = aligned(self._groups, size + 3, self._lanes)
         self._chunks: list[_Chunk] = []
 
-    def _grouped(self, values: Array) -> Array:
-        """`[slot, draw]` as `[group, slot, lane]`. The last draw fills the spare lanes."""
-        filled = np.minimum(np.arange(self.width), self.draws - 1).reshape(self._groups, self._lanes)
-        return np.ascontiguousarray(values[:, filled].swapaxes(0, 1))
+    def _grouped(self, *parts: Array) -> Array:
+        """Each `[..., draw]` in turn, as `[group, slot, lane]`. The last draw fills the spare lanes."""
+        ends = np.cumsum([0, *(part[..., 0].size for part in parts)])
+        grouped, (full, rest) = np.empty((self._groups, ends[-1], self._lanes)), divmod(self.draws, self._lanes)
+        for part, (first, last) in zip(parts, pairwise(ends), strict=True):
+            slots = part.shape[:-1]
+            own = np.moveaxis(grouped[:, first:last].reshape(self._groups, *slots, self._lanes), 0, -2)
+            own[..., :full, :] = part[..., : self.draws - rest].reshape(*slots, full, self._lanes)
+            if rest:
+                own[..., full, :rest], own[..., full, rest:] = part[..., -rest:], part[..., -1:]
+        return grouped
 
     @cached_property
     def _settings(self) -> dict[str, Array | float]:
@@ -103,7 +110,7 @@ class Batch:
             "saturating_count": len(equations.saturating),
             "has_roots": "domain" in equations.programs,
             "poll_mask": (1 << int(_BETWEEN_CHECKS / self._step_cost).bit_length()) - 1,
-            "initial": self._grouped(np.vstack([job.x[:, 0], job.floors, job.x[:, 1:].reshape(-1, self.draws)])),
+            "initial": self._grouped(job.x[:, 0], job.floors, job.x[:, 1:]),
             "edges": edges,
             "edge_stride": edges[0].size * (len(job.edges) > 1),
             "report": self._report,
@@ -126,7 +133,7 @@ class Batch:
             functions = {name: (library.address(name), None) for name in hot}
         for name in equations.programs.keys() - functions.keys():
             functions[name] = general.address("interpret"), equations.programs[name].table
-        moved = np.count_nonzero(self._job.x[equations.size :, 1:], axis=2) > 0
+        moved = self._job.x[equations.size :, 1:].any(axis=2)
         combine = general.address("combine_rows")
         return functions | {name: (combine, table) for name, table in self._layout.row_tables(moved).items()}
 

@@ -28,9 +28,9 @@ TOO_MUCH = 1.25
 _DRAWS = 16  # Of the priors, for the difference from the first order.
 # A block holds so many independent replicas, each of about so many subjects: at a first glance, and after it.
 _REPLICAS, _GLANCE, _CLOSE = 8, 32, 64
-# A score that is off by a tenth of its sd adds a hundredth to the information.
-_FINE = Quadrature(1, 0.1)
 _MOST_FAILING = 0.05
+# Scores take this many times the effort of the likelihood alone.
+_WITH_SCORES = 4
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,11 @@ class _Care:
     """Of each sd, as a share of it."""
     effort: float
     """The most microseconds, as `Marginal.effort` counts them."""
+    # A score that is off by a tenth of its sd adds a hundredth to the information.
+    how: Quadrature = Quadrature(1, 0.1)
 
 
-_ASKED, _NEEDED, _CHECKING = _Care(0.01, 3e7), _Care(0.015, 6e6), _Care(0.04, 2e6)
+_ASKED, _NEEDED, _CHECKING = _Care(0.01, 6e7), _Care(0.015, 1.2e7), _Care(0.04, 3e6, Quadrature(1, 0.3, finest=3))
 
 
 @dataclass(frozen=True)
@@ -84,16 +86,16 @@ class _Simulation:
 
     def effort(self, each: int, level: int) -> float:
         """Of one block."""
-        return 4 * self.size(each) / len(self._design) * self._marginal.effort(self._cohorts, level)
+        return _WITH_SCORES * self.size(each) / len(self._design) * self._marginal.effort(self._cohorts, level)
 
-    def matrices(self, block: int, each: int, how: Quadrature) -> Array:
-        """`[replica, draw, unknown, unknown]` of the whole design."""
+    def matrices(self, block: int, each: int, how: Quadrature) -> tuple[Array, float]:
+        """`[replica, draw, unknown, unknown]` of the whole design, and the effort that this took."""
         population, marginal, count = self._population, self._marginal, self._marginal.shared
         generator = generator_for(population.study.problem.solver.seed, Stream.EXACT, block)
         values, scales = population.unknowns.at(population.posterior.moved(self._z))
         shape, sizes = (_REPLICAS, values.shape[1], each), sizes_of(self._design)
         values = np.broadcast_to(values[:count, None, :, None], (count, *shape)).reshape(count, -1)
-        total = np.zeros((*shape[:2], count, count))
+        total, effort = np.zeros((*shape[:2], count, count)), 0.0
         for cohort in self._cohorts:
             members = len(cohort.members)
             even = even_normals(generator, marginal.latents, each, math.prod(shape[:2]) * members)
@@ -105,8 +107,9 @@ class _Simulation:
             rows = rows * np.sqrt(sizes[cohort.members] / each)[:, None] * scales.T[:, None, None]
             rows = rows.reshape(*shape[:2], -1, count)
             total += rows.mT @ rows
+            effort += _WITH_SCORES * math.prod(shape) * marginal.effort_with([cohort], float(own.nodes.mean()))
             self.failing = max(self.failing, 1 - float(works.mean()))
-        return total
+        return total, effort
 
     @cached_property
     def _first_order(self) -> tuple[float, Array]:
@@ -145,22 +148,23 @@ def _simulated(
             return None
         # A glance settles most designs, a closer one most of the rest, and only a warning needs the fine rules.
         for block, how, more, margin in ((0, COARSE, 1, 2), (1, Quadrature(1), 2, 0)):
-            found = simulation.judged(simulation.matrices(block, more * each, how), first)
+            found = simulation.judged(simulation.matrices(block, more * each, how)[0], first)
             with np.errstate(invalid="ignore"):
                 most = np.sqrt(found.covariance.diagonal()) * np.exp(margin * found.sd_errors)
                 if not (most > TOO_MUCH * np.sqrt(first.after)).any():
                     return found, simulation.size(more * each)
-    each, blocks = simulation.each(_CLOSE), list[Array]()
-    most = max(int(care.effort / simulation.effort(each, 2)), 2)
+    each, blocks, spent, count = simulation.each(_CLOSE), list[Array](), 0.0, 2
     while True:
-        numbers = range(2 + len(blocks), 2 + min(max(2 * len(blocks), 2), len(blocks) + 16, most // 2 * 2))
-        blocks += runtime.map(lambda block: simulation.matrices(block, each, _FINE), numbers)
+        numbers = range(2 + len(blocks), 2 + len(blocks) + count)
+        for matrices, effort in runtime.map(lambda block: simulation.matrices(block, each, care.how), numbers):
+            blocks, spent = [*blocks, matrices], spent + effort
+        count = min(len(blocks), 16, int((care.effort / spent - 1) * len(blocks) / 2) * 2)
         found = simulation.judged(np.concatenate(blocks), first)
         # With few replicas the error is itself too uncertain to stop on.
         close = found.error <= wanted if wanted else found.sd_errors.max() <= care.error
         if (
             (close and len(blocks) >= (2 if care is _CHECKING else 4))
-            or len(blocks) >= most - 1
+            or count <= 0
             or runtime.out_of_time
             or not math.isfinite(found.value)
         ):
