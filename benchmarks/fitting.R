@@ -1,5 +1,5 @@
 # Rscript fitting.R data OUT.csv    writes R's theophylline data in NONMEM's layout
-# Rscript fitting.R MODEL DATA.csv  fits the data twice by FOCEi, and prints the second fit as JSON
+# Rscript fitting.R MODEL DATA.csv  fits the data by FOCEi, with its defaults and then closely, and prints JSON
 arguments <- commandArgs(trailingOnly = TRUE)
 if (arguments[1] == "data") {
   rows <- lapply(split(datasets::Theoph, as.integer(as.character(datasets::Theoph$Subject))), function(own) {
@@ -61,15 +61,20 @@ warfarin <- function() {
 data <- read.csv(arguments[2], na.strings = ".")
 data$AMT[is.na(data$AMT)] <- 0
 data$CMT <- ifelse(data$EVID == 1, "gut", "plasma")
-# The first fit compiles the model.
-for (turn in 1:2) {
+fitted <- function(...) {
+  control <- foceiControl(print = 0, calcTables = FALSE, ...)
   seconds <- system.time(fit <- suppressMessages(suppressWarnings(
-    nlmixr2(get(arguments[1]), data, est = "focei", control = foceiControl(print = 0, calcTables = FALSE))
+    nlmixr2(get(arguments[1]), data, est = "focei", control = control)
   )))
+  list(
+    seconds = seconds[["user.self"]] + seconds[["sys.self"]],
+    estimates = unname(c(exp(fit$theta[1:3]), diag(fit$omega), fit$theta[["sigma"]])),
+    log_likelihood = as.numeric(logLik(fit))
+  )
 }
+# The first fit compiles the model. The defaults stop short of the maximum.
+invisible(fitted())
 cat("\n", jsonlite::toJSON(auto_unbox = TRUE, digits = 8, list(
   version = as.character(packageVersion("nlmixr2")),
-  seconds = seconds[["user.self"]] + seconds[["sys.self"]],
-  estimates = unname(c(exp(fit$theta[1:3]), diag(fit$omega), fit$theta[["sigma"]])),
-  log_likelihood = as.numeric(logLik(fit))
+  fits = list(defaults = fitted(), `bobyqa, 5 digits` = fitted(outerOpt = "bobyqa", sigdig = 5))
 )), "\n")

@@ -84,18 +84,20 @@ def fits(folder: Path) -> Iterator[list[str]]:
         oedengine.fit(own)
         ours, seconds = cpu_time(lambda: oedengine.fit(own))  # noqa: B023
         if not (printed := in_r(name, path)):
-            yield [name, duration(seconds), "not installed", "", "", ""]
+            yield [name, duration(seconds), "not installed", "", "", "", ""]
             continue
-        theirs = json.loads(printed.strip().splitlines()[-1])
-        apart = np.subtract(list(ours.estimates.values()), theirs["estimates"]) / list(ours.standard_errors.values())
-        yield [
-            name,
-            duration(seconds),
-            f"{duration(theirs['seconds'])} ({theirs['version']})",
-            f"{theirs['seconds'] / seconds:.1f}×",
-            ", ".join(f"{own:z.2f}" for own in apart),
-            f"{ours.log_likelihood:.2f}, {theirs['log_likelihood']:.2f}",
-        ]
+        peer = json.loads(printed.strip().splitlines()[-1])
+        for settings, theirs in peer["fits"].items():
+            apart = np.subtract(list(ours.estimates.values()), theirs["estimates"])
+            yield [
+                name,
+                duration(seconds),
+                f"{peer['version']}, {settings}",
+                duration(theirs["seconds"]),
+                f"{theirs['seconds'] / seconds:.1f}×",
+                ", ".join(f"{own:z.2f}" for own in apart / list(ours.standard_errors.values())),
+                f"{ours.log_likelihood:.2f}, {theirs['log_likelihood']:.2f}",
+            ]
 
 
 def verifying() -> Iterator[list[str]]:
@@ -106,7 +108,7 @@ def verifying() -> Iterator[list[str]]:
 
 def main(names: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        header = ["Data", "Ours", "nlmixr2", "Ratio", "Ours less theirs, in standard errors", "Log likelihoods"]
+        header = ["Data", "Ours", "nlmixr2", "Theirs", "Ratio", "Ours less theirs, in errors", "Log likelihoods"]
         if "fits" in names:
             table("Population fits, warm", header, fits(Path(folder)))
     if "verify" in names:

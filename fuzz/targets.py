@@ -15,7 +15,7 @@ from fuzz import models
 from fuzz.harness import Target
 from oedengine import examples
 from oedengine.expressions.graph import FUNCTIONS
-from oedengine.files.documents import data_in, parse_document, schedule_in
+from oedengine.files.documents import data_in, earlier_in, parse_document, schedule_in
 from oedengine.files.options import TableOptions
 from oedengine.files.yaml12 import write_yaml
 from oedengine.problem.request import Request
@@ -52,6 +52,29 @@ _CELLS = {
     "odd": ["", "NA", ".", "<0.2", "BLQ", "#REF!", "Total", "25%", "=1+1", "-"],
     "number": ["1", "2", "3", "0.5", "8", "26"],
 }
+_ITEMS = {
+    "EVID": ["0", "1", "2", "3", "4", "101"],
+    "MDV": ["0", "0", "1"],
+    "CMT": ["1", "2", "3", "gut", "-2"],
+    "RATE": ["0", "0", "5", "-2", "-1"],
+    "DUR": ["0", "0", "2"],
+    "ADDL": ["0", "0", "3", "1e9"],
+    "II": ["12", "12", "0", "1:30"],
+    "SS": ["0", "0", "0", "1"],
+    "CENS": ["0", "0", "1", "-1"],
+    "BLQ": ["0", "0", "1"],
+    "DVID": ["1", "2", "a"],
+    "WT": ["70", "70", "70", "."],
+    "dose": ["10"],
+    "TAD": ["0", "1"],
+    "C": [".", ".", ".", "C"],
+    "Date": _CELLS["date"][:2],
+}
+_DOSED = [
+    [],
+    [{"state": "gut", "amount": "0.8 * dose", "time": "lag"}],
+    [{"state": "body", "amount": 9, "time": 0, "duration": "lag"}],
+]
 _TYPED = [date(2026, 3, 2), datetime(1900, 1, 1, 2), time(8), timedelta(days=-3), True, None, 1.5, 10**300, "=A1"]
 # Reading takes time in proportion to the length, so the cap on time goes with this.
 _LONGEST = 300_000
@@ -181,6 +204,35 @@ def _read_table(given: tuple[Any, ...]) -> None:
     (data_in if as_data else schedule_in)(content, name, TableOptions.of(problem, start))
 
 
+def _data_set(chance: Random) -> tuple[bytes, dict[str, Any]]:
+    """In NONMEM's layout; or without its `AMT`, a plain table of subjects."""
+    more = chance.sample(list(_ITEMS), chance.randint(0, 4))
+    rows = [["ID", "TIME", "DV", chance.choice(["AMT"] * 5 + ["weight"]), *more]]
+    for subject in "12":
+        for at in ("0", "0.5", "12", "24")[: chance.randint(1, 4)]:
+            dose = at == "0" or chance.random() < 0.1
+            usual = {"EVID": str(int(dose)), "CMT": "1" if dose else "2"} if chance.random() < 0.9 else {}
+            cells = [subject, at, "." if dose else "3.5", "10" if dose else "0"]
+            cells += [usual.get(item) or chance.choice(_ITEMS[item]) for item in more]
+            rows.append([chance.choice(_NUMBERS + _CELLS["odd"]) if chance.random() < 0.02 else own for own in cells])
+    text = "\n".join(map(chance.choice(",,; \t").join, rows))
+    sensor = {"observes": "body", "noise": {"sd": 1, "lower_limit": 0.1}}
+    problem = {
+        "time": {"end": 24, "unit": "h"},
+        "parameters": {"k": {"guess": 1}, "lag": {"guess": 0.2}},
+        "controls": {"WT": 70, "dose": 10},
+        "states": {"gut": {"initial": 0, "drift": "-gut"}, "body": {"initial": 0, "drift": "gut - k * body"}},
+        "inputs": chance.choice(_DOSED),
+        "sensors": dict.fromkeys(chance.choice(["a", "a", "ab"]), sensor),
+    }
+    return _encoded(_damaged(text, chance, _NUMBERS) if chance.random() < 0.3 else text, chance), problem
+
+
+def _read_data_set(given: tuple[bytes, dict[str, Any]]) -> None:
+    content, problem = given
+    Request.from_document(problem | {"earlier": earlier_in(content, "a.csv", TableOptions.of(problem))[0]})
+
+
 TARGETS = {
     target.name: target
     for target in (
@@ -188,6 +240,7 @@ TARGETS = {
         Target("documents", _document, _read_document),
         Target("tables", _table, _read_table),
         Target("workbooks", _workbook, _read_table),
+        Target("earlier", _data_set, _read_data_set),
         Target("sbml", lambda chance: models.sbml(chance, _damaged), models.read),
         Target("petab", lambda chance: models.petab(chance, _damaged), models.read),
     )
