@@ -39,11 +39,13 @@ class _Care:
     """Of each sd, as a share of it."""
     effort: float
     """The most microseconds, as `Marginal.effort` counts them."""
-    # A score that is off by a tenth of its sd adds a hundredth to the information.
-    how: Quadrature = Quadrature(1, 0.1)
+    how: Quadrature
 
 
-_ASKED, _NEEDED, _CHECKING = _Care(0.01, 6e7), _Care(0.015, 1.2e7), _Care(0.04, 3e6, Quadrature(1, 0.3, finest=3))
+# A score that is off by a tenth of its sd adds a hundredth to the information.
+_FINE = Quadrature(1, 0.1)
+_ASKED, _NEEDED = _Care(0.01, 6e7, _FINE), _Care(0.015, 1.2e7, _FINE)
+_CHECKING = _Care(0.04, 3e6, Quadrature(1, 0.3, finest=3))
 
 
 @dataclass(frozen=True)
