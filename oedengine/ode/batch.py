@@ -133,7 +133,7 @@ class Batch:
             functions = {name: (library.address(name), None) for name in hot}
         for name in equations.programs.keys() - functions.keys():
             functions[name] = general.address("interpret"), equations.programs[name].table
-        moved = self._job.x[equations.size :, 1:].any(axis=2)
+        moved = np.asarray(self._job.x[equations.size :, 1:].any(axis=2))
         combine = general.address("combine_rows")
         return functions | {name: (combine, table) for name, table in self._layout.row_tables(moved).items()}
 
