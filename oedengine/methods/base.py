@@ -53,6 +53,8 @@ class EstimateOptions:
     """Also give the paper's gradient."""
     paired: bool = False
     """Keep each replicate's figures, for the standard error of a difference."""
+    rare: bool = False
+    """Draw rare outcomes more often and weight them back, for ranking designs."""
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """Rival basins of a small plan under a sampled method. The gain ranks them only for a sliver of a reading."""
 
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 
 from oedengine.arrays import nearest
 from oedengine.plans import moves
-from oedengine.plans.lattice import Placement, Slot, added
+from oedengine.plans.lattice import Lattice, Placement, Slot, added
 from oedengine.plans.moves import PlanScorer
 
 # In a larger plan each reading is a small share, and the gain ranks its moves well.
@@ -19,18 +19,50 @@ _RIVALS = 2
 _BREADTH = 4
 # The tops are compared on this many times the search's samples, which did not choose them.
 _FINAL_SAMPLES = 4
+# Steps of the lattice by which readings move together, and the most such moves.
+_STRIDES, _MOST_SLIDES = (6, 2), 12
 
 
 def best_basin(scorer: PlanScorer, plan: Placement) -> Placement:
     lattice, method = scorer.lattice, scorer.method
-    slots = [slot for slot in sorted(plan) if lattice.movable(plan, slot) > 0 and slot[0] not in lattice.devices]
+    slots = _movable(lattice, plan)
     if not slots or sum(lattice.movable(plan, slot) for slot in slots) > _MOST_READINGS:
         return plan
     scanned = int(_SCAN_SHARE * method.plan_effort / len(slots))
     rivals = [rival for slot in slots for rival in _tops(scorer, plan, slot, scanned)]
     rivals += [] if method.system.noisy else _doubled(scorer, plan, slots)
     judge = PlanScorer(method, lattice, (*scorer.options.stream, 1), _FINAL_SAMPLES * method.search_samples)
-    return judge.best(plan, iter(rivals))
+    best = judge.best(plan, iter(rivals))
+    return best if method.system.noisy or lattice.rules.candidates.listed else _along_valley(scorer, judge, best)
+
+
+def _movable(lattice: Lattice, plan: Placement) -> list[Slot]:
+    return [slot for slot in sorted(plan) if lattice.movable(plan, slot) > 0 and slot[0] not in lattice.devices]
+
+
+def _along_valley(scorer: PlanScorer, judge: PlanScorer, plan: Placement) -> Placement:
+    """Slide several readings at once. Moved singly along a narrow valley, each gains less than sampling can show."""
+    for stride in _STRIDES:
+        for _ in range(_MOST_SLIDES):
+            if len(slots := _movable(scorer.lattice, plan)) not in range(2, _MOST_READINGS + 1):
+                return plan
+            ways = product((-stride, 0, stride), repeat=len(slots))
+            trials = [trial for way in ways if any(way) and (trial := _slid(scorer, plan, way))]
+            if not trials or scorer.method.study.runtime.out_of_time:
+                break
+            best = max(trials, key=scorer.merit)
+            if scorer.merit(best) <= scorer.merit(plan) or not judge.beats(best, plan):
+                break
+            plan = best
+    return plan
+
+
+def _slid(scorer: PlanScorer, plan: Placement, way: tuple[int, ...]) -> Placement | None:
+    moved: Placement | None = plan
+    for slot, steps in zip(_movable(scorer.lattice, plan), way, strict=True):
+        if moved and steps:
+            moved = scorer.lattice.shifted(moved, slot, slot[1] + steps) if slot in moved else None
+    return moved
 
 
 def _doubled(scorer: PlanScorer, plan: Placement, slots: list[Slot]) -> list[Placement]:

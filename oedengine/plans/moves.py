@@ -25,7 +25,8 @@ class PlanScorer:
         self.lattice, self.method = lattice, method
         self.requests = 0
         """Counts every request, remembered or not, so that a resumed search spends its effort alike."""
-        self.options = EstimateOptions(samples=samples or method.search_samples, stream=stream, whole=True, paired=True)
+        samples = samples or method.search_samples
+        self.options = EstimateOptions(samples=samples, stream=stream, whole=True, paired=True, rare=True)
         self._known: dict[tuple[frozenset[tuple[Slot, int]], bool], Estimate] = {}
 
     def estimate(self, plan: Placement, gain: bool = False) -> Estimate:

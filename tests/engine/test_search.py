@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import oedengine
+from audit.oracles.outcomes import Noise, Outcomes
 from oedengine import ProblemError
 from oedengine.problem.request import Request
 from oedengine.run import Run
@@ -300,3 +301,13 @@ def test_plans_are_ranked_on_the_atoms_that_the_best_need():
     plan = oedengine.optimise({"time": time, "parameters": parameters, "sensors": sensors, "budget": 2}).plan
     # By the outcomes' density. The next best, at 86.15 and 143.8, gives 3.095.
     assert plan.value == pytest.approx(3.1498, abs=0.01)
+
+
+def test_a_plan_for_a_frequency_heeds_the_rare_outcomes_that_leave_two_modes():
+    problem = {"time": {"end": 6276}, "parameters": {"w": lognormal(0.002489, 0.08704)}, "budget": 3}
+    problem |= {"sensors": {"y": sensor("9.173 * sin(w * t)", 1.036)}, "objective": {"kind": "variance", "of": ["w"]}}
+    z = np.linspace(-6, 6, 2001)[:, None]
+    w, chances = 0.002489 * np.exp(0.08704 * z), np.exp(-(z[:, 0] ** 2) / 2)
+    signals = 9.173 * np.sin(w * times_of(oedengine.optimise(problem).plan))
+    # Readings at 3687, 5335 and 5936 seem best without those outcomes, and leave 3.87e-10.
+    assert Outcomes(signals, chances, Noise(1.036)).summary(w)[0] < 3.55e-10

@@ -50,6 +50,8 @@ _ALIKE, _COMPARED_READINGS = 0.1, 32
 _GUIDING_ATOMS = 2**13
 # Up to so many, a search for plans gets as many as the best schedule needs.
 _CHEAP_ATOMS = 2**12
+# Fewer save little time, and can miss the second mode that whole readings leave where a schedule does not.
+_FEWEST_FOR_PLANS = 512
 _LINEAR, _ROUND_MODES = Resolution(modes=1), Resolution(modes=2)
 
 
@@ -175,7 +177,8 @@ class Ensemble(SampledMethod):
         method, most = self, self._level_of(_CHEAP_ATOMS)
         while method.level < most and not (self.resolution.modes or self.study.runtime.out_of_time):
             axis = next((axis for axis in method.axes() if axis.name == "atoms" and axis.can_refine), None)
-            if axis is None or excess(axis, method.inspect(axis, counts, False)) <= 1:
+            few = method.level < self._level_of(_FEWEST_FOR_PLANS)
+            if axis is None or not (few or excess(axis, method.inspect(axis, counts, False)) > 1):
                 break
             method = method.finer("atoms")
         return method

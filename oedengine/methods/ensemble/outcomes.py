@@ -14,6 +14,8 @@ from oedengine.model.system import System
 
 STRATIFIED = 3
 """How many of the noise's leading components come from evenly spread uniforms."""
+# To draw rare outcomes, so many directions of the noise get this much more of their sd. More directions get less.
+_WIDENED, _WIDENING = 3, 0.4
 
 
 class Outcomes(ABC):
@@ -25,6 +27,10 @@ class Outcomes(ABC):
     @abstractmethod
     def coefficients(self, truths: Array, seen: Array | None, uniforms: Array, generator: np.random.Generator) -> Array:
         """`[sample, term]` for data drawn at the atoms `truths`, on each sample's first `seen` times, or on all."""
+
+    def widened(self, truths: Array, data: Array) -> tuple[Array, Array]:
+        """Those coefficients under wider noise, if it can give that, and the weights that make up for it."""
+        return data, np.ones(len(data))
 
 
 class Whitened(Outcomes):
@@ -40,7 +46,7 @@ class Whitened(Outcomes):
             self._squares = right[:, self._active]
             self.table = np.concatenate([self._scores.T, left.T])
         else:
-            values, vectors = np.linalg.eigh(self._gram)
+            self._directions = values, vectors = np.linalg.eigh(self._gram)
             # The symmetric root moves smoothly with the counts, which keeps common random numbers common.
             self._root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
             self.table = np.concatenate([self._scores.T, np.vecdot(self._scores @ self._gram, self._scores)[None]])
@@ -54,6 +60,15 @@ class Whitened(Outcomes):
         noise = generator.standard_normal(counts.shape[::-1]).T
         data = counts * (self._scores[truths] @ self._basis) + np.sqrt(counts) * noise
         return np.column_stack([data @ self._basis.T, -0.5 * counts @ self._squares.T])
+
+    def widened(self, truths: Array, data: Array) -> tuple[Array, Array]:
+        values, vectors = (part[..., self._directions[0] > 1e-6] for part in self._directions)
+        # It moves smoothly with the counts, and leaves alone the directions that tell nothing.
+        telling = values / (1 + values)
+        more = _WIDENING * telling * np.sqrt(_WIDENED / max(telling.sum(), _WIDENED))
+        noise = (data[:, :-1] - self._scores[truths] @ self._gram) @ vectors
+        weights = np.exp(np.log1p(more).sum() - np.square(noise) @ (more * (1 + more / 2) / values))
+        return np.column_stack([data[:, :-1] + (noise * more) @ vectors.T, data[:, -1]]), weights
 
 
 @dataclass(frozen=True)

@@ -136,12 +136,22 @@ class EnsembleSampler:
 
     def __call__(self, generator: Generator, replicates: int, group: int) -> Tally:
         truths, terms, coefficients = self.draw(generator, replicates, group)
+        corrections = self.corrections(truths, terms)
+        # A variance can owe much to the rare outcomes that leave two modes.
+        if self._options.rare and not (self._running or self._tables.study.objective.logarithmic):
+            data, weights = self._outcomes.widened(truths, coefficients[:, :-2])
+            coefficients, corrections = self._measured(truths, data), corrections * weights / weights.mean()
         step = max(group, _ENTRIES // len(self._log_weights) // group * group, 32 // group * group)
         spans = (slice(first, first + step) for first in range(0, len(truths), step))
-        parts = [self._score(truths[rows], terms[rows], coefficients[rows], generator, group) for rows in spans]
+        parts = [
+            self._score(truths[rows], terms[rows], coefficients[rows], corrections[rows], generator, group)
+            for rows in spans
+        ]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def _score(self, truths: Array, terms: Array, coefficients: Array, generator: Generator, group: int) -> Tally:
+    def _score(
+        self, truths: Array, terms: Array, coefficients: Array, corrections: Array, generator: Generator, group: int
+    ) -> Tally:
         tables, options = self._tables, self._options
         frames = tables.terms.frame[terms if len(tables.targets.values) > 1 else terms[:1]]
         general = not self._of_all and self._groups is None
@@ -155,7 +165,6 @@ class EnsembleSampler:
         if options.published:
             found["published"] = self._published(q, frames, truths)
         total, tally, by_channel = tables.terms.weights.sum(), {}, tables.study.system.sensors.by_channel
-        corrections = self.corrections(truths, terms)
         for name, values in found.items():
             if self._tilts:
                 values = (values.T * corrections).T
