@@ -35,6 +35,11 @@ class Channel(kombu_redis.Channel):
 class Transport(kombu_redis.Transport):
     Channel = Channel
 
+    @property
+    def default_connection_params(self) -> dict[str, Any]:
+        """None, or Kombu would log that it falls back on localhost, which the channel never does."""
+        return {}
+
 
 def create_app(redis_url: str, work: Callable[[], None]) -> Celery:
     # These would override what is set here, and were meant for another program.

@@ -200,13 +200,27 @@ _PLAIN = {
     "string_type": "must be text",
     **dict.fromkeys(("int_from_float", "int_parsing", "int_type"), "must be a whole number"),
 }
+# What other tools and laboratories call some keys.
+_ALSO_CALLED = {
+    "lower_limit": ("loq", "lloq", "lod", "blq"),
+    "upper_limit": ("uloq",),
+    "relative_sd": ("cv", "proportional"),
+    "sd": ("sigma", "additive"),
+    "variance": ("omega",),
+    "inputs": ("doses", "dosing"),
+    "groups": ("arms",),
+    "size": ("n", "subjects"),
+    "sensors": ("observables", "outputs"),
+    "controls": ("covariates",),
+}
 
 
 def _message(detail: Mapping[str, Any]) -> str:
     kind, context, given = detail["type"], detail.get("ctx", {}), detail["input"]
     if kind == "extra_forbidden":
-        key = str(detail["loc"][-1])
-        return f"unknown key {quote(key)}{suggest(key, given if isinstance(given, _Stray) else ())}"
+        key, keys = str(detail["loc"][-1]), given if isinstance(given, _Stray) else ()
+        meant = next((own for own in keys if key.casefold() in _ALSO_CALLED.get(own, ())), key)
+        return f"unknown key {quote(key)}{suggest(meant, keys)}"
     if kind == "literal_error" and isinstance(given, str):
         choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         return f"unknown choice {quote(given)}{suggest(given, choices)}"

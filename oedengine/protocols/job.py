@@ -79,7 +79,9 @@ class StudyJob:
 
     def describe(self) -> Description:
         study, choice = self._study, self._setup.choice
-        system = study.system
+        system, notices = study.system, [*study.system.notices, *choice.notices, *self._setup.notices]
+        design = self._given["schedule"][0] if self._request.task == "evaluate" else []
+        exactly = self._setup.adds and not exact.obstacle(self._setup.population, design)
         return Description(
             name=study.problem.name,
             unknowns=[name for name in system.prior.names if name],
@@ -92,7 +94,7 @@ class StudyJob:
             method=choice.method.name,
             method_reason=choice.reason,
             memory_mib=self._memory,
-            warnings=[*system.notices, *choice.notices, *self._setup.notices],
+            warnings=_as_scored(notices, exactly),
             controls=list(study.problem.controls),
             random_effects=list(study.problem.random_effects),
             groups=list(study.problem.groups),
@@ -332,11 +334,14 @@ def _is_exact(appraisal: Appraisal) -> bool:
     return bool(appraisal.exact and appraisal.exact.reported)
 
 
-def _outcome(context: Context, appraisal: Appraisal, notices: list[Notice]) -> dict[str, Any]:
+def _as_scored(notices: list[Notice], exactly: bool) -> list[Notice]:
     """A doubt about the first order's weights does not apply to an exact score."""
+    return [own for own in notices if own.code != "typical_weights" or not exactly]
+
+
+def _outcome(context: Context, appraisal: Appraisal, notices: list[Notice]) -> dict[str, Any]:
     fields = context.outcome(notices)
-    kept = [own for own in fields["warnings"] if own.code != "typical_weights" or not _is_exact(appraisal)]
-    return fields | {"warnings": kept}
+    return fields | {"warnings": _as_scored(fields["warnings"], _is_exact(appraisal))}
 
 
 def _plan(space: Space, design: Protocols, windows: list[Array], fields: dict[str, Any]) -> Plan:

@@ -262,7 +262,7 @@ def test_counts_in_a_population_are_scored_exactly_or_carry_a_warning():
     problem |= {"sensors": {"y": {"observes": "A * exp(eta - k * t)", "noise": {"distribution": "poisson"}}}}
     whole = oedengine.evaluate(problem, readings(0, 3))
     assert whole.exact.reported
-    assert "typical_weights" not in codes(whole)
+    assert "typical_weights" not in codes(whole) | codes(oedengine.check(problem | {"budget": 2}))
     assert "typical_weights" in codes(oedengine.evaluate(problem, "uniform"))
 
 

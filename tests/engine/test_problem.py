@@ -36,6 +36,7 @@ TRIANGLE = [{"between": pair, "value": -0.9} for pair in (["a", "b"], ["b", "c"]
         ({"parameters": {"a": normal(), "b": 1, "t": 1}}, "parameters.t", "reserved for time"),
         ({"parameters": {key: normal() for key in "abc"}, "correlations": TRIANGLE}, "correlations", "cannot all hold"),
         ({"budgte": 2}, "budgte", 'did you mean "budget"'),
+        ({"Doses": []}, "Doses", 'did you mean "inputs"'),
         ({"groups": []}, "groups", "must be a mapping"),
         ({"definitions": {"p": "q", "q": "p + 1"}}, "definitions.p", "cycle: p → q → p"),
         ({"definitions": DOUBLING}, "definitions.d16", "max_expression_size"),
