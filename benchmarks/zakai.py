@@ -21,11 +21,14 @@ def dense(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The chain's own `prior[node, atom]`, `h[node, atom]` and `transition[node, atom, atom]`, padded to one size."""
     nodes, cells = len(chain.nodes), chain.propagator.cells
     prior, h, transition = np.zeros((nodes, cells)), np.zeros((nodes, cells)), np.zeros((nodes, cells, cells))
-    whole = sparse.csr_array(chain.transitions.arrays[::-1], shape=(chain.size, chain.size))
     for node, grid in enumerate(chain.grids):
         prior[node, : len(grid.mass)] = grid.mass
         h[node, : len(grid.mass)] = chain.study.system.sensors.whitened(float(chain.nodes[node]), grid.x)[0]
-        block = whole[chain.atoms(node - 1), chain.atoms(node)].toarray() if node else np.eye(cells)
+        block = np.eye(len(chain.grids[max(node - 1, 0)].mass))
+        for (pointers, columns, shares), (rows, width) in chain.transitions.forward.of_step(node - 1) if node else ():
+            own = slice(pointers[0], pointers[-1])
+            factor = sparse.bsr_array((shares[own, :, None], columns[own], pointers - own.start), (rows + rows % 2, width))
+            block = block @ factor.toarray()[:rows].T
         transition[node, : block.shape[0], : block.shape[1]] = block
     return prior, h, transition
 

@@ -174,3 +174,15 @@ def _of_weights(schedule: Weights, feasible: FeasibleSet, path: str) -> Design:
         )
         design.notices.append(Notice(code="breaks_limits", message=message))
     return design
+
+
+def gathered(counts: Array, most: int) -> Array:
+    """Nearly the same readings in at most so many places, spread over their running total.
+
+    The places are uneven, since even ones could not tell a wave from its aliases.
+    """
+    if np.count_nonzero(counts) <= most:
+        return counts
+    marks = (np.arange(most) + 0.25 + np.arange(most) * 0.618 % 1 / 2) * (counts.sum() / most)
+    places = np.bincount(np.cumsum(counts).searchsorted(marks), minlength=counts.size)
+    return places.reshape(counts.shape) * (counts.sum() / most)

@@ -186,6 +186,11 @@ class Method(ABC):
         return self.study.objective.sums_variances or self.costly_samples
 
     @property
+    def fewest_report_samples(self) -> int:
+        """For a reported value that is precise enough on fewer, since its gain and its standard error need more."""
+        return min(8192, self.report_samples)
+
+    @property
     def search_samples(self) -> int:
         """For telling two designs apart on common random numbers."""
         return max(self.most_samples // 4, 1)

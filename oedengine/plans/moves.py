@@ -27,18 +27,19 @@ class PlanScorer:
         """Counts every request, remembered or not, so that a resumed search spends its effort alike."""
         samples = samples or method.search_samples
         self.options = EstimateOptions(samples=samples, stream=stream, whole=True, paired=True, rare=True)
-        self._known: dict[tuple[frozenset[tuple[Slot, int]], bool], Estimate] = {}
+        self._known: tuple[dict[frozenset[tuple[Slot, int]], Estimate], ...] = {}, {}
+        """Without a gain and with one. Apart, the many trials do not push out the gains that windows need."""
 
     def estimate(self, plan: Placement, gain: bool = False) -> Estimate:
         self.requests += 1
-        key = (frozenset(plan.items()), gain)
-        found = self._known.pop(key, None)
+        key, known = frozenset(plan.items()), self._known[gain]
+        found = known.pop(key, None)
         if found is None:
             self.method.study.runtime.check()
             found = self.method.estimate(self.lattice.counts(plan), replace(self.options, gain=gain))
-        self._known[key] = found
-        if len(self._known) > _REMEMBERED:
-            del self._known[next(iter(self._known))]
+        known[key] = found
+        if len(known) > _REMEMBERED:
+            del known[next(iter(known))]
         return found
 
     def merit(self, plan: Placement) -> float:

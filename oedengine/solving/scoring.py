@@ -110,14 +110,14 @@ class Scorer:
         if self.study.runtime.out_of_time:
             return min(_PILOT, method.report_samples)
         wanted = self.study.problem.solver.precision
-        if method.costly_samples and not wanted:
+        fewest = method.fewest_report_samples
+        if (method.costly_samples or fewest == method.report_samples) and not wanted:
             return method.report_samples
         # A small pilot draws its samples in smaller quasi-random groups, and so overstates the need.
-        size = min(4 * _PILOT if wanted else _PILOT, method.report_samples // 4)
+        size = min(4 * _PILOT if wanted else max(fewest // 8, 64), method.report_samples // 4)
         pilot = method.estimate(design.counts, EstimateOptions(False, False, size, (Stream.PILOT,), design.whole))
         scale = self.study.objective.sampling_scale(pilot.value)
         needed = 1.3 * size * ((pilot.standard_error or 0) / max(wanted or _USUAL_ERROR * scale, 1e-150)) ** 2
-        fewest = min(8 * _PILOT, method.report_samples)
         return math.ceil(min(max(needed, fewest), _MOST_SAMPLES if wanted else method.report_samples) / 64) * 64
 
     def aside(self, design: Design, like: Resolution) -> float:

@@ -8,6 +8,7 @@ import oedengine
 from oedengine import ProblemError
 from oedengine.methods.base import EstimateOptions, Resolution
 from oedengine.methods.refinement import refine
+from oedengine.methods.zakai import chain as chains
 from oedengine.methods.zakai.method import Zakai
 from oedengine.runtime import Runtime
 from oedengine.study import Study
@@ -104,6 +105,47 @@ def test_the_oscillator_beats_uniform():
     result = oedengine.optimise(example("oscillator", plan=False, solver={"samples": 128, "max_iterations": 5}))
     assert result.method == "zakai"
     assert result.value < 0.98 * result.uniform
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "start", "saving"),
+    [
+        ("x - x^3", 0.7, normal(), 0.6),
+        ("1 - x", "0.9 * sqrt(x)", lognormal(1, 0.3), 0.4),
+        ("-2 * sign(x)", 1, normal(), 0),
+    ],
+)
+def test_a_fine_grid_is_factored_at_no_loss(drift, diffusion, start, saving, monkeypatch):
+    def estimate():
+        study = study_of(noisy({"x": state(start, drift, diffusion)}, "information", 1, solver={"atoms": 240}))
+        times, counts = evenly(study)
+        method = Zakai(study, times)
+        return method.utility.chain, method.estimate(20 * counts, EstimateOptions(samples=256))
+
+    chain, found = estimate()
+    monkeypatch.setattr(chains, "factored", lambda grid, matrix: [matrix])
+    plain, right = estimate()
+    assert chain.transitions.entries <= (1 - saving) * plain.transitions.entries
+    assert found.value == pytest.approx(right.value, rel=3e-4)
+    np.testing.assert_allclose(found.gain, right.gain, rtol=0.02)
+
+
+def test_a_value_is_the_same_with_and_without_its_gain():
+    study = study_of(DOSED | {"objective": {"kind": "variance", "of": ["gut"], "running": 1, "final": 0}})
+    times, counts = evenly(study)
+    counts[:, :3] = counts[:, 4::2] = 0
+    method = Zakai(study, times)
+    alone, both = (method.estimate(counts, EstimateOptions(gain, True, 128)) for gain in (False, True))
+    assert alone.value == pytest.approx(both.value, rel=1e-6)
+    np.testing.assert_allclose(alone.variances, both.variances, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("sd", "coarser"), [(0.5, True), (0.12, False)])
+def test_a_search_gets_fewer_cells_only_if_whole_readings_allow_it(sd, coarser):
+    study = study_of(noisy(SPRING, running=1, sensors={"probe": sensor("x", sd)}))
+    times, counts = evenly(study)
+    guide = Zakai(study, times).guide(counts, lambda counts, gain: counts * gain * counts.sum() / np.vdot(counts, gain))
+    assert (guide is not None and guide.resolution.atoms < 0) == coarser
 
 
 def last_grid(problem, halvings=0):

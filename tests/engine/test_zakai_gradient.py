@@ -11,7 +11,9 @@ from oedengine.methods.base import EstimateOptions
 from oedengine.methods.steps import timeline
 from oedengine.methods.zakai import chain as chains
 from oedengine.methods.zakai.method import Zakai
-from oedengine.methods.zakai.sampler import ChainUtility, GridSampler, Workspace
+from oedengine.methods.zakai.sampler import ChainUtility, GridSampler
+from oedengine.methods.zakai.transitions import Transitions
+from oedengine.methods.zakai.workspace import Workspace, Workspaces
 from tests.engine.helpers import normal, sensor, study_of
 from tests.engine.noisy import noisy, state
 
@@ -35,8 +37,7 @@ def small_chain(kind, monkeypatch):
     study = study_of(problem)
     chain = Zakai(study, study.system.grid).utility.chain
     assert chain.starts.tolist() == [0, 5, 10, 15]
-    blocks = [*map(sparse.csr_array, MATRICES), sparse.csr_array((5, 1))]
-    chain.transitions = chains.Matrix.stack(blocks, chain.starts[1:])
+    chain.transitions = Transitions([[sparse.csr_array(matrix)] for matrix in MATRICES])
     chain.initial = np.float32([0.125, 0.25, 0.25, 0.25, 0.125])
     return chain
 
@@ -70,7 +71,8 @@ def plain_filter(chain, counts):
 @pytest.mark.parametrize("kind", ["information", "variance", "logdet"])
 def test_gain_matches_finite_differences(kind, counts, monkeypatch):
     chain, counts = small_chain(kind, monkeypatch), np.array(counts)
-    sampler, space = GridSampler(ChainUtility(chain), counts[None], EstimateOptions()), Workspace.of(chain)
+    sampler, space = GridSampler(ChainUtility(chain, Workspaces()), counts[None], EstimateOptions()), Workspace()
+    space.lay_out(chain)
     # With one atom to draw from, the first normal of each reading is its noise about that atom.
     sampler.order[:] = np.repeat(chain.starts[:-1] + MIDDLE, 5)
     # Over the 32 samples the features' signs are orthogonal, so their cross terms cancel exactly.
@@ -81,7 +83,7 @@ def test_gain_matches_finite_differences(kind, counts, monkeypatch):
         normals[::2] = point[counts > 0, None]
         sampler.filter(space, normals)
         sampler.evaluate(space, [words[:16], words[16:]])
-        covariances = sampler.covariances(space, space.sources, chain.signals)[0]
+        covariances = sampler.covariances(space, chain.signals)[0]
         gain += weight * np.square(covariances, dtype=float).mean(axis=1) * sampler.utility.unit
 
     step = 1e-4

@@ -1,7 +1,5 @@
 """The grids from now to the end and the transitions between them, laid out for the kernels."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,32 +11,12 @@ from oedengine.methods.steps import Timeline, fine_timeline
 from oedengine.methods.zakai.filtering import Posterior
 from oedengine.methods.zakai.grids import Grid
 from oedengine.methods.zakai.propagator import Propagator
+from oedengine.methods.zakai.transitions import Transitions, factored
 from oedengine.study import Study
 
 _MOST_BYTES = 3e9
 # Transitions between grids this small are multiplied out, if nothing happens at the node between them.
 _SMALL = 600
-
-
-@dataclass(frozen=True)
-class Matrix:
-    """Sparse, by rows."""
-
-    pointers: Array
-    targets: Array
-    shares: Array
-
-    @classmethod
-    def stack(cls, blocks: Sequence[sparse.csr_array], offsets: Sequence[int] | Array) -> "Matrix":
-        """The blocks one below another, each with its columns moved along by its offset."""
-        sizes = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
-        targets = [block.indices + offset for block, offset in zip(blocks, offsets, strict=True)]
-        shares = np.concatenate([block.data for block in blocks], dtype=np.float32)
-        return cls(sizes.cumsum(dtype=np.int64), np.concatenate(targets, dtype=np.int32), shares)
-
-    @property
-    def arrays(self) -> tuple[Array, Array, Array]:
-        return self.pointers, self.targets, self.shares
 
 
 class Chain:
@@ -55,8 +33,7 @@ class Chain:
         self.nodes, self.index = fine.nodes[kept], np.searchsorted(kept, fine.index)
         self.starts = np.cumsum([0, *(len(grid.mass) for grid in self.grids)], dtype=np.int64)
         self.size = int(self.starts[-1])
-        ends = sparse.csr_array((len(self.grids[-1].mass), 1))
-        self.transitions = Matrix.stack([*transitions, ends], self.starts[1:])
+        self.transitions = Transitions(list(map(factored, self.grids, transitions)))
         self.initial = self.grids[0].mass.astype(np.float32)
         jump = self.propagator.stepper.jump
         self.late = [jump(grid.x, float(time)) for grid, time in zip(self.grids, self.nodes, strict=True)]
@@ -91,12 +68,12 @@ class Chain:
         return kept, grids, transitions
 
     def _bytes(self, matrix: sparse.csr_array) -> float:
-        return 16 * matrix.nnz + (1400 + 8 * len(self.study.system.sensors.row_channel)) * matrix.shape[1]
+        return 22 * matrix.nnz + (1150 + 8 * len(self.study.system.sensors.row_channel)) * matrix.shape[1]
 
     @property
     def work(self) -> float:
         """Of one sample's two sweeps, in entries of the transition matrix."""
-        return len(self.transitions.shares) + (30 + len(self.study.system.sensors.row_channel)) * self.size
+        return self.transitions.entries + (30 + len(self.study.system.sensors.row_channel)) * self.size
 
     def atoms(self, node: int) -> slice:
         return slice(self.starts[node], self.starts[node + 1])

@@ -18,6 +18,8 @@ from oedengine.methods.ensemble.rules import shifted_nets
 # Each path is first drawn over this many equal spans, and then filled in.
 _SPANS = 16
 _QUASI_RANDOM = 16
+# Up to this many entries, a dense product is over before a sparse one has begun.
+_MOST_DENSE = 4096
 
 
 @cache
@@ -27,6 +29,12 @@ def _haar() -> Array:
     while len(basis) < _SPANS:
         basis = np.hstack([np.kron(basis, [[1], [1]]), np.kron(np.eye(len(basis)), [[1], [-1]])]) / np.sqrt(2)
     return basis / np.sqrt(_SPANS)
+
+
+def _matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Array | sparse.csr_array:
+    if shape[0] * shape[1] > _MOST_DENSE:
+        return sparse.csr_array((values, (rows, columns)), shape, np.float32)
+    return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape).astype(np.float32)
 
 
 class Innovations:
@@ -44,9 +52,9 @@ class Innovations:
         reading, span, length = (np.concatenate(column) for column in zip(*pieces, strict=True))
         piece, scale = np.arange(len(length)), np.bincount(reading, length)[reading] ** -0.5
         shape = (len(rows), total_rows * _SPANS)
-        self._by_reading = sparse.csr_array((scale * length**0.5, (reading, piece)), (shape[0], len(piece)), np.float32)
-        self._by_span = sparse.csr_array((length**0.5, (span, piece)), (shape[1], len(piece)), np.float32)
-        self._bridge = sparse.csr_array((scale * length * _SPANS, (reading, span)), shape, np.float32)
+        self._by_reading = _matrix(scale * length**0.5, reading, piece, (shape[0], len(piece)))
+        self._by_span = _matrix(length**0.5, span, piece, (shape[1], len(piece)))
+        self._bridge = _matrix(scale * length * _SPANS, reading, span, shape)
 
     def draw(self, generator: np.random.Generator, replicates: int, group: int) -> Array:
         """`[2 · reading, sample]`: each reading's surprise, and a further normal."""
@@ -72,6 +80,8 @@ def _walsh() -> Array:
 
 def draw_signs(generator: np.random.Generator, batches: int, features: int, side: int, group: int) -> Array:
     """`[batch, feature]`: a word of 32 signs. Within a replicate, neighbouring features' signs are orthogonal."""
+    if not features:
+        return np.empty((batches, 0), dtype=np.uint32)
     run = min(group, WIDTH)
     leaders = np.uint32(sum(1 << lane for lane in range(0, WIDTH, run)))
     words = generator.integers(2**WIDTH, size=(batches, features), dtype=np.uint32) & leaders

@@ -1,15 +1,18 @@
 """The `zakai` method. What needs the kernels is imported when it is first used."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.base import COARSEST, Axis, Belief, EstimateOptions, Inaccuracy, Resolution
-from oedengine.methods.sampled import WIDEST_ERROR, SampledMethod, Sampler
+from oedengine.designs.design import gathered
+from oedengine.methods.base import COARSEST, Axis, Belief, Estimate, EstimateOptions, Inaccuracy, Resolution
+from oedengine.methods.refinement import refine
+from oedengine.methods.sampled import WIDEST_ERROR, SampledMethod, Sampler, paired_error
 from oedengine.methods.zakai.shape import grid_shape
 from oedengine.model.sensors import Observation
 from oedengine.results import Notice
@@ -18,13 +21,14 @@ from oedengine.study import Study
 if TYPE_CHECKING:
     from oedengine.methods.zakai.filtering import Posterior
     from oedengine.methods.zakai.sampler import ChainUtility
+    from oedengine.methods.zakai.workspace import Workspaces
 
 # By dimension: samples in a block and in a replicate, and the work that one iteration may take.
 _BLOCK = {1: 512, 2: 64, 3: 32}
 _GROUP = {1: 128, 2: 32, 3: 32}
 _ITERATION_WORK = {1: 2.5e9, 2: 1.5e10, 3: 1.5e10}
 # Chains are kept for reuse while their work adds up to less than this.
-_KEPT_WORK = 1.5e7
+_KEPT_WORK = 2.5e7
 _MOST_BYTES = 2e9
 # By dimension: the errors to leave in the cells and in the steps, the samples that show them, and the work of a
 # chain beyond which it is not refined.
@@ -36,6 +40,10 @@ _MOST_HALVINGS, _MOST_REFINED_BYTES = 4, 3e8
 _NARROW, _LOST = 0.6, 0.3
 # The probability that may pass the grid's edge without a warning.
 _MOST_LOST = 1e-3
+# A search may run on fewer cells if that changes a value by less than this share of the budget does.
+_GUIDE_ERROR, _FEWEST_CELLS = 5e-3, 12
+# The steps towards the best schedule with which that is tried.
+_IMPROVEMENTS, _STREAM = 3, 7927
 _ADVICE = 'Raise solver.atoms, or compare with solver.method "linearised"'
 
 
@@ -44,6 +52,12 @@ class _Shared:
         self.shape = grid_shape(study)
         self.present: dict[Resolution, Posterior] = {}
         self.recent: OrderedDict[tuple[bytes, Resolution], ChainUtility] = OrderedDict()
+
+    @cached_property
+    def spaces(self) -> "Workspaces":
+        from oedengine.methods.zakai.workspace import Workspaces
+
+        return Workspaces()
 
 
 class Zakai(SampledMethod):
@@ -75,7 +89,7 @@ class Zakai(SampledMethod):
         shape = grid_shape(study)
         atoms = shape.cells(0) ** shape.dimension * max(len(study.system.grid), 32)
         entries = (20, 60, 120)[shape.dimension - 1]
-        return 0.8 * atoms * (1400 + 8 * len(study.system.sensors.row_channel) + 16 * entries)
+        return 0.8 * atoms * (1150 + 8 * len(study.system.sensors.row_channel) + 22 * entries)
 
     @cached_property
     def utility(self) -> "ChainUtility":
@@ -88,20 +102,28 @@ class Zakai(SampledMethod):
             cells = self.shared.shape.cells(resolution.atoms)
             present[resolution] = follow(study, cells, study.data, np.array([study.now]), resolution.steps)
         key = (self.times.tobytes(), resolution)
-        found = kept.pop(key, None) or ChainUtility(Chain(study, self.times, resolution.steps, present[resolution]))
-        kept[key] = found
+        kept[key] = found = kept.pop(key, None) or ChainUtility(
+            Chain(study, self.times, resolution.steps, present[resolution]), self.shared.spaces
+        )
         while len(kept) > 8 or sum(utility.chain.work for utility in kept.values()) > _KEPT_WORK:
             kept.popitem(last=False)
         return found
 
     @cached_property
     def most_samples(self) -> int:  # type: ignore[override]
-        affordable = _ITERATION_WORK[self._dimension] / self.utility.chain.work
+        shape = self.shared.shape
+        # A guide is there to save time, so it gets the samples of the first level. Its rows are shorter too.
+        saving = max(shape.cells(0) / shape.cells(self.resolution.atoms), 1) ** (self._dimension + 0.5)
+        affordable = _ITERATION_WORK[self._dimension] / (saving * self.utility.chain.work)
         return int(2 ** np.clip(np.floor(np.log2(affordable)), 7, 14))
 
     @cached_property
     def report_samples(self) -> int:  # type: ignore[override]
         return 2 * self.most_samples
+
+    @property
+    def fewest_report_samples(self) -> int:
+        return min(super().fewest_report_samples, self.most_samples)
 
     @property
     def notices(self) -> list[Notice]:
@@ -119,6 +141,45 @@ class Zakai(SampledMethod):
 
         return GridSampler(self.utility, counts, options).prepared()
 
+    def prior_variances(self) -> Array:
+        """Without readings all samples are alike."""
+        counts = np.zeros((len(self.system.sensors.channels), len(self.times)))
+        return self.estimate(counts, EstimateOptions(gain=False, variances=True, samples=1)).variances
+
+    def guide(self, counts: Array, improve: Callable[[Array, Array], Array]) -> "Zakai | None":
+        """The coarsest grid that scores these readings, and far better whole ones, as the grid that they need does."""
+        solver, runtime = self.study.problem.solver, self.study.runtime
+        if solver.atoms or runtime.out_of_time:
+            return None
+        refined = refine(self, counts, precisions=False, rough=True)
+        if refined.failure or refined.notices:
+            return None
+        guide = fine = self.at_resolution(refined.method.resolution)
+        options = EstimateOptions(samples=self.check_samples // 2, stream=(_STREAM,), paired=True)
+        better = counts
+        for _ in range(_IMPROVEMENTS):
+            better = improve(better, fine.finer("atoms", -1).estimate(better, options).gain)
+        designs = [counts, gathered(better, max(round(better.sum()), 1))]
+        right = [fine.estimate(design, options) for design in designs]
+        share = min(_GUIDE_ERROR, (solver.tolerance or 1) / 2)
+
+        def agrees(coarse: Zakai, design: Array, reference: Estimate) -> bool:
+            found = coarse.estimate(design, replace(options, gain=False))
+            error = abs(found.value - reference.value) + paired_error(found, reference)
+            return error <= share * np.vdot(reference.gain, design) and coarse._posterior_width(design) >= _NARROW
+
+        while self.shared.shape.cells(guide.resolution.atoms - 1) >= _FEWEST_CELLS and not runtime.out_of_time:
+            coarse = guide.finer("atoms", -1)
+            if not all(agrees(coarse, *pair) for pair in zip(designs, right, strict=True)):
+                break
+            guide = coarse
+        return guide
+
+    def _posterior_width(self, counts: Array) -> float:
+        from oedengine.methods.zakai.sampler import GridSampler
+
+        return GridSampler(self.utility, counts, EstimateOptions(gain=False)).posterior_width()
+
     def axes(self) -> list[Axis]:
         chain, (of_cells, of_steps), level = self.utility.chain, _TOLERANCES[self._dimension], self.resolution
         room = chain.work < _MOST_WORK[self._dimension] and chain.bytes < _MOST_REFINED_BYTES
@@ -134,11 +195,9 @@ class Zakai(SampledMethod):
         return [cells, Axis("steps", of_steps, WIDEST_ERROR, room, warning), cells]
 
     def inspect(self, axis: Axis, counts: Array, precisions: bool) -> Inaccuracy | None:
-        from oedengine.methods.zakai.sampler import GridSampler
-
         if axis.name == "steps":
             return None
-        width = GridSampler(self.utility, counts, EstimateOptions(gain=False)).posterior_width()
+        width = self._posterior_width(counts)
         message = (
             f"The readings narrow the posterior to within a few cells of the grid, so the value and the schedule "
             f"may be inaccurate. {_ADVICE}."

@@ -77,6 +77,8 @@ class Propagator:
         """Whether unlikely slices keep their cells, as they must while data may still favour them."""
         self.lost = 0.0
         """The most mass that one step has taken beyond the grid."""
+        self._points = (3,) * self.stepper.sources
+        """The last step's for each source of noise. The next mostly needs as many."""
 
     def _axis(self, coordinate: int, points: int, low: float, high: float) -> tuple[Array, bool]:
         name = self.shape.owners[coordinate]
@@ -142,16 +144,23 @@ class Propagator:
     def step(self, grid: Grid, first: float, last: float, turn: int) -> tuple[Grid, sparse.csr_array]:
         """The grid at `last`, and the transition matrix to it."""
         self.study.runtime.check()
-        x, points = self.stepper.jump(grid.x, first), (3,) * self.stepper.sources
+        x, points = self.stepper.jump(grid.x, first), self._points
+        if len(grid.mass) * math.prod(points) > _MOST_POINTS:
+            points = (3,) * len(points)
         moments = self._cloud(grid, x, (first, last), turn, points)
         normals, weights = _rule(points)
         slopes = moments.white.reshape(len(moments.white), len(grid.mass), len(weights)) @ (normals * weights).T
-        reach = 1.1 * _SD * self.cells * np.sqrt(grid.mass @ np.square(slopes).sum(axis=0))
+        frame, cells_in_sd = moments.frame(self.cells, self.tail), _SD * self.cells
+        if len(live := np.flatnonzero(moments.live)) == 1:
+            # Points further apart than a cell would leave the rows too ragged to be factored.
+            cells_in_sd = max(cells_in_sd, np.median(moments.root[live, live] / frame.basis[live, live]))
+        reach = 1.1 * cells_in_sd * np.sqrt(grid.mass @ np.square(slopes).sum(axis=0))
         while len(grid.mass) * math.prod(wanted := tuple(map(_points_for, reach))) > _MOST_POINTS and max(wanted) > 3:
             reach *= 0.9
         if wanted != points:
             moments, weights = self._cloud(grid, x, (first, last), turn, wanted), _rule(wanted)[1]
-        cloud, frame = moments.cloud, moments.frame(self.cells, self.tail)
+            frame = moments.frame(self.cells, self.tail)
+        cloud, self._points = moments.cloud, wanted
         positions = frame.positions(cloud.x, cloud.slices)
         outside = (np.abs(positions.T - (np.array(frame.shape) - 1) / 2) > np.array(frame.shape) / 2)[:, moments.live]
         self.lost = max(self.lost, float(cloud.mass @ outside.any(axis=1)))

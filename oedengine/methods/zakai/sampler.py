@@ -1,6 +1,7 @@
 """One schedule on one chain: draw its readings, filter them, and sweep the adjoint back."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +13,9 @@ from oedengine.methods.steps import precision_weights
 from oedengine.methods.zakai import kernels
 from oedengine.methods.zakai.chain import Chain
 from oedengine.methods.zakai.innovations import Innovations, draw_signs
-from oedengine.methods.zakai.terms import NO_SIGNS, Variances, objective_terms
+from oedengine.methods.zakai.terms import NO_SIGNS, Variances, objective_terms, pooled
 from oedengine.methods.zakai.whole import WholeFilter
+from oedengine.methods.zakai.workspace import Workspace, Workspaces
 from oedengine.runtime import Tally
 
 _NO_TABLE: Array = np.empty((0, WIDTH), dtype=np.float32)
@@ -24,9 +26,10 @@ _NARROWED = 0.8  # An axis counts if the readings cut its overlap to this share.
 class ChainUtility:
     """What all schedules on a chain share."""
 
-    def __init__(self, chain: Chain) -> None:
-        self.chain, (self.terms, unit) = chain, objective_terms(chain)
+    def __init__(self, chain: Chain, spaces: Workspaces) -> None:
+        self.chain, self.spaces, (self.terms, unit) = chain, spaces, objective_terms(chain)
         self.unit = float(chain.weights.sum()) * unit
+        self.scored = tuple(terms.weights > 0 for terms in self.terms)
 
     @cached_property
     def precision(self) -> list[Variances]:
@@ -39,22 +42,8 @@ class ChainUtility:
         if not self.chain.study.objective.relative_to_prior:
             return np.zeros((2, 1))
         counts = np.zeros((len(self.chain.study.system.sensors.channels), len(self.chain.index)))
-        return GridSampler(self, counts, EstimateOptions(gain=False)).trial()[1][:, :1]
-
-
-@dataclass(frozen=True)
-class Workspace:
-    """Each is `[atom, sample]`, and the pairs are before and after the readings."""
-
-    laws: Array
-    sources: Array
-    adjoint: Array
-
-    @classmethod
-    def of(cls, chain: Chain) -> "Workspace":
-        memory = np.zeros((5 * chain.size + 1) * WIDTH, dtype=np.float32)
-        aligned = memory[-memory.ctypes.data % 64 // 4 :][: 5 * chain.size * WIDTH].reshape(5, -1, WIDTH)
-        return cls(aligned[:2], aligned[2:4], aligned[4])
+        with GridSampler(self, counts, EstimateOptions(gain=False)).trial() as (_, utilities):
+            return utilities[:, :1]
 
 
 class GridSampler:
@@ -78,46 +67,54 @@ class GridSampler:
             signal = self.signals[self.rows[self.firsts[node]], chain.atoms(node)]
             self.order[chain.atoms(node)] = chain.starts[node] + np.argsort(signal, kind="stable")
         self._innovations = Innovations(self.rows, by_node[nodes, self.rows], len(sensors.row_channel))
-        self._idle: list[Workspace] = []
+        # Without a gain to find, a node at which nothing happens needs only one law. With no readings at all both
+        # are kept, so that the value has the baseline's digits.
+        read = np.diff(self.firsts) > 0
+        everywhere = options.gain or options.published or not read.any()
+        self._both = read | chain.jumps | (chain.weights[1] == 0) & (chain.weights[0] > 0) | everywhere
+        self._weights = pooled(utility.terms[0].weights, utility.terms[1].weights, ~self._both)
+        self._first_read, self._token = int(np.append(read, True).argmax()), object()
         # Most of the gain's noise comes from its signs. On a line a sweep costs far less than a filter, so it has
         # several, unless the gain only has to propose a plan's moves.
         self._sweeps = 3 if chain.propagator.shape.dimension == 1 and not options.paired else 1
         self._blend = np.array([1.0, 0.0])
 
     def filter(self, space: Workspace, normals: Array, scatter: Array = _NO_TABLE) -> None:
+        # Up to the first reading every batch has the same laws, so a workspace that served this sampler has them.
+        chain, first = self.chain, self._first_read * (space.served is self._token)
         if self._whole:
-            self._whole(space.laws, normals[self.firsts[self._whole.nodes] * 2], scatter)
-            return
-        chain = self.chain
-        readings = self.firsts, self.rows, self.counts, self.order, self.signals, self.sds
-        laws = tuple(space.laws)
-        kernels.forward(chain.starts, chain.transitions.arrays, chain.initial, readings, normals, scatter, laws)
+            self._whole(space, first, normals[self.firsts[self._whole.nodes] * 2], scatter)
+        else:
+            readings = self.firsts, self.rows, self.counts, self.order, self.signals, self.sds
+            model = chain.starts, chain.transitions.forward.arrays, chain.initial, readings
+            kernels.forward((first, len(chain.nodes)), *model, normals, scatter, self._both, space.laws, space.work[0])
+        space.served = self._token
 
     def evaluate(self, space: Workspace, signs: list[Array]) -> Array:
         """`[2, sample]`, as `GridUtility.evaluate` gives it. Leaves the sources in the workspace."""
-        parts = zip(self.utility.terms, space.laws, signs, space.sources, strict=True)
-        return np.add(*(terms.evaluate(law, words, sources) for terms, law, words, sources in parts))
+        parts = zip(self.utility.terms, self._weights, space.laws, signs, space.sources, strict=True)
+        return np.add(*(terms.evaluate(*arrays) for terms, *arrays in parts))
 
-    def covariances(self, space: Workspace, sources: Array, signals: Array) -> Array:
-        """`[row, time, sample]`: of the sources with the signals."""
-        chain = self.chain
+    def covariances(self, space: Workspace, signals: Array, sources: Array | None = None) -> Array:
+        """`[row, time, sample]`: of the signals with these sources at all nodes, or else with the objective's."""
+        chain, given = self.chain, self.utility.scored if sources is None else (np.ones_like(self._both),) * 2
         out = np.empty((len(signals) * len(chain.index), WIDTH), dtype=np.float32)
-        tables = tuple(space.laws), tuple(sources), chain.index, signals, space.adjoint
-        kernels.backward(chain.starts, chain.transitions.arrays, *tables, out)
+        tables = space.laws, space.sources if sources is None else tuple(sources), given, chain.index, signals
+        kernels.backward(chain.starts, chain.transitions.backward.arrays, *tables, space.work, out)
         return out.reshape(len(signals), -1, WIDTH)
 
     def published(self, space: Workspace) -> Array:
         """`[row, time, sample]`: the paper's gradient, with the true signal averaged over its law given the data."""
         chain, sources = self.chain, np.zeros_like(space.sources)
         sources[1, chain.atoms(len(chain.nodes) - 1)] = 1
-        truth = self.covariances(space, sources, chain.signals)
+        truth = self.covariances(space, chain.signals, sources)
         sources[:] = 0
         for terms, law, out in zip(self.utility.terms, space.laws, sources, strict=True):
             for node in terms.nodes:
                 own = law[chain.atoms(node)]
                 slope = terms.weights[node] * terms.slope(node, own)
                 out[chain.atoms(node)] = slope - (own * slope).sum(axis=0)
-        linear, square = (self.covariances(space, sources, table) for table in (chain.signals, chain.signals**2))
+        linear, square = (self.covariances(space, table, sources) for table in (chain.signals, chain.signals**2))
         return linear * truth - square / 2
 
     def _noise(self, generator: np.random.Generator, replicates: int, group: int) -> tuple[Array, Array]:
@@ -137,17 +134,21 @@ class GridSampler:
 
         return in_batches(normals), in_batches(scatter)
 
-    def trial(self) -> tuple[Workspace, Array]:
+    @contextmanager
+    def trial(self) -> Iterator[tuple[Workspace, Array]]:
         """One batch on fixed random numbers, and its utility."""
-        space = Workspace.of(self.chain)
         normals, scatter = self._noise(np.random.default_rng(0), 1, WIDTH)
-        self.filter(space, normals[0], scatter[0])
-        self._idle.append(space)
-        return space, self.evaluate(space, [NO_SIGNS] * 2)
+        with self.utility.spaces.lent(self.chain) as space:
+            self.filter(space, normals[0], scatter[0])
+            yield space, self.evaluate(space, [NO_SIGNS] * 2)
 
     def posterior_width(self) -> float:
         """A typical posterior's sd in cells, along the axis and at the reading where it is least."""
-        chain, law, least = self.chain, self.trial()[0].laws[1], 0.999
+        with self.trial() as (space, _):
+            return self._least_width(space.laws[1])
+
+    def _least_width(self, law: Array) -> float:
+        chain, least = self.chain, 0.999
         for node in np.flatnonzero(np.diff(self.firsts)).tolist():
             prior = _overlaps(chain, node, chain.grids[node].mass[:, None])
             posterior = _overlaps(chain, node, law[chain.atoms(node)])
@@ -158,8 +159,11 @@ class GridSampler:
 
     def prepared(self) -> "GridSampler":
         """Ready for several threads, and with as much of the control variate as a trial finds best."""
+        if self.options.gain or self.options.published:
+            self.chain.transitions.backward  # noqa: B018
         if self.utility.baseline.any() and len(self.rows):
-            covariance = np.cov(self.trial()[1])
+            with self.trial() as (_, utilities):
+                covariance = np.cov(utilities)
             self._blend[1] = -np.clip(covariance[0, 1] / max(covariance[1, 1], 1e-30), 0, 1)
         return self
 
@@ -170,15 +174,11 @@ class GridSampler:
             draw_signs(generator, len(normals) * self._sweeps, terms.features if options.gain else 0, terms.side, group)
             for terms in utility.terms
         ]
-        try:
-            space = self._idle.pop()
-        except IndexError:
-            space = Workspace.of(self.chain)
         batches = []
-        for batch in range(len(normals)):
-            self.filter(space, normals[batch], scatter[batch])
-            batches.append(self._batch(space, [words[batch :: len(normals)] for words in signs]))
-        self._idle.append(space)
+        with utility.spaces.lent(self.chain) as space:
+            for batch in range(len(normals)):
+                self.filter(space, normals[batch], scatter[batch])
+                batches.append(self._batch(space, [words[batch :: len(normals)] for words in signs]))
         means = {}
         for name in batches[0]:
             samples = np.concatenate([batch[name] for batch in batches], axis=-1)[..., : replicates * group]
@@ -191,16 +191,18 @@ class GridSampler:
         first, *others = map(list, zip(*signs, strict=True))
         found = {"value": self._blend @ (self.evaluate(space, first) - self.utility.baseline)}
         if self.options.gain:
-            gain = np.square(self.covariances(space, space.sources, self.chain.signals))
+            gain = np.square(self.covariances(space, self.chain.signals))
             for sides in others:
                 for terms, *arrays in zip(self.utility.terms, space.laws, sides, space.sources, strict=True):
                     terms.sign(*arrays)
-                gain += np.square(self.covariances(space, space.sources, self.chain.signals))
+                gain += np.square(self.covariances(space, self.chain.signals))
             found["gain"] = gain / self._sweeps
         if self.options.published:
             found["published"] = self.published(space)
         if self.options.variances:
-            found["variances"] = sum(side(law) for side, law in zip(self.utility.precision, space.laws, strict=True))
+            sides = self.utility.precision
+            parts = zip(sides, pooled(sides[0].weights, sides[1].weights, ~self._both), space.laws, strict=True)
+            found["variances"] = sum(side(weights, law) for side, weights, law in parts)
         return found
 
 

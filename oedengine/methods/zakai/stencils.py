@@ -6,7 +6,7 @@ A point's shares keep its moments up to the stencil's degree, so the lattice add
 import math
 
 import numpy as np
-from numba import float64, int64, njit, types
+from numba import float32, float64, int32, int64, njit, types
 
 from oedengine.arrays import Array
 from oedengine.jit import kernel
@@ -81,3 +81,34 @@ def deposit(positions: Array, weights: Array, shape: Array, reach: int, least: f
                     sums[cell] = 0
         pointers[row + 1] = used
     return pointers, columns[:used], values[:used]
+
+
+@kernel(
+    types.Tuple((int64[::1], int32[::1], float32[:, ::1]))(int64[::1], int32[::1], float32[:, ::1], int64),
+    nogil=True,
+    error_model="numpy",
+)
+def transposed_in_pairs(pointers: Array, columns: Array, shares: Array, width: int) -> tuple[Array, Array, Array]:
+    """The transpose of a sparse matrix with so many columns: each pair of rows' number of entries, and the entries.
+
+    The given rows may go in groups too, with `shares[entry, row of the group]`.
+    """
+    pairs, group = (width + 1) // 2, shares.shape[1]
+    sizes, latest, ends = np.zeros(pairs, np.int64), np.empty(pairs, np.int64), np.zeros(pairs, np.int64)
+    rows, values = np.empty(0, np.int32), np.empty((0, 2), np.float32)
+    # The first pass counts, and the second fills in.
+    for filling in range(2):
+        used = 0
+        for each in range(pairs):
+            sizes[each], latest[each], ends[each], used = ends[each], -1, used, used + ends[each]
+        rows, values = np.empty(used, np.int32), np.zeros((used, 2), np.float32)
+        for row in range(group * (len(pointers) - 1)):
+            own, member = row // group, row % group
+            for entry in range(pointers[own], pointers[own + 1]):
+                share, pair = shares[entry, member], columns[entry] >> 1
+                if share != 0:
+                    ends[pair] += 1 if latest[pair] != row else 0
+                    latest[pair] = row
+                    if filling:
+                        rows[ends[pair] - 1], values[ends[pair] - 1, columns[entry] & 1] = row, share
+    return sizes, rows, values

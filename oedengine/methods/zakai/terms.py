@@ -1,6 +1,8 @@
 """The objective on one side of every node, before or after its readings, for 32 samples at a time."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -8,7 +10,7 @@ from scipy import sparse, special
 
 from oedengine.arrays import ROUNDING, Array
 from oedengine.lanes import WIDTH
-from oedengine.methods.zakai.chain import Chain, Matrix
+from oedengine.methods.zakai.chain import Chain
 from oedengine.methods.zakai.grids import Grid
 from oedengine.methods.zakai.propagator import Propagator
 from oedengine.objectives import kernels
@@ -22,6 +24,27 @@ _NO_VALUES = np.empty((0, WIDTH), dtype=np.float32)
 _FLOOR = 3e-4
 
 
+@dataclass(frozen=True)
+class Matrix:
+    """Sparse, by rows."""
+
+    pointers: Array
+    targets: Array
+    shares: Array
+
+    @classmethod
+    def stack(cls, blocks: Sequence[sparse.csr_array], offsets: Sequence[int] | Array) -> "Matrix":
+        """The blocks one below another, each with its columns moved along by its offset."""
+        sizes = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
+        targets = [block.indices + offset for block, offset in zip(blocks, offsets, strict=True)]
+        shares = np.concatenate([block.data for block in blocks], dtype=np.float32)
+        return cls(sizes.cumsum(dtype=np.int64), np.concatenate(targets, dtype=np.int32), shares)
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        return self.pointers, self.targets, self.shares
+
+
 class GridUtility(ABC):
     def __init__(self, chain: Chain, side: int, weights: Array) -> None:
         """`weights[node]` sum to at most 1."""
@@ -33,12 +56,15 @@ class GridUtility(ABC):
         """How many signs it takes."""
 
     @abstractmethod
-    def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
-        """`[2, sample]`: the weighted sum of u, and a control variate whose mean is the same for any readings."""
+    def evaluate(self, weights: Array, law: Array, signs: Array, sources: Array) -> Array:
+        """`[2, sample]`: the weighted sum of u, and a control variate whose mean is the same for any readings.
+
+        The weights are its own, or those of `pooled`.
+        """
 
     def sign(self, law: Array, signs: Array, sources: Array) -> None:
         """Make the sources alone, with other signs."""
-        self.evaluate(law, signs, sources)
+        self.evaluate(self.weights, law, signs, sources)
 
     @abstractmethod
     def slope(self, node: int, law: Array) -> Array:
@@ -61,10 +87,12 @@ class OfMoments(GridUtility):
         for place, node in enumerate(self.nodes, first):
             self.quantities[:, chain.atoms(node)] = scaling.apply(_deviations(chain, side, node), place)
 
-    def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
-        out = np.zeros((len(self.weights), len(self.quantities), WIDTH), dtype=np.float32)
-        self.kernel(self.chain.starts, self.weights, law, self.quantities, signs, sources, out.reshape(-1, WIDTH))
-        return np.outer([1.0, 0.0], self.weights @ out.sum(axis=1, dtype=float) + self.offset)
+    def evaluate(self, weights: Array, law: Array, signs: Array, sources: Array) -> Array:
+        out = np.zeros((len(weights), len(self.quantities), WIDTH), dtype=np.float32)
+        self.kernel(self.chain.starts, weights, law, self.quantities, signs, sources, out.reshape(-1, WIDTH))
+        found = np.zeros((2, WIDTH))
+        found[0] = weights @ out.sum(axis=1, dtype=float) + self.offset
+        return found
 
     def slope(self, node: int, law: Array) -> Array:
         return self.objective.on_atoms(law.T, self.quantities[None, :, self.chain.atoms(node)]).influence().T
@@ -74,19 +102,19 @@ class Variances:
     """Each quantity's variance, summed over the nodes on one side by `weights`."""
 
     def __init__(self, chain: Chain, side: int, weights: Array) -> None:
-        self._starts, self._weights = chain.starts, weights.astype(np.float32)
+        self._starts, self.weights = chain.starts, weights.astype(np.float32)
         self._quantities = np.zeros((len(chain.study.objective.names), chain.size), dtype=np.float32)
         self._units = np.zeros((len(weights), len(self._quantities)))
-        for node in np.flatnonzero(self._weights).tolist():
+        for node in np.flatnonzero(self.weights).tolist():
             values = _deviations(chain, side, node)
             self._units[node] = np.maximum(np.square(values) @ chain.grids[node].mass, 1e-300)
             self._quantities[:, chain.atoms(node)] = values / np.sqrt(self._units[node])[:, None]
 
-    def __call__(self, law: Array) -> Array:
+    def __call__(self, weights: Array, law: Array) -> Array:
         """`[quantity, sample]`"""
         out = np.zeros((*self._units.shape, WIDTH), dtype=np.float32)
-        kernels.variance(self._starts, self._weights, law, self._quantities, NO_SIGNS, law, out.reshape(-1, WIDTH))
-        return np.einsum("nq,nqs->qs", self._weights[:, None] * self._units, out)
+        kernels.variance(self._starts, weights, law, self._quantities, NO_SIGNS, law, out.reshape(-1, WIDTH))
+        return np.einsum("nq,nqs->qs", weights[:, None] * self._units, out)
 
 
 class OfBins(GridUtility):
@@ -108,20 +136,25 @@ class OfBins(GridUtility):
         prior = np.concatenate([grid.mass @ block for grid, block in zip(chain.grids, self.blocks, strict=True)])
         self.log_prior = np.log(np.maximum(prior, 1e-9)).astype(np.float32)
         self.features = len(prior)
-        self.floors = np.full(len(chain.nodes), _FLOOR if (chain.transitions.shares < 0).any() else 0, np.float32)
+        floors = np.full(len(chain.nodes), _FLOOR if (chain.transitions.forward.shares < 0).any() else 0, np.float32)
+        self._table = self.starts, self.matrix.arrays, self.log_prior, floors
 
-    def evaluate(self, law: Array, signs: Array, sources: Array) -> Array:
-        out = np.zeros((2 * len(self.weights), WIDTH), dtype=np.float32)
-        self.sign(law, signs, sources, out)
-        return (self.weights @ out.reshape(len(self.weights), -1).astype(float)).reshape(2, WIDTH)
+    def evaluate(self, weights: Array, law: Array, signs: Array, sources: Array) -> Array:
+        out = np.zeros((2 * len(weights), WIDTH), dtype=np.float32)
+        self.kernel(self.chain.starts, weights, law, self._table, signs, sources, out)
+        return (weights @ out.reshape(len(weights), -1).astype(float)).reshape(2, WIDTH)
 
-    def sign(self, law: Array, signs: Array, sources: Array, out: Array = _NO_VALUES) -> None:
-        table = self.starts, self.matrix.arrays, self.log_prior, self.floors
-        self.kernel(self.chain.starts, self.weights, law, table, signs, sources, out)
+    def sign(self, law: Array, signs: Array, sources: Array) -> None:
+        self.kernel(self.chain.starts, self.weights, law, self._table, signs, sources, _NO_VALUES)
 
     def slope(self, node: int, law: Array) -> Array:
         block, log_prior = self.blocks[node], self.log_prior[self.starts[node] : self.starts[node + 1]]
         return block @ (np.log(np.maximum(block.T @ law, 1e-12)) - log_prior[:, None])
+
+
+def pooled(before: Array, after: Array, alike: Array) -> list[Array]:
+    """The two sides' weights, all on the later side at the nodes where the laws are `alike`."""
+    return [before * ~alike, after + before * alike]
 
 
 def objective_terms(chain: Chain) -> tuple[list[GridUtility], float]:
