@@ -1,16 +1,22 @@
 """Timing and tables for the benchmarks."""
 
+import os
 import resource
 import statistics
+import subprocess
+import sys
+import tarfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from io import BytesIO
 from multiprocessing import get_context
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Found = TypeVar("Found")
+RELEASE, ROOT = "e861599", Path(__file__).parents[1]
 
 
 @dataclass(frozen=True)
@@ -59,3 +65,25 @@ def peak_memory() -> str:
 def in_own_process(work: Callable[..., Found], *arguments: object) -> Found:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
+
+
+def python_in(folder: Path, *arguments: str, **options: Any) -> str:
+    """What a new interpreter prints with the engine of this folder. It keeps bytecode, as an installation does."""
+    environment = os.environ | {"PYTHONPATH": str(folder), "PYTHONDONTWRITEBYTECODE": ""} | options.pop("env", {})
+    command = [sys.executable, *arguments]
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, check=True, **options
+    ).stdout
+
+
+def released() -> Path:
+    """A folder with the engine of release 0.1.0. It and the present one have their kernels compiled."""
+    folder = ROOT / "build" / RELEASE
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", RELEASE, "oedengine"], cwd=ROOT, capture_output=True, check=True)
+        with tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+    for engine in (folder, ROOT):
+        python_in(engine, "-m", "compileall", "-q", "oedengine")
+        python_in(engine, "-m", "oedengine.warm")
+    return folder

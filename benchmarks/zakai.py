@@ -27,8 +27,8 @@ def dense(chain: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         block = np.eye(len(chain.grids[max(node - 1, 0)].mass))
         for (pointers, columns, shares), (rows, width) in chain.transitions.forward.of_step(node - 1) if node else ():
             own = slice(pointers[0], pointers[-1])
-            factor = sparse.bsr_array((shares[own, :, None], columns[own], pointers - own.start), (rows + rows % 2, width))
-            block = block @ factor.toarray()[:rows].T
+            parts = shares[own, :, None], columns[own], pointers - own.start
+            block = block @ sparse.bsr_array(parts, (rows + rows % 2, width)).toarray()[:rows].T
         transition[node, : block.shape[0], : block.shape[1]] = block
     return prior, h, transition
 

@@ -166,7 +166,9 @@ class Zakai(SampledMethod):
         def agrees(coarse: Zakai, design: Array, reference: Estimate) -> bool:
             found = coarse.estimate(design, replace(options, gain=False))
             error = abs(found.value - reference.value) + paired_error(found, reference)
-            return error <= share * np.vdot(reference.gain, design) and coarse._posterior_width(design) >= _NARROW
+            return (
+                error <= share * float(np.vdot(reference.gain, design)) and coarse._posterior_width(design) >= _NARROW
+            )
 
         while self.shared.shape.cells(guide.resolution.atoms - 1) >= _FEWEST_CELLS and not runtime.out_of_time:
             coarse = guide.finer("atoms", -1)
