@@ -55,6 +55,8 @@ class EstimateOptions:
     """Keep each replicate's figures, for the standard error of a difference."""
     rare: bool = False
     """Draw rare outcomes more often and weight them back, for ranking designs."""
+    enough: Callable[["Estimate"], bool] | None = None
+    """Sees the estimate after each block, and ends the sampling early if it returns True."""
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,8 @@ class Method(ABC):
     name: ClassVar[MethodName]
     deterministic: ClassVar[bool]
     """Whether it gives the same value and gain for any stream."""
+    noiseless: ClassVar[bool] = False
+    """Whether this resolution of a sampled method does so too. It only guides a search."""
     needs_process_noise: ClassVar[bool] = False
     shared_class: ClassVar[Any]
     """Is made from the study, to work out and keep what does not depend on the times. `at` hands it on."""
@@ -238,6 +242,14 @@ class Method(ABC):
     def guide(self, counts: Array, improve: Callable[[Array, Array], Array]) -> Self | None:
         """A resolution that is far cheaper to search on, if it ranks the best readings alike. See `out_of_reach`."""
         return None
+
+    def additions(self, counts: Array, count: float) -> Array | None:
+        """`[channel, time]`: exactly what so many further readings there would improve, if it has a closed form."""
+        return None
+
+    def expect(self, times: Array) -> None:
+        """Several designs are about to be scored, on these times in all. It may save work, and changes no digit."""
+        return
 
     def prior_variances(self) -> Array | None:
         """`Estimate.variances` without new readings, if it has them without an estimate."""

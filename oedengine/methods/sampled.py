@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -92,7 +92,7 @@ class SampledMethod(Method):
 
         def describe() -> dict[str, Any]:
             where = {"method": self.name, "resolution": asdict(self.resolution), "times": self.times.tolist()}
-            return where | {"counts": counts.tolist(), "options": asdict(options)}
+            return where | {"counts": counts.tolist(), "options": asdict(replace(options, enough=None))}
 
         return Batch(-(-replicates // per_block), compute, describe)
 
@@ -103,6 +103,8 @@ class SampledMethod(Method):
             for tally in tallies:
                 total.add(tally)
                 if runtime.out_of_time and total.count >= _LEAST_REPLICATES and total.sums["samples"] >= 256:
+                    break
+                if options.enough and options.enough(total.estimate()):
                     break
         return total.estimate()
 

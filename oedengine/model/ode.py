@@ -182,12 +182,25 @@ class OdeSolver:
         def solve(times: Array, before: bool, keep: bool = False) -> Solution:
             return self._solver.solve(start, times, settings, self.runtime, wanted=wanted, before=before, keep=keep)
 
-        if start.x.shape[2] > 1 and self._solver.kept_bytes(start, settings, wanted) > _MOST_KEPT_BYTES:
+        _, columns, draws = start.x.shape
+        if draws > 1 and self._solver.kept_bytes(columns, draws, settings, wanted) > _MOST_KEPT_BYTES:
             return Track(start, None, lambda times, before: solve(times, before).values, notices)
         solution = solve(NOTHING, before=False, keep=True)
         if strict:
             self._refuse_failures(start, solution, settings)
         return Track(start, solution, solution.at, notices)
+
+    def keeps_steps(self, draws: int) -> bool:
+        """Whether the track of so many screened draws can be read without solving them again."""
+        if not self.system.moves:
+            return False
+        settings = self._pilot.of_paths.settings
+        return self._solver.kept_bytes(1, draws, settings, self._read_variables) <= _MOST_KEPT_BYTES
+
+    @property
+    def seconds(self) -> float:
+        """Roughly what one of many draws takes, judged from sizes alone."""
+        return 1e-9 * self._solver.operations(self._pilot.of_paths.settings) if self.system.moves else 0.0
 
     def solve_across(self, x: Array, resume: float | None, last: float) -> Solution:
         """A short stretch, tightly enough to meet its switches, with the sensitivities to the one draw x."""

@@ -14,7 +14,7 @@ from oedengine.ode.doses import Doses
 from oedengine.ode.equations import Drift, Equations, Event
 from oedengine.ode.kernel.dense import HEADER
 from oedengine.ode.kernel.driver import SchemeName
-from oedengine.ode.kernel.frame import Action, Status
+from oedengine.ode.kernel.frame import STAGES, Action, Status
 from oedengine.ode.kernel.schemes import Stepping
 from oedengine.ode.workspace import aligned
 from oedengine.runtime import Runtime
@@ -227,11 +227,16 @@ class Solver:
             steps=settings.steps,
         )
 
-    def kept_bytes(self, start: Start, settings: Settings, wanted: Array | None) -> float:
+    def operations(self, settings: Settings) -> float:
+        """Roughly how many one draw takes, without sensitivities."""
+        equations = self._equations_for(settings.scheme, False)
+        return settings.steps * (equations.length + STAGES * equations.size)
+
+    def kept_bytes(self, columns: int, draws: int, settings: Settings, wanted: Array | None) -> float:
         """Roughly what the dense output would take."""
         states = self._size if wanted is None else np.count_nonzero(wanted < self._size)
         numbers = len(self._states) + 1 if settings.scheme == "exponential" else Stepping.terms * states
-        return 8 * (HEADER + numbers * start.x.shape[1]) * (settings.steps + 2) * start.x.shape[2]
+        return 8 * (HEADER + numbers * columns) * (settings.steps + 2) * draws
 
     def solve(
         self,

@@ -38,7 +38,7 @@ class Loop:
 
     @property
     def tolerance(self) -> float:
-        default = 1e-4 if self.space.deterministic else 1e-2
+        default = self.space.tolerance or (1e-4 if self.space.deterministic else 1e-2)
         return default if self.solver.tolerance is None else self.solver.tolerance
 
     @property
@@ -133,7 +133,8 @@ class Loop:
         point, space = state.point, self.space
         if state.best is not None and state.stop_reason != "converged" and state.best.merit > point.merit:
             return state.best
-        if self.polishes and self.optimiser == "spectral" and space.deterministic and state.stop_reason == "converged":
+        polishes = self.polishes and space.deterministic and not space.tolerance
+        if polishes and self.optimiser == "spectral" and state.stop_reason == "converged":
             return polish(space, point, min(max(state.iteration, 16), _MOST_POLISHED))
         if self.optimiser != "fisher-rao" or space.deterministic or space.out_of_time():
             return None

@@ -64,3 +64,5 @@ class SearchSpace:
     deterministic: bool
     most_samples: int
     out_of_time: Callable[[], StopReason | None]
+    tolerance: float | None = None
+    """The gap that suffices unless the user sets one, if it is not the usual."""

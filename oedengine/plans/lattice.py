@@ -36,12 +36,12 @@ class Lattice:
 
     def place(self, readings: list[Taken]) -> Placement:
         plan: Placement = {}
-        for channel, time, count in readings:
+        places = nearest(self.times, np.array([time for _, time, _ in readings])).tolist()
+        for (channel, _, count), place in zip(readings, places, strict=True):
             if channel in self.devices:
                 plan[channel, 0] = 1
             else:
-                slot = (channel, int(nearest(self.times, time)))
-                plan[slot] = plan.get(slot, 0) + round(count)
+                plan[channel, place] = plan.get((channel, place), 0) + round(count)
         return plan
 
     def readings(self, plan: Placement) -> list[Taken]:
@@ -125,7 +125,8 @@ class Lattice:
         visits, plans = 0, []
         for visits, (plan, full) in enumerate(self._extensions(self.required, 0)):
             plans += [plan] if full else []
-            if len(plans) > limit or visits > 3 * limit:
+            # Every subset of its further slots is a plan to visit too.
+            if len(plans) > limit or max(visits, 2 ** (len(plan) - len(self.required)) - 1) > 3 * limit:
                 return None
         return plans
 

@@ -16,6 +16,8 @@ from oedengine.plans.lattice import Lattice, Placement, Slot, added
 _REMEMBERED = 64
 # The rest of a random plan is filled in greedily.
 _MOST_DRAWN = 12
+# A table of additions counts as this many requests, like the trials that it replaces.
+_TABLE_REQUESTS = 24
 
 
 class PlanScorer:
@@ -29,6 +31,7 @@ class PlanScorer:
         self.options = EstimateOptions(samples=samples, stream=stream, whole=True, paired=True, rare=True)
         self._known: tuple[dict[frozenset[tuple[Slot, int]], Estimate], ...] = {}, {}
         """Without a gain and with one. Apart, the many trials do not push out the gains that windows need."""
+        self._table: tuple[object, Array | None] = None, None
 
     def estimate(self, plan: Placement, gain: bool = False) -> Estimate:
         self.requests += 1
@@ -41,6 +44,22 @@ class PlanScorer:
         if len(known) > _REMEMBERED:
             del known[next(iter(known))]
         return found
+
+    def additions(self, plan: Placement, count: int = 1) -> Array | None:
+        """Exactly what so many more readings in each slot would add to the merit, if the method can tell."""
+        if self.lattice.devices:
+            return None
+        key = frozenset(plan.items()), count
+        if self._table[0] != key:
+            self._table = key, self.method.additions(self.lattice.counts(plan), count)
+        return self._table[1]
+
+    def worth(self, plan: Placement) -> Array:
+        """Of one more reading in each slot: exactly, or else to first order."""
+        if (table := self.additions(plan)) is None:
+            return self.gain(plan)
+        self.requests += _TABLE_REQUESTS
+        return table
 
     def merit(self, plan: Placement) -> float:
         return self.method.study.objective.sense * self.estimate(plan).value
@@ -79,7 +98,7 @@ def refill(scorer: PlanScorer, plan: Placement, enough: int = 24) -> Placement:
     """Spend what is left where the gain for its cost is highest. Beyond `enough` readings, several go in at once."""
     lattice = scorer.lattice
     while (free := lattice.free(plan)).any():
-        gain_per_cost = scorer.gain(plan) / lattice.costs[:, None]
+        gain_per_cost = scorer.worth(plan) / lattice.costs[:, None]
         enough = 1 if scorer.method.study.runtime.out_of_time and math.isfinite(scorer.merit(plan)) else enough
         share = max(1, int(lattice.spare(plan) / lattice.costs[free.any(axis=1)].min() / enough))
         while share > 0 and free.any():
@@ -143,6 +162,13 @@ def _uphill(scorer: PlanScorer, plan: Placement, trial: Placement) -> bool:
     return sum(gain[slot] * count for slot, count in trial.items()) > scorer.total_gain(plan)
 
 
+def exchange_covers_shifts(scorer: PlanScorer, plan: Placement, slot: Slot) -> bool:
+    """Whether an exchange finds the best of all places for this slot, so that no shift could do better."""
+    lattice = scorer.lattice
+    alone = plan[slot] == 1 == lattice.movable(plan, slot) and not lattice.rules.gaps[slot[0]]
+    return alone and np.ptp(lattice.costs) == 0 and scorer.additions(added(plan, slot, -1)) is not None
+
+
 def exchange(scorer: PlanScorer, plan: Placement, slot: Slot, breadth: int) -> Placement:
     """Remove one reading, and spend its cost in each of the `breadth` best other slots."""
     lattice = scorer.lattice
@@ -151,7 +177,11 @@ def exchange(scorer: PlanScorer, plan: Placement, slot: Slot, breadth: int) -> P
     rest = added(plan, slot, -1)
     free = lattice.free(rest)
     free[slot] = False
-    others = best_slots(lattice, scorer.gain(rest), free, breadth)
+    worth = scorer.worth(rest)
+    if scorer.additions(rest) is not None and np.ptp(lattice.costs) == 0 and lattice.spare(plan) < lattice.costs[0]:
+        # One reading takes the place of one, so the table tells the outcome.
+        free, breadth = free & (worth > worth[slot] * (1 + 1e-9)), 1
+    others = best_slots(lattice, worth, free, breadth)
     return scorer.best(plan, (refill(scorer, added(rest, other)) for other in others))
 
 

@@ -12,7 +12,7 @@ from oedengine.errors import quote
 from oedengine.journal import Journal, Progress, Stage, State
 from oedengine.methods.base import Method
 from oedengine.methods.sampled import generator_for
-from oedengine.plans import basins, joint, moves
+from oedengine.plans import basins, joint, moves, packing
 from oedengine.plans.lattice import Lattice, Placement, added
 from oedengine.plans.limits import limit_notices
 from oedengine.plans.moves import PlanScorer
@@ -29,7 +29,10 @@ _MOST_SUBDIVISIONS = 14
 _FINEST_SPACING, _NEGLIGIBLE = 1e-3, 1e-6
 # A plan that is within this share of the budget of its schedule needs no further starts.
 _NEAR_BOUND, _SAMPLED_NEAR_BOUND = 0.002, 0.01
-_MANY_READINGS = 12
+# Above this number of times, each alone hardly matters.
+_CROWD = 64
+# The plans that are scored to polish such a crowd.
+_CROWD_EFFORT = 200
 # Random starts end after this many in a row that find nothing better, or this many in all.
 _IDLE_STARTS, _MOST_STARTS = 4, 16
 # They also end once the search has spent this share of its effort.
@@ -93,7 +96,12 @@ class Planner:
         """`counts` are the best schedule's, on the candidates."""
         if f"{self.key} draft" not in self.journal:
             best = yield from self._on_lattice(counts)
-            if self.method.deterministic and not self.rules.candidates.listed and best.readings:
+            if (
+                self.method.deterministic
+                and not self.rules.candidates.listed
+                and best.readings
+                and not self._is_crowd(best)
+            ):
                 best = (yield from self._off_lattice(best)) if math.isfinite(best.merit) else best
                 best = yield from self._stage("joint", lambda: self._moved_together(best, counts))
         return (yield from self._stage("draft", lambda: self._final_draft(best)))
@@ -118,7 +126,7 @@ class Planner:
 
     def _needs_no_moves(self, start: Draft, counts: Array) -> bool:
         """For many readings at listed times, rounding often loses less than sampling could show."""
-        many = len(start.readings) > _MANY_READINGS and self.rules.candidates.listed
+        many = len(start.readings) > packing.MANY_READINGS and self.rules.candidates.listed
         return many and math.isfinite(start.merit) and self._near_bound(start, counts)
 
     def _start(self, number: int, counts: Array) -> Placement:
@@ -146,6 +154,14 @@ class Planner:
             if start in tried:
                 continue
             tried.append(start)
+            if not number and len(start) > packing.MANY_READINGS and math.isfinite(scorer.merit(start)):
+                moved = yield from self._stage(
+                    "packed", lambda: self._draft_of(scorer, packing.packed(scorer, tried[0]))
+                )
+                start = scorer.lattice.place(moved.readings)
+                if len(start) > _CROWD:
+                    search = yield from self._local_search("crowd", scorer, moved.readings, _CROWD_EFFORT, True)
+                    return Draft(readings=search.readings, merit=search.merit)
             if not self.method.deterministic and self._needs_no_moves(draft := self._draft_of(scorer, start), counts):
                 return draft
             search = yield from self._local_search(
@@ -231,6 +247,8 @@ class Planner:
         if turn % (len(slots) + 1) == len(slots):
             return moves.exchange_for_dearer(scorer, plan, breadth) if exchanges else plan
         slot = slots[turn % (len(slots) + 1)]
+        if exchanges and moves.exchange_covers_shifts(scorer, plan, slot):
+            return moves.exchange(scorer, plan, slot, breadth)
         better = moves.shift(scorer, plan, slot)
         if better == plan and exchanges:
             return moves.exchange(scorer, plan, slot, breadth)
@@ -268,13 +286,15 @@ class Planner:
             )
         if not math.isfinite(best.merit):
             return self._without_plan("budget_too_small", self._shortfall())
-        scorer = (
-            self._scorer_on(self.rules.around(best.readings, NOTHING)) if self.method.deterministic else self.scorer
-        )
+        on_lattice = not self.method.deterministic or self._is_crowd(best)
+        scorer = self.scorer if on_lattice else self._scorer_on(self.rules.around(best.readings, NOTHING))
         plan = moves.merge(scorer, scorer.lattice.place(best.readings))
         draft = self._draft_of(scorer, plan)
         draft.notices = limit_notices(scorer.lattice, plan)
         return draft
+
+    def _is_crowd(self, draft: Draft) -> bool:
+        return f"{self.key} crowd" in self.journal and len(draft.readings) > _CROWD
 
     def _without_plan(self, code: str, cause: str) -> Draft:
         message = f"There is no plan, since {cause}. The schedule, which may split readings, still holds."
@@ -303,19 +323,22 @@ class Planner:
         found = self.journal.open(f"{self.key} windows", list[tuple[float, float]], list[tuple[float, float]])
         moving = sum(channel not in rules.devices for channel, _, _ in draft.readings)
         quick, finder = 8 * moving > self._effort, None
+        estimated = self.journal.open(f"{self.key} estimated windows", list[float], list[float])
         for channel, time, _ in draft.readings[len(found) :]:
             if channel in rules.devices or runtime.out_of_time:
                 found.append((time, time))
                 continue
             finder = finder or WindowFinder(self._window_scorer(draft), draft.readings)
-            early, late = finder.window(channel, time, quick)
+            anywhere = finder.anywhere(channel, time)
+            early, late = anywhere or finder.window(channel, time, quick)
+            estimated += [time] * (quick and not anywhere and not finder.is_exact(channel, time))
             found.append((min(early, time), max(late, time)))
             yield Progress("windows")
         message = f"With {moving} times in the plan, their windows are first-order estimates."
-        return found, [Notice(code="rough_windows", message=message)] if quick else []
+        return found, [Notice(code="rough_windows", message=message)] if estimated else []
 
     def _window_scorer(self, draft: Draft) -> PlanScorer:
-        if not self.method.deterministic or self.rules.candidates.listed:
+        if not self.method.deterministic or self.rules.candidates.listed or self._is_crowd(draft):
             return self.scorer
         offsets = 2.0 ** np.arange(-12, 2.5, 0.5 if len(draft.readings) <= 40 else 2)
         near = self.rules.around(draft.readings, np.concatenate([-offsets, offsets]))

@@ -27,7 +27,7 @@ def _most_apart(times: Array, gap: float) -> int:
     return count
 
 
-def _spread(times: Array, targets: Array, gap: float) -> list[int]:
+def spread(times: Array, targets: Array, gap: float) -> list[int]:
     """Indices of ascending times at least `gap` apart, nearest to the targets in least squares."""
     latest = times.searchsorted(times - gap, "right")
     positions = np.arange(len(times))
@@ -66,7 +66,7 @@ def round_schedule(lattice: Lattice, counts: Array, offset: float) -> Placement:
         if replicable:
             chosen = _replicated(times, targets, rules.gaps[channel] and gap)
         else:
-            chosen, replicates = _spread(times, np.repeat(targets, replicates), gap), np.ones(total, dtype=int)
+            chosen, replicates = spread(times, np.repeat(targets, replicates), gap), np.ones(total, dtype=int)
         for index, count in zip(slots[chosen].tolist(), replicates.tolist(), strict=True):
             plan[channel, index] = plan.get((channel, index), 0) + count
     return plan

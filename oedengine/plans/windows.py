@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from oedengine.arrays import Array
+from oedengine.arrays import Array, nearest
 from oedengine.methods.base import EstimateOptions
 from oedengine.methods.sampled import paired_error
 from oedengine.plans.lattice import added
@@ -26,10 +27,29 @@ class WindowFinder:
         self._scorer, self._plan, self._times = scorer, plan, scorer.lattice.times
         study = scorer.method.study
         self._open, self._jumps = scorer.lattice.rules.candidates.clear(self._times), scorer.lattice.rules.jumps
-        self._allowed = _BUDGET_CUT * scorer.total_gain(plan)
+        self._counts, self._merit = scorer.lattice.counts(plan), scorer.merit(plan)
+        self._allowed, self._gain = _BUDGET_CUT * scorer.total_gain(plan), scorer.gain(plan)
         if scorer.method.deterministic:
             cut = scorer.method.estimate((1 - _BUDGET_CUT) * scorer.lattice.counts(plan), EstimateOptions(gain=False))
             self._allowed = scorer.merit(plan) - study.objective.sense * cut.value
+
+    def _ahead(self, channel: int, index: int, direction: int) -> Array:
+        """The places from this one on, for as long as the channel may read."""
+        ahead = np.arange(index, len(self._times)) if direction > 0 else np.arange(index, -1, -1)
+        return ahead[: max(np.argmin(np.append(self._open[channel, ahead], False)), 1)]
+
+    def anywhere(self, channel: int, time: float) -> tuple[float, float] | None:
+        """As far as the channel may read, if even leaving these readings out loses too little to matter."""
+        scorer, slot = self._scorer, (channel, int(nearest(self._times, time)))
+        if slot in scorer.lattice.required or self._plan[slot] * self._gain[slot] > self._allowed:
+            return None
+        self._counts[slot] = 0
+        without = scorer.method.estimate(self._counts, replace(scorer.options, gain=False)).value
+        self._counts[slot] = self._plan[slot]
+        if not self._merit - scorer.method.study.objective.sense * without <= self._allowed:
+            return None
+        early, late = (float(self._times[self._ahead(*slot, direction)[-1]]) for direction in (-1, 1))
+        return early, late
 
     def window(self, channel: int, time: float, quick: bool) -> tuple[float, float]:
         """`quick` takes the loss from the gain without the readings, which is exact only to first order."""
@@ -40,6 +60,9 @@ class WindowFinder:
             return float(self._times[index]), float(self._times[index])
         count, merit = self._plan[slot], scorer.merit(self._plan)
         rest = added(self._plan, slot, -count)
+        if (table := scorer.additions(rest, count)) is not None:
+            losses = table[slot] - table[channel]
+            return self._edge_of(losses, self._ahead(*slot, -1)), self._edge_of(losses, self._ahead(*slot, 1))
 
         def exact_loss(other: int) -> float:
             moved = added(rest, (channel, other), count)
@@ -55,8 +78,7 @@ class WindowFinder:
             )
 
         def edge(direction: int) -> float:
-            ahead = np.arange(index, len(self._times)) if direction > 0 else np.arange(index, -1, -1)
-            ahead = ahead[: max(np.argmin(np.append(self._open[channel, ahead], False)), 1)]
+            ahead = self._ahead(channel, index, direction)
             guess, gain = scorer.lattice.rules.step_near(time), scorer.gain(rest)[channel]
             if quick or not scorer.method.deterministic:
                 # Sampled values are costly, so their search starts from the first-order edge.
@@ -67,6 +89,16 @@ class WindowFinder:
             return self._edge(ahead, exact_loss, guess, gain, _CHECKS if scorer.method.deterministic else 0)
 
         return edge(-1), edge(1)
+
+    def is_exact(self, channel: int, time: float) -> bool:
+        """Whether the loss is known at every time at once, so that a quick window is no estimate."""
+        slot = channel, int(nearest(self._times, time))
+        return self._scorer.additions(added(self._plan, slot, -self._plan[slot]), self._plan[slot]) is not None
+
+    def _edge_of(self, losses: Array, ahead: Array) -> float:
+        own = np.append(0.0, losses[ahead[1:]])
+        outer = int(np.argmin(np.append(own <= self._allowed, False)))
+        return self._between(ahead, outer - 1, outer, dict(enumerate(own[outer - 1 : outer + 1].tolist(), outer - 1)))
 
     def _edge(self, ahead: Array, loss_at: Callable[[int], float], guess: float, gain: Array, checks: int) -> float:
         """A search by strides can step over a dip, so the times that it passed are checked, and it is begun again."""

@@ -43,6 +43,7 @@ from oedengine.solving.searching import Optimum, search
 
 def evaluate(context: Context) -> Stage[Evaluation]:
     design = context.design(context.request.schedule)
+    context.scorer.base.expect(design.times[design.counts.any(axis=0)])
     score = yield from context.stage("scoring", "score", Score, lambda: context.scorer.bounded(design))
     fields, notices = scored_fields(context, design, score)
     if not isinstance(context.request.schedule, Readings):
@@ -107,6 +108,10 @@ def optimise(context: Context) -> Stage[Optimisation]:
     design, feasible, weights = optimum.design, optimum.feasible, optimum.state.point.weights
     scorer, on_grid = context.scorer_on(feasible.candidates), FeasibleSet(context.candidates, feasible.budget)
     even = Design.of_weights(on_grid, on_grid.uniform)
+    chosen = design
+    if rules and answer.draft and answer.draft.readings:
+        chosen = Design.of_readings(context.candidates, answer.draft.readings)
+    scorer.base.expect(np.union1d(*(own.times[own.counts.any(axis=0)] for own in (design, chosen))))
     score = yield from context.stage("scoring", "score", Score, lambda: scorer.bounded(design))
     uniform = yield from context.stage(
         "scoring", "uniform", float, lambda: context.scorer.aside(even, score.resolution)
@@ -117,9 +122,8 @@ def optimise(context: Context) -> Stage[Optimisation]:
     support = yield from context.stage(
         "scoring", "support", list[Burst], lambda: bursts(optimum.method, feasible, weights)
     )
-    plan, plan_notices, chosen = None, list[Notice](), design
+    plan, plan_notices = None, list[Notice]()
     if rules and answer.draft and answer.draft.readings:
-        chosen = Design.of_readings(context.candidates, answer.draft.readings)
         plan, plan_notices = yield from _plan(context, rules, optimum, answer.draft, chosen, score.resolution)
     kept = yield from robustness(context, optimum, chosen, "robustness", point_guesses(context.study))
     comparison, about_yours = yield from _comparison(context, chosen, feasible.budget)

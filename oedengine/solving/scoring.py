@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from oedengine.arrays import Array, merge_times, nearest
-from oedengine.designs.design import Design
+from oedengine.designs.design import Design, gathered
 from oedengine.errors import ProblemError
 from oedengine.journal import State, Stored
 from oedengine.methods.base import COARSEST, Estimate, EstimateOptions, Method, Resolution, TooLarge
@@ -24,6 +25,14 @@ _PILOT, _MOST_SAMPLES = 1024, 2**28
 _USUAL_ERROR = 1e-3
 # Likewise of a precision, which states no error of its own; and that above which there is a warning.
 _USUAL_SD_ERROR, _WIDEST_SD_ERROR = 3e-3, 2.5e-2
+# Costly samples may end at this error of a precision, once there are enough of them to tell it.
+_COSTLY_SD_ERROR, _FEWEST_COSTLY = 5e-3, 1536
+# With a standard error above this share of the scale, their number may double.
+_WIDE_ERROR = 1e-2
+# Where each reading costs each sample a step, a value that is shown aside is found on so many places.
+_MOST_PLACES = 32
+# That must move the value by less than this share of its scale, since only a cheaper method can make up for it.
+_GATHERED = 0.05
 # A smaller error of resolution than this share of the scale is not stated.
 _NEGLIGIBLE = 2e-4
 # A share of a design's readings, and the share of its budget within which doubling that must leave the value.
@@ -124,10 +133,27 @@ class Scorer:
         """A value that is shown only beside that of a design which needed this resolution."""
         if not like.modes:
             return self.score(design, gain=False, variances=False).value
-        method = self.refine(design, Resolution(modes=2), rough=True).method
-        options = EstimateOptions(False, False, self._samples(method, design), (Stream.REPORT,), design.whole)
-        options = replace(options, samples=max(options.samples // 4, 64)) if method.costly_samples else options
-        return max(method.estimate(design.counts, options).value, self.study.objective.least)
+        near = self.base.at(design.times).at_resolution(Resolution(modes=2))
+        few, lost = design, 0.0
+        if np.count_nonzero(design.counts) > 1.5 * _MOST_PLACES and (guide := near.for_search()).noiseless:
+            fewer = replace(design, counts=gathered(design.counts, _MOST_PLACES))
+            with suppress(ProblemError):
+                whole, part = (guide.estimate(own.counts, EstimateOptions(gain=False)).value for own in (design, fewer))
+                if abs(whole - part) <= _GATHERED * self.study.objective.scale(whole):
+                    few, lost = fewer, whole - part
+        method = self.refine(few, near.resolution, rough=True).method
+        samples = self._samples(method, few)
+        samples = max(samples // 4, 64) if method.costly_samples else samples
+        found = method.estimate(few.counts, EstimateOptions(False, False, samples, (Stream.REPORT,), design.whole))
+        return max(found.value + lost, self.study.objective.least)
+
+    def _precise_enough(self, usual: int, found: Estimate) -> bool:
+        """Costly samples go on beyond their usual number only while their errors are wide."""
+        objective, error = self.study.objective, found.standard_error or 0
+        if found.samples >= usual:
+            return error <= _WIDE_ERROR * objective.scale(found.value) and _sd_error(found) <= _WIDEST_SD_ERROR
+        wanted = _USUAL_ERROR * objective.sampling_scale(found.value)
+        return found.samples >= _FEWEST_COSTLY and error <= wanted and _sd_error(found) <= _COSTLY_SD_ERROR
 
     def score(self, design: Design, gain: bool = True, variances: bool = True, like: Resolution = COARSEST) -> Score:
         """`like` is what a design with much the same readings needed."""
@@ -136,7 +162,10 @@ class Scorer:
         samples = self._samples(method, design)
         together = variances and (method.deterministic or method.variances_with_value)
         options = EstimateOptions(gain, together, samples, (Stream.REPORT,), design.whole)
-        found = method.estimate(design.counts, replace(options, paired=together and samples <= method.report_samples))
+        options = replace(options, paired=together and samples <= method.report_samples)
+        if method.costly_samples and samples == method.report_samples and not self.study.problem.solver.precision:
+            options = replace(options, samples=2 * samples, enough=partial(self._precise_enough, samples))
+        found = method.estimate(design.counts, options)
         spread = found.variances
         if variances:
             spread, doubts = self._variances(method, design.counts, design.whole, found if together else None)
@@ -181,7 +210,7 @@ class Scorer:
         )
         found = found or method.estimate(counts, options)
         needed = min(1.3 * found.samples * (_sd_error(found) / _USUAL_SD_ERROR) ** 2, 2 * method.report_samples)
-        if needed > 2 * found.samples and not out_of_time:
+        if needed > 2 * found.samples and not (out_of_time or method.costly_samples):
             found = method.estimate(counts, replace(options, samples=math.ceil(needed / 64) * 64))
         message = f"After {found.samples:,} samples the precisions are still uncertain by about {_sd_error(found):.0%}."
         doubtful = _sd_error(found) > _WIDEST_SD_ERROR and not out_of_time
@@ -234,7 +263,11 @@ class Scorer:
 
     @cached_property
     def _estimates(self) -> Array:
-        return estimates(self.study, self.study.objective.quantities)
+        study, quantities = self.study, self.study.objective.quantities
+        if not self.base.linear or quantities.symbols.isdisjoint(study.system.states):
+            return estimates(study, quantities)
+        # Its own mean path spares setting up the equation solver.
+        return quantities(study.system.end, self.base.filter([], np.array([study.system.end])).mean)[:, 0]
 
     def covariance(self, design: Design, resolution: Resolution) -> Array | None:
         """Of the quantities at the end, if the method has it."""

@@ -29,6 +29,8 @@ _MOST_CONTINUATIONS = 3
 _MOST_ROUNDS, _ROUND_ITERATIONS = 6, 2000
 # Many close times can slow a round beyond that. Unless a tolerance is set, this gap then suffices.
 _CROWDED_TOLERANCE = 0.01
+# A method that only guides the search need not be followed further than this gap.
+_GUIDED_TOLERANCE = 2e-3
 # A round that does not converge is kept only if it gains this share of the budget.
 _WORTHWHILE = 0.01
 # The weight that a sampled round first gives to its new times.
@@ -85,7 +87,8 @@ def search_space(method: Method, feasible: FeasibleSet) -> SearchSpace:
             direction=None if found.published is None else feasible.per_weight(found.published),
         )
 
-    return SearchSpace(feasible, score, method.deterministic, method.most_samples, lambda: study.runtime.out_of_time)
+    exact, tolerance = method.deterministic or method.noiseless, _GUIDED_TOLERANCE if method.noiseless else None
+    return SearchSpace(feasible, score, exact, method.most_samples, lambda: study.runtime.out_of_time, tolerance)
 
 
 def survey(context: Context, feasible: FeasibleSet) -> Survey:

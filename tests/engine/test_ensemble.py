@@ -204,7 +204,7 @@ def test_groups_give_what_the_features_do():
     np.testing.assert_allclose(found["gain"], sum((part @ scores @ basis) ** 2 for part in utility.sources(None)) / 2)
 
 
-@pytest.mark.parametrize(("dimension", "size"), [(5, 64), (2, 1), (6, 8)])
+@pytest.mark.parametrize(("dimension", "size"), [(5, 64), (2, 1), (6, 8), (32, 1024), (33, 4)])
 def test_nets_are_sobols(dimension, size):
     np.testing.assert_array_equal(sobol_net(dimension, size) / 2**52, qmc.Sobol(dimension, scramble=False).random(size))
     theirs = qmc.Sobol(dimension, rng=np.random.default_rng(5)).random(size)

@@ -8,6 +8,8 @@ import oedengine
 from oedengine.methods.base import EstimateOptions, Resolution
 from oedengine.methods.ensemble.method import Ensemble
 from oedengine.methods.refinement import refine
+from oedengine.model.ode import OdeSolver
+from oedengine.ode.solver import Solver
 from tests.engine.helpers import ACEBAYES, codes, example, lognormal, normal, readings, sensor, study_of
 
 TIMES = np.array([0.5, 1.0, 2.0, 4.0])
@@ -148,3 +150,55 @@ def test_a_sharp_design_is_compared_with_a_vague_one():
     rows = np.vander(TIMES, 3, increasing=True) * 30
     assert found.value == pytest.approx(np.linalg.slogdet(np.eye(3) + rows.T @ rows)[1] / 2, abs=0.01)
     assert found.baseline == pytest.approx(np.log(901) / 2, abs=0.01)
+
+
+def counted_solves(monkeypatch):
+    """The number of draws in each call of the solver."""
+    sizes, solve = [], Solver.solve
+
+    def counting(self, start, *arguments, **options):
+        sizes.append(start.x.shape[2])
+        return solve(self, start, *arguments, **options)
+
+    monkeypatch.setattr(Solver, "solve", counting)
+    return sizes
+
+
+def saturating(sd):
+    return {
+        "time": {"end": 4},
+        "parameters": {name: lognormal() for name in "abc"},
+        "states": {"x": {"initial": "c", "drift": "-a * x / (b + x)"}},
+        "sensors": {"y": sensor("x", sd)},
+    }
+
+
+@pytest.mark.parametrize(("resolution", "draws"), [(Resolution(atoms=4), 2**15), (Resolution(modes=4), 2**16)])
+def test_expected_designs_share_their_solves_and_change_no_digit(resolution, draws, monkeypatch):
+    sizes, found = counted_solves(monkeypatch), []
+    for expected in (TIMES, TIMES[:0]):
+        method = Ensemble(study_of(saturating(0.05)), TIMES).at_resolution(resolution)
+        method.expect(expected)
+        sizes.clear()
+        options = EstimateOptions(gain=False, samples=64)
+        values = [method.estimate(np.array([row]), options).value for row in ([1.0, 1, 0, 0], [0.0, 1, 1, 1])]
+        found.append((values, sum(sizes)))
+    (shared, few), (separate, many) = found
+    assert shared == separate
+    assert few < 1.3 * draws < 1.9 * draws < many
+
+
+def test_a_model_that_is_too_costly_to_sample_is_linearised_before_any_is_tried(monkeypatch):
+    problem, design = saturating(0.004), readings(*TIMES)
+    assert oedengine.evaluate(problem, design).method == "ensemble"
+    monkeypatch.setattr(OdeSolver, "seconds", 1e-3)
+    sizes = counted_solves(monkeypatch)
+    result = oedengine.evaluate(problem, design)
+    assert (result.method, "linearised" in codes(result)) == ("linearised", True)
+    assert sum(sizes) < 10_000
+
+
+def test_the_even_schedule_beside_a_narrow_optimum_has_its_own_value():
+    problem = saturating(0.01) | {"budget": 8, "plan": False, "time": {"end": 4, "points": 81}}
+    own = oedengine.evaluate(problem)
+    assert oedengine.optimise(problem).uniform == pytest.approx(own.value, rel=0.01)

@@ -203,3 +203,17 @@ def test_a_protocol_is_compared_on_common_random_numbers():
     protocol = oedengine.evaluate(example("logistic"), readings(3))
     assert result.comparison.standard_error < 0.5 * np.hypot(protocol.standard_error, result.plan.standard_error) + 1e-4
     assert result.comparison.advantage == pytest.approx(result.plan.value - protocol.value, abs=1e-3)
+
+
+def test_a_crowd_of_readings_with_a_gap_is_as_good_as_the_best_by_hand():
+    """For a slope, the best 80 readings are packed against the end. Each alone matters too little to be tied down."""
+    problem = {"time": {"end": 100}, "parameters": {"b": normal()}, "sensors": {"y": sensor("b * t", 500)}}
+    plan = oedengine.optimise(
+        problem | {"budget": 80, "plan": {"min_gap": 0.5}, "objective": {"kind": "variance"}}
+    ).plan
+    times = 100 - 0.5 * np.arange(80)
+    assert plan.value == pytest.approx(1 / (1 + times @ times / 500**2), rel=1e-4)
+    assert np.diff([reading.time for reading in plan.readings]).min() >= 0.5 - 1e-9
+    assert plan.readings[0].window == (0, 100)
+    # Moving the last reading to t may lose a hundredth of the sum of squares.
+    assert plan.readings[-1].window[0] == pytest.approx((100**2 - times @ times / 100) ** 0.5, abs=0.5)

@@ -12,6 +12,7 @@ from oedengine.arrays import Array
 from oedengine.methods.ensemble import rules
 from oedengine.methods.ensemble.focus import Focus, discrete_sizes
 from oedengine.methods.ensemble.posterior import CHUNK, FURTHEST, Adapter, Cover, log_likelihood
+from oedengine.methods.ensemble.solved import Expected, Solved
 from oedengine.methods.sampled import generator_for
 from oedengine.model.paths import Paths
 from oedengine.model.sensors import Observation
@@ -45,6 +46,7 @@ class Atoms:
     notices: tuple[Notice, ...]
     track: Track | None
     """Their paths, if they are small enough to keep."""
+    solved: Solved
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -56,12 +58,39 @@ class Atoms:
 
     def paths(self, study: Study, times: Array) -> Iterator[tuple[Array, Paths]]:
         """Some of the atoms at a time, the heaviest first, with the variables that sensors and quantities use."""
-        each = len(times) * max(len(study.system.variables), len(study.system.sensors.row_channel))
-        whole = self.track.paths(times) if self.track and each * len(self) <= _MOST_NUMBERS else None
-        order, size = np.argsort(-self.weights, kind="stable"), int(np.clip(_MOST_NUMBERS // 4 // each, 16, CHUNK))
+        whole = self._tracked(study, times)
+        for part in self._parts(study, times):
+            yield part, whole.of(part) if whole else study.ode.prior_paths(self.z[:, part], times)
+
+    def signals(self, study: Study, times: Array) -> Iterator[tuple[Array, Array]]:
+        """Likewise, with g as `[row, time, atom]`."""
+        system = study.system
+        if system.runs or (self.track and _numbers(study, times) * len(self) <= _MOST_NUMBERS):
+            yield from ((part, paths.signals(system)) for part, paths in self.paths(study, times))
+            return
+        t = times[:, None]
+        for part in self._parts(study, times):
+            g = self.solved.signals(part, times)
+            lacking = (law.undefined(t, g[rows]) for rows, law in system.sensors.laws)
+            if not np.isfinite(g).all() or any(found and found[0].any() for found in lacking):
+                # That is harmless outside a sensor's windows. Inside them, the paths show its cause.
+                g = study.ode.prior_paths(self.z[:, part], np.append(times, system.end)).signals(system)[:, :-1]
+            yield part, g
+
+    def _tracked(self, study: Study, times: Array) -> Paths | None:
+        return self.track.paths(times) if self.track and _numbers(study, times) * len(self) <= _MOST_NUMBERS else None
+
+    def _parts(self, study: Study, times: Array) -> Iterator[Array]:
+        order = np.argsort(-self.weights, kind="stable")
+        size = int(np.clip(_MOST_NUMBERS // 4 // _numbers(study, times), 16, CHUNK))
         for part in np.split(order, range(size, len(order), size)):
             study.runtime.check()
-            yield part, whole.of(part) if whole else study.ode.prior_paths(self.z[:, part], times)
+            yield part
+
+
+def _numbers(study: Study, times: Array) -> int:
+    """That one atom's path or signals take."""
+    return len(times) * max(len(study.system.variables), len(study.system.sensors.row_channel))
 
 
 class AtomPlacer:
@@ -78,7 +107,7 @@ class AtomPlacer:
     ) -> None:
         """`quantities(z)[quantity, draw]` are those whose tails the atoms must reach."""
         self._study, self._observations, self._most = study, observations, most
-        self._sizes = discrete_sizes(study.system)
+        self._sizes, self.expected = discrete_sizes(study.system), Expected()
         self.discrete = self._sizes > 0
         adapter = Adapter(study, observations, focus.rotation, ~self.discrete)
         bulk = adapter.to_data(earlier)
@@ -141,15 +170,22 @@ class AtomPlacer:
         weights = special.softmax(logs[kept])
         least = (_DROPPED_FROM_TAILS if self.heavy_tailed else _DROPPED) / len(kept)
         kept = kept[(weights >= min(least, np.sort(weights)[-2])) & (logs[kept] > -np.inf)]
-        track, notices = None, tuple[Notice, ...]()
+        track, notices, solved = None, tuple[Notice, ...](), Solved(study, z[:, kept], self.expected)
         if not study.system.runs and (screened or not self._observations):
-            usable, track = study.ode.screen(study.ode.starts(z[:, kept]), weights=special.softmax(logs[kept]))
-            kept, notices = kept[usable], track.notices + self._failed_draws
-            track = track if len(kept) <= _MOST_TRACKED and track.solution is not None else None
+            untracked = len(kept) > _MOST_TRACKED or not study.ode.keeps_steps(len(kept))
+            if untracked and solved.keeps and (found := solved.screen()) is not None:
+                notices = found + self._failed_draws
+            else:
+                usable, track = study.ode.screen(study.ode.starts(z[:, kept]), weights=special.softmax(logs[kept]))
+                kept, notices = kept[usable], track.notices + self._failed_draws
+                track, solved = (
+                    None if untracked or not track.solution else track,
+                    Solved(study, z[:, kept], self.expected),
+                )
         labels, label_half = (None if part is None else part[kept] for part in (labels, label_half))
         weights, half = np.maximum(special.softmax(logs[kept]), 1e-25), np.concatenate([rule.half for rule in parts])
         complete = self._lists and not (self._free or study.system.runs)
-        return Atoms(z[:, kept], weights, half[kept], labels, label_half, complete, notices, track)
+        return Atoms(z[:, kept], weights, half[kept], labels, label_half, complete, notices, track, solved)
 
     @cached_property
     def _failed_draws(self) -> tuple[Notice, ...]:

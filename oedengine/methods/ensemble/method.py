@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from oedengine.arrays import Array
+from oedengine.designs.design import gathered
 from oedengine.errors import ProblemError
 from oedengine.methods.base import COARSEST, Axis, Belief, Estimate, EstimateOptions, Inaccuracy, Resolution
 from oedengine.methods.beliefs import moments
@@ -18,6 +19,7 @@ from oedengine.methods.ensemble.atoms import MOST_ATOMS, AtomPlacer
 from oedengine.methods.ensemble.filtering import data_notices, follow
 from oedengine.methods.ensemble.focus import find_focus, quantities_at, quantities_move
 from oedengine.methods.ensemble.modes.branches import Branches
+from oedengine.methods.ensemble.modes.reserve import Pool
 from oedengine.methods.ensemble.modes.sampler import LEVELS, ModeSampler
 from oedengine.methods.ensemble.reach import Reach
 from oedengine.methods.ensemble.replicas import inaccuracy
@@ -44,6 +46,12 @@ _OUT_OF_REACH = math.log(MOST_ATOMS) + 1
 _GUIDED, _NORMAL, _NARROW = 3.5, 4.0, 5.2
 # With so few unknowns, atoms are a lattice, and serve for this many more nats.
 _FEW_UNKNOWNS, _BY_LATTICE = 2, 3.0
+# Atoms that are out by this multiple of their tolerance at first will end at their most, and cost more than modes.
+_FAR_TOO_FEW = 20
+# The experiments of a value round modes, and the seconds that `auto` lets their solves take.
+_MODE_SAMPLES, _AFFORDED = 2048, 15.0
+# Beyond so many nats atoms end with a warning, so a model that is too costly for points round modes is linearised.
+_COSTLY_OUT_OF_REACH = 8.0
 # The linearised model guides a search if its value is within this share of the scale, on so many of the readings.
 _ALIKE, _COMPARED_READINGS = 0.1, 32
 # Where it cannot, the gain comes from so many atoms.
@@ -85,7 +93,22 @@ class _Shared:
         assert self.branches is not None
         at = np.frombuffer(times)
         table = np.frombuffer(counts).reshape(-1, len(at))
-        return ModeSampler(self._study, self.placer.focus, self.branches, at, table, level, exact)
+        pools = self._pools if LEVELS[level].reserve else []
+        return ModeSampler(self._study, self.placer.focus, self.branches, at, table, level, exact, pools)
+
+    @cached_property
+    def _pools(self) -> list[Pool]:
+        assert self.branches is not None
+        placer, free = self.placer, self.branches.free
+        points = enumerate(self.branches.points)
+        return [Pool(self._study, placer.focus.rotation, at, free, seed, placer.expected) for seed, at in points]
+
+    def affords(self, level: int) -> bool:
+        """Whether a value at this level of points round modes takes seconds, or the user asked for this method."""
+        if self.branches is None or level >= len(LEVELS):
+            return False
+        solves = len(self.branches.chances) * LEVELS[level].solves(_MODE_SAMPLES, int(self.branches.free.sum()))
+        return self._study.problem.solver.method != "auto" or solves * self._study.ode.seconds <= _AFFORDED
 
 
 class Ensemble(SampledMethod):
@@ -144,7 +167,8 @@ class Ensemble(SampledMethod):
         if not options.gain:
             return found
         fewer = self.at_resolution(Resolution(atoms=self._level_of(_GUIDING_ATOMS)))
-        guided = fewer.estimate(counts, replace(options, variances=False, paired=False))
+        samples = min(options.samples, fewer.most_samples // 2)
+        guided = fewer.estimate(counts, replace(options, variances=False, paired=False, samples=samples))
         return replace(found, gain=guided.gain, gain_error=guided.gain_error)
 
     @property
@@ -219,8 +243,14 @@ class Ensemble(SampledMethod):
         if self._placer.discrete.any() or self.system.prior.dimension <= _FEW_UNKNOWNS:
             return None
         nats = self.shared.reach.nats(self.times, counts, improve)[0]
-        failure = f"the readings can give {nats:.0f} nats or more, and {MOST_ATOMS:,} atoms hold about 10"
-        return failure if nats > _OUT_OF_REACH else None
+        if nats > _OUT_OF_REACH:
+            return f"the readings can give {nats:.0f} nats or more, and {MOST_ATOMS:,} atoms hold about 10"
+        if nats > _COSTLY_OUT_OF_REACH and self.shared.branches and not self.shared.affords(1):
+            return f"the readings can give {nats:.0f} nats or more, which would take minutes to sample with this model"
+        return None
+
+    def expect(self, times: Array) -> None:
+        self._placer.expected.times = times
 
     def _class_at(self, resolution: Resolution) -> Any:
         return (Ensemble, _Linear, _RoundModes)[min(resolution.modes, 2)]
@@ -237,13 +267,14 @@ class Ensemble(SampledMethod):
 
     def shortcut(self, counts: Array, precisions: bool) -> "Ensemble | None":
         nats, near = self._narrowness(counts, None)[0], self.at_resolution(_ROUND_MODES)
-        if nats > _NARROW:
+        if nats > _NARROW or (nats > _NORMAL and near._excess(counts, precisions) <= 1):
             return near
-        return (
-            near
-            if nats > _NORMAL and excess(axis := near.axes()[0], near.inspect(axis, counts, precisions)) <= 1
-            else None
-        )
+        # A product of atoms, for information about some of the unknowns, needs many more of them.
+        product = nats > _GUIDED and self._focus.leading and self.shared.affords(1)
+        return near if product and self._excess(counts, precisions) > _FAR_TOO_FEW else None
+
+    def _excess(self, counts: Array, precisions: bool) -> float:
+        return max((excess(axis, self.inspect(axis, counts, precisions)) for axis in self.axes()), default=0.0)
 
     def guide(self, counts: Array, improve: Callable[[Array, Array], Array]) -> "Ensemble | None":
         nats, counts = self._narrowness(counts, improve)
@@ -252,7 +283,7 @@ class Ensemble(SampledMethod):
         near: Any = self.at_resolution(_ROUND_MODES)
         if self._placer.discrete.any():
             return near.for_search() if nats > _NARROW else None
-        return near.for_search() if near.is_nearly_linear(_gathered(counts, _COMPARED_READINGS)) else None
+        return near.for_search() if near.is_nearly_linear(gathered(counts, _COMPARED_READINGS)) else None
 
     def diagnose(self, counts: Array) -> list[Notice]:
         """By the linearised model, since atoms have no notion of direction."""
@@ -280,7 +311,7 @@ class Ensemble(SampledMethod):
 class _Linear(Ensemble):
     """Each posterior as the normal law of the model linearised at the truth. It only guides searches."""
 
-    convex, plan_effort = False, 4000
+    convex, noiseless, plan_effort = False, True, 4000
 
     @cached_property
     def _linearised(self) -> Linearised:
@@ -288,6 +319,9 @@ class _Linear(Ensemble):
 
     def estimate(self, counts: Array, options: EstimateOptions) -> Estimate:
         return self._linearised.estimate(counts, options)
+
+    def additions(self, counts: Array, count: float) -> Array | None:
+        return self._linearised.additions(counts, count)
 
     def for_search(self) -> Self:
         return self
@@ -305,7 +339,7 @@ class _RoundModes(Ensemble):
         super().__init__(study, times, resolution, shared)
         self._points = LEVELS[resolution.modes - _ROUND_MODES.modes]
         self.block_size, self.most_samples = 256, 4096
-        self.report_samples = 2048 if self._points.reserve else 4096
+        self.report_samples = _MODE_SAMPLES * (1 if self._points.reserve else 2)
 
     def _sampler(self, counts: Array, whole: bool | None = None) -> ModeSampler:
         """Unless `whole` says, counts that could be whole readings are taken for such."""
@@ -357,14 +391,18 @@ class _RoundModes(Ensemble):
             return found
         # A gain of its own would need every point's signals at every time.
         guide = self.for_search() if self.is_nearly_linear(counts, found.value) else self._on_atoms
-        guided = guide.estimate(counts, replace(options, variances=False, paired=False))
+        samples = min(options.samples, self.report_samples)
+        guided = guide.estimate(counts, replace(options, variances=False, paired=False, samples=samples, enough=None))
         return replace(found, gain=guided.gain, gain_error=guided.gain_error, published=guided.published)
 
     def axes(self) -> list[Axis]:
         means = f"{self._points.points + self._points.taken} points for each posterior"
         warning = ("unresolved", means, "The posteriors are narrow, and far from normal")
-        # The samples are few, so it does not pay to refine a variance far below their own error.
-        tolerance, room = _TOLERANCE if self.study.objective.logarithmic else 2 * _TOLERANCE, self._points != LEVELS[-1]
+        # The samples are few, so it does not pay to refine far below their own error. That is twice as large
+        # for a variance, and for information about some unknowns, which is a difference of two figures.
+        noisier = self._focus.leading or not self.study.objective.logarithmic
+        tolerance = 2 * _TOLERANCE if noisier else _TOLERANCE
+        room = self.shared.affords(LEVELS.index(self._points) + 1)
         return [Axis("modes", tolerance, WIDEST_ERROR, room, warning, precision_tolerance=4 * _TOLERANCE)]
 
     def inspect(self, axis: Axis, counts: Array, precisions: bool) -> Inaccuracy:
@@ -376,11 +414,3 @@ class _RoundModes(Ensemble):
 
     def choices(self, counts: Array, whole: bool) -> Array:
         return choices_round_modes(self.study, self._sampler(counts, whole))
-
-
-def _gathered(counts: Array, most: int) -> Array:
-    """Nearly the same readings in at most so many places, spread evenly over their running total."""
-    if np.count_nonzero(counts) <= most:
-        return counts
-    passed = np.floor(np.cumsum(counts) * (most / counts.sum()) + 0.5)
-    return np.diff(passed, prepend=0).reshape(counts.shape) * (counts.sum() / most)

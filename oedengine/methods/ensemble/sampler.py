@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from oedengine.arrays import NOTHING, Array
+from oedengine.arrays import Array
 from oedengine.methods.base import EstimateOptions
 from oedengine.methods.ensemble.atoms import Atoms
 from oedengine.methods.ensemble.outcomes import STRATIFIED, Whitened, Whole
@@ -15,7 +15,8 @@ from oedengine.methods.ensemble.rules import shifted_nets
 from oedengine.methods.ensemble.signals import Signals
 from oedengine.methods.ensemble.targets import Targets
 from oedengine.methods.ensemble.terms import Terms
-from oedengine.methods.ensemble.weigher import FEWEST_MEMBERS, Groups, Weigher
+from oedengine.methods.ensemble.weigher import FEWEST_MEMBERS, Groups, Weighed, Weigher
+from oedengine.methods.sampled import generator_for
 from oedengine.runtime import Tally
 from oedengine.study import Study
 
@@ -25,6 +26,8 @@ _ENTRIES = 2**18
 _SINGLE_PRECISION = 3e3
 # This measure of the tails is 1.5 for a normal quantity, and passes 4 at a kurtosis of 13.
 _HEAVY = 4.0
+# The experiments to which the control variates of the variances are fitted.
+_FITTED = 256
 
 
 @dataclass
@@ -104,6 +107,24 @@ class EnsembleSampler:
         # The gain of information is a small difference of large squares.
         double = double or options.published or (options.gain and self._of_all)
         self._weigh = Weigher(self.table, offsets, self._type, self._outcomes.direct, double)
+        plain = not (self._running or study.objective.sums_variances) and tables.tilted is None
+        self._slopes = (
+            self._fitted_slopes() if plain and options.variances and options.samples >= 16 * _FITTED else None
+        )
+
+    def _fitted_slopes(self) -> Array:
+        """Of each posterior variance on its quantity's moments, which then serve as control variates.
+
+        A variance often grows with its quantity. The experiments are others than those that are scored.
+        """
+        targets, first = self._tables.targets, np.zeros(1, dtype=int)
+        drawn = self.draw(generator_for(self._tables.study.problem.solver.seed, 115), _FITTED // 32, 32)[2]
+        parts = [(targets.surprises(q), targets.variances(q, first)) for q in map(self.posteriors, np.split(drawn, 8))]
+        moments, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
+        moments = (moments - moments.mean(axis=0)).transpose(2, 0, 1)
+        # The ridge leaves out a moment that the readings hardly move, and whose slope would be rounding error.
+        normal = moments.mT @ moments + 1e-4 * _FITTED * np.eye(2)
+        return np.linalg.solve(normal, moments.mT @ variances.T[..., None])[..., 0].T
 
     def draw(self, generator: Generator, replicates: int, group: int) -> tuple[Array, Array, Array]:
         """Each sample's true atom, its term of the objective, and its coefficients against the table."""
@@ -125,12 +146,16 @@ class EnsembleSampler:
         return np.column_stack([data, np.ones(len(data)), -origin])
 
     def logs(self, coefficients: Array) -> Array:
-        """`[sample, atom]`: of the weights, in full precision."""
-        direct = self._outcomes.direct
-        return coefficients @ self.table + (direct(coefficients) if direct else 0)
+        """`[sample, atom]`: of the weights, unbounded."""
+        logs, direct = coefficients.astype(self._type) @ self._plain_table, self._outcomes.direct
+        return logs + direct(coefficients) if direct else logs
+
+    @cached_property
+    def _plain_table(self) -> Array:
+        return self.table.astype(self._type, copy=False)
 
     def posteriors(self, coefficients: Array) -> Array:
-        q, mass, _ = self._weigh(coefficients, True)
+        q, mass = self._weigh.weights(coefficients)
         q *= (1 / mass).astype(q.dtype)[:, None]
         return q
 
@@ -155,12 +180,16 @@ class EnsembleSampler:
         tables, options = self._tables, self._options
         frames = tables.terms.frame[terms if len(tables.targets.values) > 1 else terms[:1]]
         general = not self._of_all and self._groups is None
-        q = self.posteriors(coefficients) if general or options.variances or options.published else NOTHING
+        needs_laws = general or options.variances or options.published
         if self._of_all:
-            found = self._information(coefficients, group)
-        elif self._groups:
-            found = self._groups.score(self._weigh(coefficients, True).weights, options.gain)
+            q, mass, _ = weighed = self._weigh(coefficients, needs_laws or options.gain)
+            found = self._information(weighed, group)
         else:
+            q, mass = self._weigh.weights(coefficients)
+            found = self._groups.score(q, options.gain) if self._groups else {}
+        if needs_laws:
+            q *= (1 / mass).astype(q.dtype)[:, None]
+        if general:
             found = self._general(q, frames, generator)
         if options.published:
             found["published"] = self._published(q, frames, truths)
@@ -188,7 +217,7 @@ class EnsembleSampler:
             everything = np.full(len(truths), len(tables.times))
             data = self._outcomes.coefficients(truths, everything, truths, generator)
             q, frames = self.posteriors(self._measured(truths, data)), tables.terms.frame[-1:]
-        return tables.targets.variances(q, frames)
+        return tables.targets.variances(q, frames, self._slopes)
 
     @cached_property
     def _scores(self) -> Array:
@@ -204,9 +233,9 @@ class EnsembleSampler:
             return None
         return Groups(targets.labels[0], targets.reference[0], self._scores, self._signals.basis)
 
-    def _information(self, coefficients: Array, group: int) -> Tally:
+    def _information(self, weighed: Weighed, group: int) -> Tally:
         """KL = E_q log(q / prior), less the control variate; and the gain is ½ Var_q h."""
-        weights, mass, divergence = self._weigh(coefficients, self._options.gain)
+        weights, mass, divergence = weighed
         found = {"value": divergence}
         if self._options.gain:
             (left, right), basis = self._tables.squares(self._type), self._signals.basis

@@ -27,9 +27,9 @@ class Signals:
         self._generator, self.basis = generator_for(0, 103), np.empty((0, columns))
         # The first part holds the heaviest atoms, which set the origin and the scale.
         order, parts = [], list[Array]()
-        for part, paths in atoms.paths(study, times):
+        for part, g in atoms.signals(study, times):
             order.append(part)
-            h = system.sensors.whiten(times[:, None], paths.signals(system)).reshape(columns, -1).T
+            h = system.sensors.whiten(times[:, None], g).reshape(columns, -1).T
             if not parts:
                 self.mean = h[0].copy()
                 tolerance = _tolerance(study, h - self.mean, self.mean)

@@ -14,9 +14,6 @@ from oedengine.objectives.atoms import Utility, deviations
 from oedengine.objectives.base import Scaling
 from oedengine.study import Study
 
-# For up to this many quantities, a table of their products is the quicker way to covariances.
-_FEW_QUANTITIES = 8
-
 
 class Targets:
     """The quantities on the atoms, `[frame, quantity, atom]`, and the utility that reads them."""
@@ -92,27 +89,29 @@ class Targets:
         scores = self.values[0] / np.where(self.sd[0] > 0, self.sd[0], 1)[:, None]
         return np.vstack([scores, scores**2]).T.astype(kind, order="C")
 
-    def variances(self, q: Array, frames: Array) -> Array:
-        """`[sample, quantity]`"""
+    def surprises(self, q: Array) -> Array:
+        """`[sample, power, quantity]`: the first two moments less the prior's. Over experiments they average to 0."""
+        return (q @ self._powers(q.dtype) - self._prior_powers).reshape(len(q), 2, -1)
+
+    @cached_property
+    def _prior_powers(self) -> Array:
+        return self._atoms.weights @ self._powers(np.dtype(float))
+
+    def variances(self, q: Array, frames: Array, slopes: Array | None = None) -> Array:
+        """`[sample, quantity]`, less `slopes[power, quantity]` times the `surprises`, for a single frame."""
+        control: Array | float = 0.0
         if len(self.values) == 1:
-            means, squares = np.split((q @ self._powers(q.dtype)).astype(float), 2, axis=1)
+            powers = (q @ self._powers(q.dtype)).astype(float)
+            if slopes is not None:
+                control = ((powers - self._prior_powers).reshape(len(q), 2, -1) * slopes).sum(axis=1)
+            means, squares = np.split(powers, 2, axis=1)
             variances = squares - means**2
             # The difference serves while rounding leaves it three digits.
             if (variances > 1e3 * np.finfo(q.dtype).eps * squares)[:, self.sd[0] > 0].all():
-                return variances * self.sd**2
+                return variances * self.sd**2 - control
         sd = np.where(self.sd[frames] > 0, self.sd[frames], 1)
         squares = np.square(deviations(q, (self.values[frames] / sd[:, :, None]).astype(q.dtype)))
-        return np.vecdot(squares, q[:, None]) * self.sd[frames] ** 2
-
-    def moments(self, q: Array, frames: Array, atoms: Array) -> tuple[Array, Array]:
-        """Means `[sample, quantity]` and covariances, for laws `q` on the atoms that the mask marks."""
-        values = self.values[frames][:, :, atoms]
-        means = (q[:, None] @ values.mT)[:, 0] if len(frames) > 1 else q @ values[0].T
-        if len(frames) > 1 or values.shape[1] > _FEW_QUANTITIES:
-            centred = values - means[:, :, None]
-            return means, (centred * q[:, None]) @ centred.mT
-        squares = q @ (values[0, :, None] * values[0]).reshape(-1, q.shape[1]).T
-        return means, squares.reshape(*means.shape, -1) - means[:, None] * means[:, :, None]
+        return np.vecdot(squares, q[:, None]) * self.sd[frames] ** 2 - control
 
     def value(self, covariances: Array, frames: Array) -> Array:
         """u, for an objective that reads the covariance alone."""

@@ -55,18 +55,29 @@ class Weigher:
         # The atoms that fill the last tile have no prior weight.
         return tiled(table, np.r_[np.zeros(len(table) - 2), -1e30, 0][:, None]), tiled(offsets[None], 0)
 
+    def weights(self, coefficients: Array) -> tuple[Array, Array]:
+        """With their sums, and without the divergence."""
+        coefficients = np.ascontiguousarray(coefficients, dtype=self._kind)
+        if self._compiled:
+            return self._in_kernel(coefficients, True)[:2]
+        weights = np.exp(logs := self._logs(coefficients), out=logs)
+        return weights, np.vecdot(weights, np.ones(self._atoms, weights.dtype)).astype(float)
+
     def __call__(self, coefficients: Array, keep: bool) -> Weighed:
         coefficients = np.ascontiguousarray(coefficients, dtype=self._kind)
         weights, mass, total = self._in_kernel(coefficients, keep) if self._compiled else self._in_numpy(coefficients)
         return Weighed(weights if keep else NOTHING, mass, total / mass - np.log(mass))
 
-    def _in_numpy(self, coefficients: Array) -> tuple[Array, Array, Array]:
-        table, offsets = self._arrays
-        logs = coefficients @ table
+    def _logs(self, coefficients: Array) -> Array:
+        logs = coefficients @ self._arrays[0]
         if self._direct:
             logs += self._direct(coefficients)
         logs = logs.astype(self.weights_kind, copy=False)
-        weights = np.exp(np.clip(logs, -self._bound, self._bound, out=logs))
+        return np.clip(logs, -self._bound, self._bound, out=logs)
+
+    def _in_numpy(self, coefficients: Array) -> tuple[Array, Array, Array]:
+        logs, offsets = self._logs(coefficients), self._arrays[1]
+        weights = np.exp(logs)
         logs -= offsets
         return weights, np.vecdot(weights, np.ones_like(offsets)).astype(float), np.vecdot(weights, logs)
 

@@ -56,6 +56,10 @@ class Average:
                 gain += part
         return total / len(self._riccatis), gain / len(self._riccatis)
 
+    def additions(self, counts: Array, count: float) -> None:
+        """Each draw would need a joint law of its own."""
+        return
+
     def variances(self, counts: Array) -> Array:
         found = [[riccati.variances(counts) for riccati in riccatis] for riccatis in self._riccatis]
         return np.mean([bounded(*pair) if pair[1:] else pair[0] for pair in found], axis=0)

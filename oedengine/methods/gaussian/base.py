@@ -9,6 +9,7 @@ import numpy as np
 
 from oedengine.arrays import NOTHING, Array
 from oedengine.methods.base import Axis, Estimate, EstimateOptions, Method
+from oedengine.methods.gaussian.additions import has_additions
 from oedengine.methods.gaussian.nodes import FINEST
 from oedengine.results import Notice, distinct
 from oedengine.runtime import Runtime
@@ -21,6 +22,8 @@ class Criterion(Protocol):
     notices: list[Notice]
 
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]: ...
+
+    def additions(self, counts: Array, count: float) -> Array | None: ...
 
     def variances(self, counts: Array) -> Array: ...
 
@@ -37,6 +40,11 @@ class Averaged:
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]:
         values, gains = zip(*self._runtime.map(lambda part: part.score(counts, with_gain), self._parts), strict=True)
         return float(self._shares @ values), np.tensordot(self._shares, gains, 1)
+
+    def additions(self, counts: Array, count: float) -> Array | None:
+        found = self._runtime.map(lambda part: part.additions(counts, count), self._parts)
+        tables = [table for table in found if table is not None]
+        return np.tensordot(self._shares, tables, 1) if len(tables) == len(found) else None
 
     def variances(self, counts: Array) -> Array:
         return self._shares @ np.array(self._runtime.map(lambda part: part.variances(counts), self._parts))
@@ -78,6 +86,9 @@ class GaussianMethod(Method):
 
     def covariance(self, counts: Array) -> Array | None:
         return self.criterion.covariance(np.require(counts, float, ["C", "W"]))
+
+    def additions(self, counts: Array, count: float) -> Array | None:
+        return self.criterion.additions(counts, count) if has_additions(self.study) else None
 
     def axes(self) -> list[Axis]:
         if self.quadrature is None:

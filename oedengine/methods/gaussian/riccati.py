@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import starmap
 
 import numpy as np
 
 from oedengine.arrays import NOTHING, Array
 from oedengine.errors import ProblemError
+from oedengine.methods.gaussian.additions import MOST_JOINT, JointLaw
 from oedengine.methods.gaussian.algebra import on_range, ranks, roots
 from oedengine.methods.gaussian.covariance_sweeps import Arrays
 from oedengine.methods.gaussian.diagnosis import known_combination, range_notices
@@ -144,6 +146,20 @@ class Riccati:
             message = "these readings are too precise to score against so wide a prior; narrow the prior"
             raise ProblemError.at("objective", message)
         raise self._blow_up()
+
+    @cached_property
+    def _joint(self) -> JointLaw | None:
+        space = self._space
+        if self.no_counts.size > MOST_JOINT:
+            return None
+        with np.errstate(all="ignore"):
+            return JointLaw(
+                self._study, self.root, space.steps, space.nodes.slots, space.sensors, self._projections[-1]
+            )
+
+    def additions(self, counts: Array, count: float) -> Array | None:
+        with np.errstate(all="ignore"):
+            return self._joint.additions(counts, count) if self._joint else None
 
     def variances(self, counts: Array, average: bool = False) -> Array:
         """Of each quantity: at the end, or on average if asked or the end has no weight."""

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from oedengine.arrays import NOTHING, Array
+from oedengine.methods.gaussian.additions import improvement
 from oedengine.methods.gaussian.algebra import MARGIN, norms, on_range, positive, ranks, transposed, triangular
 from oedengine.methods.gaussian.diagnosis import known_combination, least_sensitivity, range_notices, sees_everything
 from oedengine.results import Notice
@@ -65,8 +66,11 @@ class Static:
         if self._whole:
             self._offset = 2 * float(np.linalg.slogdet(self._wanted)[1].sum()) / draws
 
-    def _root(self, counts: Array) -> tuple[Array, Array, Array | None]:
-        """Y with C = Y Yᵀ, log det C, and if the information is singular `[draw, quantity]`: which are unbounded."""
+    def _root(self, counts: Array, wanted: bool = True) -> tuple[Array, Array, Array | None]:
+        """Y with C = Y Yᵀ, log det C, and if the information is singular `[draw, quantity]`: which are unbounded.
+
+        Y may be left empty unless it is `wanted`.
+        """
         weights = (counts if len(counts) == self._shape[0] else counts[self._study.system.sensors.row_channel]).ravel()
         sensitivities = self._sensitivities
         if 2 * np.count_nonzero(weights) < len(weights):
@@ -75,12 +79,16 @@ class Static:
         precision = (sensitivities * weights) @ transposed(sensitivities) + self._precision
         try:
             lower = np.linalg.cholesky(precision)
+            logdet = -2 * np.log(lower.diagonal(0, 1, 2)).sum(axis=1)
+            # With priors no variance is above 1, which bounds the inflation.
+            if not (wanted or self._study.system.prior.flat.any()) and precision.max() < _MOST_INFLATION:
+                return lower[:, :0], logdet, None
             root = transposed(np.linalg.inv(lower))
         except np.linalg.LinAlgError:
             return self._root_by_svd(sensitivities * np.sqrt(weights), weights.sum())
         if not np.einsum("mii,mij,mij->mi", precision, root, root).max() < _MOST_INFLATION:
             return self._root_by_svd(sensitivities * np.sqrt(weights), weights.sum())
-        return root, -2 * np.log(lower.diagonal(0, 1, 2)).sum(axis=1), None
+        return root, logdet, None
 
     @cached_property
     def _peaks(self) -> Array:
@@ -121,24 +129,46 @@ class Static:
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]:
         objective, draws = self._study.objective, len(self._projections)
         self._study.runtime.check()
-        root, logdet, unbounded = self._root(counts)
-        if not objective.logarithmic:
-            reach = self._projections @ root
-            values, factor = objective.on_covariance(reach @ transposed(reach), with_gain)
-            value, pull = float(values.sum()) / draws, factor @ reach @ transposed(root)
-        elif self._whole:
-            value, pull = self._offset + float(logdet.sum()) / draws, transposed(root)
-        else:
-            basis, triangle = np.linalg.qr(transposed(self._wanted @ root))
-            pivots = np.where(self._varying, np.abs(triangle.diagonal(0, 1, 2)), 1)
-            value = 2 * float(np.log(np.maximum(pivots, 1e-300)).sum()) / draws
-            pull = transposed(root @ basis) * np.asarray(self._varying)[..., None]
+        root, logdet, unbounded = self._root(counts, with_gain or not (objective.logarithmic and self._whole))
+        value, pull = self._utility(root, logdet, with_gain)
         if unbounded is not None and unbounded.any():
             value = math.inf
         # For a normal law the divergence is half the fall of the log-determinant.
         share = objective.final * (0.5 if objective.relative_to_prior else 1.0)
         gain = self._gain(pull) * (share / draws) if with_gain else NOTHING
         return share * (max(-value, 0.0) if objective.relative_to_prior else value), gain
+
+    def _utility(self, root: Array, logdet: Array, smooth: bool) -> tuple[float, Array]:
+        """The mean of u, and P such that a reading's gain is |P J|²."""
+        objective, draws = self._study.objective, len(self._projections)
+        if not objective.logarithmic:
+            reach = self._projections @ root
+            values, factor = objective.on_covariance(reach @ transposed(reach), smooth)
+            return float(values.sum()) / draws, factor @ reach @ transposed(root)
+        if self._whole:
+            return self._offset + float(logdet.sum()) / draws, transposed(root)
+        basis, triangle = np.linalg.qr(transposed(self._wanted @ root))
+        pivots = np.where(self._varying, np.abs(triangle.diagonal(0, 1, 2)), 1)
+        value = 2 * float(np.log(np.maximum(pivots, 1e-300)).sum()) / draws
+        return value, transposed(root @ basis) * np.asarray(self._varying)[..., None]
+
+    def additions(self, counts: Array, count: float) -> Array | None:
+        """None if the readings so far are singular, or so nearly that rounding would show."""
+        study, size = self._study, self._sensitivities.shape[2]
+        study.runtime.check()
+        root, logdet, unbounded = self._root(counts)
+        if unbounded is not None:
+            return None
+        pull, whole = self._utility(root, logdet, False)[1], study.objective.logarithmic and self._whole
+        total, block = np.zeros(size), max(1, 30_000 // (1 + size * root.shape[1]))
+        for first in range(0, len(root), block):
+            part = slice(first, first + block)
+            variances = _squares(transposed(root[part]) @ self._sensitivities[part])
+            if not count * variances.max(initial=0) < _MOST_INFLATION:
+                return None
+            gains = variances if whole else _squares(pull[part] @ self._sensitivities[part])
+            total += improvement(study, count, variances, gains).sum(axis=0)
+        return total.reshape(self._shape) / len(root)
 
     def _gain(self, pull: Array) -> Array:
         """Σ over draws of |pull · J|², in blocks that fit the cache."""
@@ -158,3 +188,7 @@ class Static:
         root, _, unbounded = self._root(counts)
         reach = self._projections @ root
         return None if unbounded is not None and unbounded.any() else (reach @ transposed(reach)).mean(axis=0)
+
+
+def _squares(moved: Array) -> Array:
+    return np.einsum("din,din->dn", moved, moved)

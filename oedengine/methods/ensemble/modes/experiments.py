@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from oedengine.arrays import Array
+from oedengine.arrays import NOTHING, Array
 from oedengine.likelihoods.base import Likelihood
 from oedengine.methods.ensemble.posterior import FURTHEST
+from oedengine.methods.ensemble.solved import Solved
 from oedengine.study import Study
 
 
@@ -42,7 +43,7 @@ class Experiment:
     def __init__(self, study: Study, times: Array, counts: Array, rotation: Array) -> None:
         """`rotation` turns the coordinates of its points into the prior's."""
         self._study, self._rotation, system = study, rotation, study.system
-        self._times = times[counts.any(axis=0)]
+        self._times = self._read_times = times[counts.any(axis=0)]
         self._parts = []
         for channel, row in zip(system.sensors.channels, counts[:, counts.any(axis=0)], strict=True):
             if len(used := np.flatnonzero(row)):
@@ -63,14 +64,25 @@ class Experiment:
         g = paths.per_row(system, lambda side: system.sensors.signal(side.times[:, None], side.x))
         quantities = study.objective.quantities(system.end, paths.x[:, -1])
         works = (works & np.isfinite(quantities).all(axis=0)).reshape(shape)
-        signals = [g[part.rows, part.places].reshape(-1, len(part.t), *shape) for part in self._parts]
+        signals, works = self._by_part(g, works)
+        return Predicted(self._parts, signals, np.where(works[..., None], quantities.T.reshape(*shape, -1), np.nan))
+
+    def whitened(self, solved: Solved, draws: Array) -> Array:
+        """`[draw, column]`, as in `Predicted`."""
+        self._study.runtime.check()
+        signals, _ = self._by_part(solved.signals(draws, self._read_times), np.ones((1, len(draws)), dtype=bool))
+        return Predicted(self._parts, signals, NOTHING).whitened[0]
+
+    def _by_part(self, g: Array, works: Array) -> tuple[list[Array], Array]:
+        """The signals that are read, and which of the points in `works[case, point]` have them all."""
+        signals = [g[part.rows, part.places].reshape(-1, len(part.t), *works.shape) for part in self._parts]
         for part, own in zip(self._parts, signals, strict=True):
             works &= np.isfinite(own.sum(axis=(0, 1)))
             if undefined := part.law.undefined(part.t, own):
                 works &= ~undefined[0].any(axis=(0, 1))
         if not works.all():
             signals = [np.where(works, own, np.nan) for own in signals]
-        return Predicted(self._parts, signals, np.where(works[..., None], quantities.T.reshape(*shape, -1), np.nan))
+        return signals, works
 
 
 class Data:

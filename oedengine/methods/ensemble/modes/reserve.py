@@ -10,8 +10,13 @@ from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.methods.ensemble.modes.experiments import Experiment
+from oedengine.methods.ensemble.posterior import FURTHEST
+from oedengine.methods.ensemble.solved import Expected, Solved
+from oedengine.methods.sampled import generator_for
 from oedengine.methods.sobol import scrambled_sobol
+from oedengine.study import Study
 
+LARGEST = 2**17
 # Points are ranked in this many principal components of their signals, by this power of a normal likelihood.
 _COMPONENTS, _POWER = 12, 0.7
 # Numbers in the paths that are solved at once, and the points from which the components are found.
@@ -21,23 +26,30 @@ _SINGLE_PRECISION = 2e4
 _STRIPE, _SEARCHED = 16, 2**14
 
 
-class Reserve:
+class Pool:
+    """The points of one branch, of which the reserves of all designs and levels take the first so many."""
+
     def __init__(
-        self, experiment: Experiment, origin: Array, free: Array, size: int, generator: np.random.Generator
+        self, study: Study, rotation: Array, origin: Array, free: Array, seed: int, expected: Expected
     ) -> None:
         """The coordinates that are not `free` stay as they are at the `origin`."""
-        self._size, self._variance = size, 1 + 2 / max(free.sum(), 2)
-        uniforms = scrambled_sobol(int(free.sum()), size, generator) + 2.0**-31
-        self.points = special.ndtri(uniforms) * math.sqrt(self._variance)
+        generator, self.variance = generator_for(study.problem.solver.seed, 112, seed), 1 + 2 / max(free.sum(), 2)
+        uniforms = scrambled_sobol(int(free.sum()), LARGEST, generator) + 2.0**-31
+        self.points = special.ndtri(uniforms) * math.sqrt(self.variance)
         """`[point, free coordinate]`"""
-        whole = np.tile(origin, (size, 1))
-        whole[:, free] = self.points
-        h = experiment(whole[None, :_FITTED]).whitened[0]
+        z = rotation[:, free] @ self.points.T + (rotation[:, ~free] @ origin[~free])[:, None]
+        self.solved = Solved(study, z.clip(-FURTHEST, FURTHEST), expected)
+
+
+class Reserve:
+    def __init__(self, experiment: Experiment, pool: Pool, size: int) -> None:
+        self._size, self._variance, self.points = size, pool.variance, pool.points[:size]
+        parts = np.array_split(np.arange(size), 1 + size * experiment.numbers // _NUMBERS)
+        h = experiment.whitened(pool.solved, np.arange(_FITTED))
         h = h[np.isfinite(h).all(axis=1)]
         self._mean = h.mean(axis=0)
         self._basis = np.linalg.svd(h - self._mean, full_matrices=False)[2][:_COMPONENTS].T
-        parts = np.array_split(whole, 1 + size * experiment.numbers // _NUMBERS)
-        scores = np.concatenate([self._scores(experiment(part[None]).whitened[0]) for part in parts])
+        scores = np.concatenate([self._scores(experiment.whitened(pool.solved, part)) for part in parts])
         own = self._log_ratio(self.points) - _POWER / 2 * np.vecdot(scores, scores)
         self._table = np.vstack([_POWER * np.nan_to_num(scores).T, np.nan_to_num(own, nan=-1e30)])
         if np.nanmean(np.vecdot(scores, scores)) < _SINGLE_PRECISION:

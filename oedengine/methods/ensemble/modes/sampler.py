@@ -16,7 +16,7 @@ from oedengine.methods.ensemble.modes.branches import Branches
 from oedengine.methods.ensemble.modes.experiments import Data, Experiment
 from oedengine.methods.ensemble.modes.figures import Figure, Posterior, Twins
 from oedengine.methods.ensemble.modes.laplace import Laplace, draw_scores
-from oedengine.methods.ensemble.modes.reserve import Reserve
+from oedengine.methods.ensemble.modes.reserve import LARGEST, Pool, Reserve
 from oedengine.methods.ensemble.rules import shifted_nets
 from oedengine.methods.sampled import generator_for
 from oedengine.methods.sobol import scrambled_sobol
@@ -34,8 +34,13 @@ class Level:
     taken: int = 0
     """From the reserve, for each posterior."""
 
+    def solves(self, samples: int, unknowns: int) -> int:
+        """Roughly, for each branch."""
+        steps = _STEPS_FROM_RESERVE if self.reserve else _STEPS_FROM_TRUTH
+        return self.reserve + samples * ((1 + self.bent) * (self.points + self.taken) + steps * (1 + unknowns))
 
-LEVELS = (Level(24), Level(16, True, 2**14, 16), Level(20, True, 2**16, 20), Level(64, True, 2**17, 48))
+
+LEVELS = (Level(24), Level(16, True, 2**14, 16), Level(20, True, 2**16, 20), Level(64, True, LARGEST, 48))
 # Steps towards a mode: from the truth, from the point of the reserve that fits best, and from elsewhere.
 _STEPS_FROM_TRUTH, _STEPS_FROM_RESERVE, _STEPS_FROM_AFAR = 3, 4, 8
 # The points that are solved at once have about this many numbers in their paths.
@@ -59,8 +64,17 @@ class _Outcomes:
 
 class ModeSampler:
     def __init__(
-        self, study: Study, focus: Focus, branches: Branches, times: Array, counts: Array, level: int, exact: bool
+        self,
+        study: Study,
+        focus: Focus,
+        branches: Branches,
+        times: Array,
+        counts: Array,
+        level: int,
+        exact: bool,
+        pools: list[Pool],
     ) -> None:
+        """`pools` has one for each branch, if the level has a reserve."""
         self._study, self._focus, self.branches = study, focus, branches
         self._experiment = Experiment(study, times, counts, focus.rotation)
         self._exact = exact
@@ -68,11 +82,8 @@ class ModeSampler:
         determinant = objective.logarithmic and not objective.relative_to_prior
         # A determinant needs more points, the more quantities it has.
         self._multiple = 1 << (len(objective.names) // 2).bit_length() if determinant else 1
-        generator, size = generator_for(study.problem.solver.seed, 112), self._level.reserve
         with np.errstate(all="ignore"):
-            self._reserves = [
-                Reserve(self._experiment, point, branches.free, size, generator) for point in branches.points if size
-            ]
+            self._reserves = [Reserve(self._experiment, pool, self._level.reserve) for pool in pools]
 
     def _outcomes(self, generator: Generator, replicates: int, group: int) -> _Outcomes:
         """The truths come in mirrored pairs. One for which the model fails is drawn again."""
