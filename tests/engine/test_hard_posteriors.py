@@ -110,3 +110,11 @@ def test_information_about_one_of_two_unknowns_is_right_across_a_kink(seed):
     a, y = np.linspace(-7, 7, 2801), np.linspace(-3, 10, 1301)
     density = special.softmax(-((y - np.maximum(a, 0)[:, None]) ** 2) / 0.32, axis=1)
     assert_sampled(found, special.entr(special.softmax(-(a**2) / 2) @ density).sum() - special.entr(density[0]).sum())
+
+
+def test_a_trace_of_an_sd_before_a_dose_needs_no_warning():
+    dose = {"inputs": [{"state": "x", "amount": 1, "time": "lag"}], "states": {"x": {"initial": 0, "drift": "-x"}}}
+    parameters = {"lag": normal(1.5, 0.1), "gain": {"distribution": "samples", "values": [0.8, 0.9, 1, 1.1, 1.2]}}
+    found = oedengine.filter(problem("gain * x", 0.1, parameters, data=[{"time": 2, "value": 0.6}], **dose))
+    assert codes(found) == set()
+    assert found.sd["x"][found.times.index(1.25)] == pytest.approx(special.ndtr(-2.5) ** 0.5, rel=0.05)

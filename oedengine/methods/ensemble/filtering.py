@@ -23,6 +23,7 @@ _ATOMS = 4096  # At first. They are quadrupled while the replicas disagree.
 # The error at which to warn, as a share of an sd. For runs it is higher, since they are the prior as it was given.
 _LIMIT, _LIMIT_FOR_RUNS = 1.5e-2, 0.1
 _FAR = 4  # In sds.
+_TRACE = 0.05  # Of a variable's largest later sd.
 
 
 class _Posterior:
@@ -140,5 +141,7 @@ def follow(study: Study, observations: Sequence[Observation], times: Array) -> B
             mean[:, index], sd[:, index], errors[:, index] = law.at(0)
     (paths, place), weights = law.paths(len(times) - 1 - first), special.softmax(law.logs)
     notices = [*failures, *data_notices(study, observations, law.atoms.z, weights, law.discrete)]
-    notices += _unresolved(study, times, errors)
+    # Before an input of uncertain time, a trace of an sd rests on a few atoms, and nobody needs its digits.
+    later = np.maximum.accumulate(sd[:, ::-1], axis=1)[:, ::-1]
+    notices += _unresolved(study, times, np.where(sd < _TRACE * later, 0, errors))
     return Belief(mean, sd, marginals(system.variables, prior, ((x, weights) for x in paths.x[:, place])), notices)
