@@ -38,6 +38,8 @@ SHARES = (-1, -0.5, 0.5, 1)
 TRACE = 1e-6
 # A window promises a loss below 1% of the budget. Its ends are found only so exactly.
 WINDOW_EFFICIENCY = 0.988
+# The grid on which robustness finds its rival schedules. It must resolve a rise that takes a thirtieth of its time.
+RIVAL_TIMES = 480
 # Beyond this condition number, central differences no longer give four digits.
 WORST_CONDITION = 1e4
 
@@ -173,7 +175,7 @@ def plan(rng: Generator, trial: Trial) -> None:
         claim = f"the certificate rules out a value below {bound:.6g}, and {best} scores {rival:.6g}"
         trial.require(criterion.efficiency(bound, rival) >= 1 - 10 * EXACT, claim)
     _judge_windows(trial, study, result.plan)
-    _judge_robustness(trial, study, result, found, np.union1d(model.fine_times(60), windows), is_open)
+    _judge_robustness(trial, study, result, found, np.union1d(model.fine_times(RIVAL_TIMES), windows), is_open)
 
 
 def averaged(rng: Generator, trial: Trial) -> None:
@@ -220,7 +222,7 @@ def reach(rng: Generator, trial: Trial) -> None:
         result.reached and study.criterion().efficiency(study.value(found), target) >= 1 - EXACT, "it reaches"
     )
     trial.require(len(found) <= count, f"it takes {len(found)} readings, and {best} would do")
-    _judge_robustness(trial, study, result, found, study.model.fine_times(60), lambda _: True)
+    _judge_robustness(trial, study, result, found, study.model.fine_times(RIVAL_TIMES), lambda _: True)
 
 
 def _judge_windows(trial: Trial, study: Study, found: Any) -> None:
