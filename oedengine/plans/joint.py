@@ -73,9 +73,11 @@ def singular(method: Method, rules: Rules, readings: list[Taken], effort: int) -
         _, times, counts = np.array(group).T
         gathered.append((group[0][0], float(np.clip(times @ counts / counts.sum(), *times[[0, -1]])), counts.sum()))
     yield from _faded(method, rules, gathered)
+    solved = gathered
     for trace in _TRACES:
-        gathered = descend(method, rules, gathered, effort, trace)
-    yield gathered
+        solved = descend(method, rules, solved, effort, trace)
+    # The gathered times may be just near enough to count as bounded, so the exact ones come first.
+    yield from (solved, gathered)
 
 
 def _faded(method: Method, rules: Rules, readings: list[Taken]) -> Iterator[list[Taken]]:
@@ -96,7 +98,6 @@ def _faded(method: Method, rules: Rules, readings: list[Taken]) -> Iterator[list
         return math.isfinite(method.at(design.times).estimate(design.counts, EstimateOptions(gain=False)).value)
 
     if bounded(readings):
-        yield readings
         return
     for places in [*([place] for place in free), *[free] * (len(free) > 1)] if len(free) <= _MOST_SLID else ():
         for sign in (1, -1):

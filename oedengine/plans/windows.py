@@ -128,6 +128,7 @@ class WindowFinder:
                 outer < len(ahead)
                 and inner
                 and distance[outer] < 1.3 * distance[inner]
+                and losses[inner] > 0
                 and not self._scorer.lattice.rules.candidates.listed
             ):
                 break
@@ -135,6 +136,8 @@ class WindowFinder:
             factor = math.sqrt(self._allowed / loss) if 0 < loss < math.inf else 2.0 if loss <= 0 else 0.25
             factor = min(max(1.1 * factor, 1.25), 2.0) if inner == probe else min(max(0.9 * factor, 0.1), 0.8)
             probe = self._next(distance, factor * distance[probe], inner, outer)
+        if self._scorer.method.deterministic and 1 < inner < len(ahead) - 1 and losses[inner] < self._allowed / 2:
+            losses[inner - 1] = loss_at(int(ahead[inner - 1]))
         return self._between(ahead, inner, outer, losses), inner
 
     @staticmethod
@@ -142,13 +145,15 @@ class WindowFinder:
         return min(max(int(distance.searchsorted(wanted)), inner + 1), outer - 1)
 
     def _between(self, ahead: Array, inner: int, outer: int, losses: dict[int, float]) -> float:
-        """The edge by linear interpolation, which is conservative where the loss is convex."""
+        """The edge by the chord, which is safe where the loss is convex, or by the slope before it if that is less."""
         safe, rules = float(self._times[ahead[inner]]), self._scorer.lattice.rules
         if outer == len(ahead) or rules.candidates.listed or not math.isfinite(losses[outer]):
             return safe
         unsafe, slack = float(self._times[ahead[outer]]), rules.study.system.slack
         if ((self._jumps >= min(safe, unsafe) - slack) & (self._jumps <= max(safe, unsafe) + slack)).any():
             return safe
-        return safe + (unsafe - safe) * max(self._allowed - losses[inner], 0) / (
-            losses[outer] - losses[inner] or math.inf
-        )
+        rise = losses[outer] - losses[inner]
+        if inner - 1 in losses:
+            stretch = (unsafe - safe) / (safe - float(self._times[ahead[inner - 1]]))
+            rise = max(rise, stretch * (losses[inner] - losses[inner - 1]))
+        return safe + (unsafe - safe) * max(self._allowed - losses[inner], 0) / (rise or math.inf)

@@ -33,6 +33,8 @@ _CROWDED_TOLERANCE = 0.01
 _GUIDED_TOLERANCE = 2e-3
 # A round that does not converge is kept only if it gains this share of the budget.
 _WORTHWHILE = 0.01
+# The iterations of a second rule, after the first has stalled.
+_AGAIN = 300
 # The weight that a sampled round first gives to its new times.
 _SEED_SHARE = 0.25
 
@@ -216,6 +218,18 @@ def _widened(context: Context, key: str, optimum: Optimum, times: Array, iterati
     return Optimum(feasible, wider.method, wider.loop, state, optimum.notices)
 
 
+def _unstalled(context: Context, key: str, optimum: Optimum) -> Stage[Optimum]:
+    """Near a singular optimum, projected steps leave traces of weight whose gain is wild. Multiplying keeps it tame."""
+    loop, state = optimum.loop, optimum.state
+    if state.stop_reason != "stalled" or not optimum.method.deterministic or loop.solver.optimiser:
+        return optimum
+    if loop.optimiser != "spectral" or (left := loop.max_iterations - state.iteration) <= 0:
+        return optimum
+    loop = replace(loop, solver=loop.solver.model_copy(update={"optimiser": "fisher-rao"}))
+    again = yield from _widened(context, f"{key} again", replace(optimum, loop=loop), NOTHING, min(left, _AGAIN))
+    return again if again.state.stop_reason == "converged" else optimum
+
+
 def search(context: Context, key: str, budget: float, start: Design | None) -> Stage[Optimum]:
     """The optimum, with the method on which to make its plan."""
     optimum = yield from _in_rounds(context, key, budget, start)
@@ -234,7 +248,7 @@ def _in_rounds(context: Context, key: str, budget: float, start: Design | None) 
     state = yield from first.run(
         key, lambda: start.on_candidates(feasible) if start else _first_weights(context, feasible), record_start=True
     )
-    optimum = Optimum(feasible, first.method, first.loop, state, surveyed.notices)
+    optimum = yield from _unstalled(context, key, Optimum(feasible, first.method, first.loop, state, surveyed.notices))
     left = first.loop.max_iterations - state.iteration
     # Each further time costs a sampled filter with process noise a step of its own.
     if study.system.noisy and not first.method.deterministic:
@@ -247,6 +261,7 @@ def _in_rounds(context: Context, key: str, budget: float, start: Design | None) 
         if not len(found.times) or left <= 0:
             return replace(optimum, scanned_gap=found.relative_gap if context.time_scales.resolved else None)
         wider = yield from _widened(context, f"{key} round {number}", optimum, found.times, left)
+        wider = yield from _unstalled(context, f"{key} round {number}", wider)
         left -= wider.state.iteration
         if wider.state.stop_reason == "max_iterations" and left > 0 and study.problem.solver.tolerance is None:
             solver = wider.loop.solver.model_copy(update={"tolerance": _CROWDED_TOLERANCE})

@@ -311,3 +311,28 @@ def test_a_plan_for_a_frequency_heeds_the_rare_outcomes_that_leave_two_modes():
     signals = 9.173 * np.sin(w * times_of(oedengine.optimise(problem).plan))
     # Readings at 3687, 5335 and 5936 seem best without those outcomes, and leave 3.87e-10.
     assert Outcomes(signals, chances, Noise(1.036)).summary(w)[0] < 3.55e-10
+
+
+def test_readings_spend_nothing_on_a_phase_that_is_gone():
+    problem = guessed("A * exp(-k1 * t) + B * exp(-k2 * t)", 1800, 4, A=1, B=1, k1=60, k2=0.0015)
+    problem["objective"] = {"kind": "logdet", "of": ["B", "k2"]}
+    times = np.array([0.45, 0.5, 600, 700])
+    rows = np.exp(-0.0015 * times) * [np.ones(4), -times] / 0.1
+    assert oedengine.evaluate(problem, readings(*times)).value == pytest.approx(-np.linalg.slogdet(rows @ rows.T)[1])
+
+
+def test_a_far_edge_of_a_window_holds_where_the_loss_bends_down():
+    problem = guessed("3.288 * exp(-k * t)", 9185, 6, k=0.001509) | {"plan": {"min_gap": 328.8}}
+    plan = oedengine.optimise(problem).plan
+    times = np.array(times_of(plan))
+    for time, edges in zip(times, (reading.window for reading in plan.readings), strict=True):
+        own, *moved = (np.square(t * np.exp(-0.001509 * t)) for t in (time, *edges))
+        assert own - min(moved) < 0.0105 * np.square(times * np.exp(-0.001509 * times)).sum()
+
+
+def test_a_singular_optimum_on_a_plateau_is_certified():
+    problem = guessed("x", 137.4, 8, 0.2003, A=3.52, centre=55.76, width=2.459)
+    problem["states"] = {"x": {"initial": 0, "drift": "A / width * exp(-((t - centre) / width)**2)"}}
+    result = oedengine.optimise(problem | {"objective": {"kind": "variance", "of": ["log(A)"]}})
+    assert (codes(result), result.converged) == (set(), True)
+    assert result.value == pytest.approx((0.2003 / 3.52) ** 2 / (8 * math.pi), rel=1e-3)

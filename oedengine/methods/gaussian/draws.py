@@ -111,8 +111,10 @@ class Draws:
     def peaks(self) -> Array:
         """`[draw, coordinate]`: about the largest sensitivity over the horizon; 0 if that cannot be told."""
         grid = self.study.system.grid
+        # A fast phase may be over before the grid's second time.
+        early = grid[0] + (grid[-1] - grid[0]) * np.geomspace(1e-9, 1e-2, 15)
         try:
-            return np.abs(self.sensors(grid[:: 1 + len(grid) // 128])).max(axis=(2, 3))
+            return np.abs(self.sensors(np.union1d(early, grid[:: 1 + len(grid) // 128]))).max(axis=(2, 3))
         except ProblemError:
             return np.zeros(self.known.shape[:2])
 

@@ -21,6 +21,8 @@ _VANISHED = 1e-60
 _MISSED, _TYPICAL = 1e-6, 1e3
 # With each guess measured by its largest sensitivity, a quantity may owe this share to one that no reading pins down.
 _FADED = 5e-6
+# Readings spend nothing on a guess whose sensitivity is below this share of its largest at all of them.
+_GONE = 1e-9
 
 
 class Static:
@@ -77,6 +79,13 @@ class Static:
             (used,) = weights.nonzero()
             sensitivities, weights = sensitivities.take(used, axis=2), weights[used]
         precision = (sensitivities * weights) @ transposed(sensitivities) + self._precision
+        squares = precision.diagonal(0, 1, 2) / (weights.sum() or 1)
+        if self._horizon_peaks and squares.min(initial=1) < _MISSED**2:
+            peaks = np.maximum(self._own_peaks, self._horizon_peaks())
+            if (gone := self._study.system.prior.flat & (squares < np.square(_GONE * peaks))).any():
+                found = self._root_by_svd(sensitivities * np.sqrt(weights) * ~gone[:, :, None], weights.sum())
+                if found[2] is None or not found[2].any():
+                    return found
         try:
             lower = np.linalg.cholesky(precision)
             logdet = -2 * np.log(lower.diagonal(0, 1, 2)).sum(axis=1)
@@ -91,9 +100,13 @@ class Static:
         return root, logdet, None
 
     @cached_property
+    def _own_peaks(self) -> Array:
+        return np.abs(self._sensitivities).max(axis=2, initial=0)
+
+    @cached_property
     def _peaks(self) -> Array:
         """What each coordinate's sensitivities are measured against. One that all times miss borrows the others'."""
-        peaks = np.abs(self._sensitivities).max(axis=2, initial=0)
+        peaks = self._own_peaks
         return np.where(peaks < _MISSED, peaks.max(axis=1, keepdims=True, initial=0).clip(max=_TYPICAL), peaks)
 
     def _root_by_svd(self, sensitivities: Array, total: float) -> tuple[Array, Array, Array | None]:
