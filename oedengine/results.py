@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 StopReason = Literal["converged", "max_iterations", "stalled", "time_limit", "interrupted"]
+Side = Literal["before", "after"]
 
 
 class Record(BaseModel):
@@ -95,6 +96,8 @@ class PlannedReading(Record):
     site: dict[str, float] | None = None
     protocol: int | None = None
     """In `Plan.readings`, if there are several protocols: the index of its own."""
+    side: Side | None = None
+    """If an input or a switch falls at this instant, and it matters which comes first: when to read."""
 
 
 class PlannedProtocol(Record):

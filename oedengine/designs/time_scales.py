@@ -7,10 +7,13 @@ import numpy as np
 from oedengine.arrays import NOTHING, Array, merge_times, subdivided
 from oedengine.errors import ProblemError
 from oedengine.model.track import Track
+from oedengine.results import Side
 from oedengine.study import Study
 
 # Candidates are added until straight lines between them follow each curve to this share of its size.
 _TOLERANCE = 0.07
+# A search keeps a reading before a jump by fewer slacks than this.
+_BESIDE = 100
 # More candidates than this, or more weights, would make each iteration of a search slow.
 _MOST_ADDED, _MOST_WEIGHTS = 2000, 200_000
 # A scan holds at most this many numbers, and divides each step of the grid into at most this many parts.
@@ -49,6 +52,17 @@ def jumps(study: Study) -> Array:
     """The known times at which a signal may jump or bend sharply."""
     system = study.system
     return np.union1d(system.breaks, system.sensors.signal.switches(system.start, system.end))
+
+
+def side_of(study: Study, channel: int, time: float) -> Side | None:
+    """On which side of a jump a reading lies, if it is too near for its rounded time to show that."""
+    system, own = study.system, study.system.sensors.channels[channel]
+    sees_it = system.inputs.jumping & system.sensors.signal.row_symbols(own.rows.start)
+    if ((system.slack < (ahead := jumps(study) - time)) & (ahead < _BESIDE * system.slack)).any():
+        return "before"
+    if sees_it and (np.abs(ahead) <= system.slack).any():
+        return "before" if own.sensor.before_inputs else "after"
+    return None
 
 
 def scan_times(study: Study, parts: int = _MOST_PARTS) -> Array:

@@ -150,6 +150,8 @@ class Inputs:
         self._known_times = np.array([not node.symbols for node in nodes[::4]], dtype=bool)
         self.infused: list[int] = sorted({row for row, _, _, spread in listed if spread})
         """The states that an infusion may go into."""
+        self.jumping = frozenset(dose.state for dose in problem.inputs if not dose.duration)
+        """The states that an input changes in an instant."""
         self.symbols = self.function.symbols
         self.resets = any(dose.set is not None for dose in problem.inputs)
         """Whether an input sets a state, and so makes it forget where it was."""

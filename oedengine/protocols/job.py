@@ -9,6 +9,7 @@ import numpy as np
 
 from oedengine.arrays import Array, merge_times
 from oedengine.designs.kinks import point_guesses
+from oedengine.designs.time_scales import side_of
 from oedengine.errors import ProblemError
 from oedengine.journal import Journal, Progress, Stage, Stored
 from oedengine.problem.limits import Limits
@@ -348,7 +349,14 @@ def _plan(space: Space, design: Protocols, windows: list[Array], fields: dict[st
     channels, protocols = space.study.system.sensors.channels, []
     for own, scored, spans in zip(design, fields["protocols"], windows, strict=True):
         readings = [
-            PlannedReading(time=time, sensor=channels[c].name, count=round(count), window=span, site=channels[c].site)
+            PlannedReading(
+                time=time,
+                sensor=channels[c].name,
+                count=round(count),
+                window=span,
+                site=channels[c].site,
+                side=side_of(space.study, c, time),
+            )
             for (c, time, count), span in zip(own.readings, spans.tolist(), strict=True)
         ]
         protocols.append(

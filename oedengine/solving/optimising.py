@@ -7,6 +7,7 @@ import numpy as np
 from oedengine.designs.design import Design, design_of
 from oedengine.designs.feasible import FeasibleSet
 from oedengine.designs.kinks import point_guesses
+from oedengine.designs.time_scales import side_of
 from oedengine.errors import ProblemError
 from oedengine.journal import Stage
 from oedengine.methods.base import Resolution
@@ -186,7 +187,12 @@ def _plan(
     even = yield from context.stage("planning", "even plan", EvenPlan | None, lambda: even_plan(planner, draft))
     readings = [
         PlannedReading(
-            time=time, sensor=channels[channel].name, count=round(count), window=window, site=channels[channel].site
+            time=time,
+            sensor=channels[channel].name,
+            count=round(count),
+            window=window,
+            site=channels[channel].site,
+            side=side_of(context.study, channel, time),
         )
         for (channel, time, count), window in zip(draft.readings, windows, strict=True)
     ]

@@ -72,6 +72,21 @@ def test_a_plan_in_hours_is_told_as_a_clock():
     assert "replicates" not in told
 
 
+@pytest.mark.parametrize("more", [{}, {"groups": {"all": {"size": 2}}}])
+def test_a_reading_at_a_dose_says_which_comes_first(more):
+    problem = {
+        "time": {"end": 30, "unit": "h"},
+        "parameters": {"k": {"guess": 0.3}, "V": {"guess": 10}},
+        "states": {"a": {"initial": 0, "drift": "-k * a"}},
+        "inputs": [{"state": "a", "amount": 100, "time": 0, "every": 12, "repeat": 3}],
+        "sensors": {"y": {"observes": "a / V", "noise": {"relative_sd": 0.1}, "windows": [[0, 12]]}},
+        "budget": 2,
+    }
+    result = oedengine.optimise(problem | more)
+    assert [reading.side for reading in result.plan.readings] == ["after", "before"]
+    assert "at just after 0:00 and just before 12:00" in " ".join(str(result).split())
+
+
 def test_replicates_are_explained_and_the_comparison_is_told():
     told = said(result("plan"))
     assert re.search(r"are replicates.*plan\.min_gap.*plan\.replicates", told)

@@ -48,7 +48,7 @@ def headline(result: Outcome) -> str:
         return "Spread the budget as the schedule shows."
     share = sum(burst.share for burst in main)
     amount = "the budget" if share > 0.995 else f"{share:.0%} of the budget"
-    return f"Spend {amount} around {clock.phrase(sorted({burst.time for burst in main}))}."
+    return f"Spend {amount} around {clock.phrase(main)}."
 
 
 def _plan_headline(result: Optimisation, plan: Plan, clock: Clock) -> str:
@@ -60,7 +60,7 @@ def _plan_headline(result: Optimisation, plan: Plan, clock: Clock) -> str:
         sites = {reading.sensor for reading in readings if reading.site}
         source = listed(sensors, 3) + (f" from {counted(len(sites), 'site')}" if sites else "")
         what = counted(sum(reading.count for reading in readings), "reading")
-        parts.append(f"Take {what} of {source}, at {clock.phrase(sorted({r.time for r in readings}))}.")
+        parts.append(f"Take {what} of {source}, at {clock.phrase(readings)}.")
     return " ".join(parts) or "The plan holds no readings."
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import groupby
 
 from oedengine.objectives import objective_class
-from oedengine.reports.wording.tables import Table, channel_name, like, window_of
+from oedengine.reports.wording.tables import Table, channel_name, like, sides_note, window_of
 from oedengine.reports.wording.terms import (
     Clock,
     counted,
@@ -67,7 +67,7 @@ def headline(result: Scored) -> str:
         return f"Spend the readings on {listed(groups, 4)}, as below; the other groups get none."
     if len(protocols) > 1:
         return f"Follow the {len(protocols)} protocols below, with {counted(count, noun)} in all."
-    chosen, readings = _chosen(result, protocols[0]), protocols[0].readings
+    chosen, readings = _chosen(result, protocols[0]), result.plan.readings if result.plan else []
     values = [f"{name} to {_figure(value)}" for name, value in chosen.items() if not isinstance(value, list)]
     values += [f"{name} in the steps below" for name, value in chosen.items() if isinstance(value, list)]
     devices = list(dict.fromkeys(own.sensor for own in readings if is_device(result, own.sensor)))
@@ -75,7 +75,7 @@ def headline(result: Scored) -> str:
     parts = [f"set {listed(values, 4)}"] * bool(values) + [f"install {listed(devices)}"] * bool(devices)
     if readings:
         sensors = listed(list(dict.fromkeys(sensor_of(own.sensor) for own in readings)), 3)
-        when = "" if is_timeless(result) else f", at {Clock(result).phrase(sorted({own.time for own in readings}))}"
+        when = "" if is_timeless(result) else f", at {Clock(result).phrase(readings)}"
         parts.append(f"take {counted(sum(own.count for own in readings), 'reading')} of {sensors}{when}")
     sentence = (f"for each of {counted(count, noun)}, " if count > 1 else "") + "; then ".join(
         parts or ["read nothing"]
@@ -135,13 +135,15 @@ def _readings(result: Scored) -> Table | None:
             sorted(protocol.readings, key=lambda own: is_device(result, own.sensor) * (own.sensor,)),
             key=lambda own: (channel_name(own.sensor, own.site), is_device(result, own.sensor)),
         ):
-            cells = [[clock(one.time), channel, str(one.count), window_of(result, clock, one)] for one in own]
+            cells = [
+                [clock.when(one.time, one.side), channel, str(one.count), window_of(result, clock, one)] for one in own
+            ]
             cells = [["throughout", channel, str(len(cells)), "installed"]] if device else cells
             rows += [_lead(result, str(number), *row) for row in cells]
     header = _lead(result, "Protocol", clock.heading("Time"), "Sensor", "Readings", "Window")
     whose = f", for all the protocol's {_noun(result)}s," if subjects_in(result) > 1 else ""
     note = f"Moving one reading within its window{whose} loses less than cutting the budget by 1%."
-    return Table("Readings", header, rows, (len(header) - 3, len(header) - 1), note)
+    return Table("Readings", header, rows, (len(header) - 3, len(header) - 1), note + sides_note(result.plan))
 
 
 def precision_table(result: Scored) -> Table:

@@ -91,6 +91,13 @@ def window_of(result: Optimisation, clock: Clock, reading: PlannedReading) -> st
     return _span(clock, min(first, reading.time), max(last, reading.time))
 
 
+def sides_note(plan: Plan) -> str:
+    sides = " or ".join(
+        f"just {side}" for side in ("before", "after") if any(own.side == side for own in plan.readings)
+    )
+    return sides and f" A reading {sides} a time must keep to that side of the input or switch there."
+
+
 def _plan_table(result: Optimisation, plan: Plan, clock: Clock) -> Table:
     totals: Counter[str] = Counter()
     for reading in plan.readings:
@@ -99,11 +106,13 @@ def _plan_table(result: Optimisation, plan: Plan, clock: Clock) -> Table:
     for reading in plan.readings:
         channel = channel_name(reading.sensor, reading.site)
         if not is_device(result, reading.sensor):
-            rows.append([clock(reading.time), channel, str(reading.count), window_of(result, clock, reading)])
+            rows.append(
+                [clock.when(reading.time, reading.side), channel, str(reading.count), window_of(result, clock, reading)]
+            )
             note = "Moving one reading within its window loses less than cutting the budget by 1%."
         elif reading.sensor in totals:
             rows.append(["throughout", channel, str(totals.pop(reading.sensor)), "installed"])
-    return Table("Plan", [clock.heading("Time"), "Sensor", "Readings", "Window"], rows, (1, 3), note)
+    return Table("Plan", [clock.heading("Time"), "Sensor", "Readings", "Window"], rows, (1, 3), note + sides_note(plan))
 
 
 def _sd(value: float | None) -> str:

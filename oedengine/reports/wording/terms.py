@@ -2,12 +2,13 @@
 
 import math
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 from oedengine.files.cells import seconds_in
 from oedengine.objectives import objective_class
-from oedengine.results import Optimisation, Outcome, Plan, Precision, Scored
+from oedengine.results import Burst, Optimisation, Outcome, Plan, PlannedReading, Precision, Scored, Side
 
 # No time is written to a smaller share of the horizon.
 _FINEST = 1e-9
@@ -144,9 +145,14 @@ class Clock:
     def heading(self, word: str) -> str:
         return f"{word} ({self.unit})" if self.unit else word
 
-    def phrase(self, times: list[float]) -> str:
-        if len(times) > 6:
+    def when(self, time: float, side: Side | None) -> str:
+        return f"just {side} {self(time)}" if side else self(time)
+
+    def phrase(self, moments: Sequence[PlannedReading | Burst]) -> str:
+        sides = {own.time: own.side if isinstance(own, PlannedReading) else None for own in moments}
+        if len(times := sorted(sides)) > 6:
             words = f"{len(times)} times from {self(times[0])} to {self(times[-1])}"
         else:
-            words = ("" if self.in_hours else "t = ") + listed([self(time) for time in times])
+            words = listed([self.when(time, sides[time]) for time in times])
+            words = words if self.in_hours else re.sub(r"^(just \w+ )?", r"\1t = ", words)
         return self.heading(words) if self.in_hours else f"{words} {self.unit or ''}".rstrip()
