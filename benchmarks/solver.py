@@ -7,12 +7,12 @@ import json
 import os
 import statistics
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from benchmarks.harness import duration, in_own_process, side_by_side, table
 from oedengine.arrays import Array
 from oedengine.model.ode import AS_NEEDED
 from oedengine.ode import compiler
+from oedengine.ode.batch import Batch
 from oedengine.ode.workspace import compile_kernels
 from oedengine.runtime import Runtime
 from oedengine.study import Study
@@ -114,17 +115,24 @@ def cores() -> Iterator[list]:
 
 
 def _compiling(problem: dict) -> list[float]:
-    """What the first of two equal solves takes beyond the second: choosing the settings, and compiling."""
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ["OED_CACHE_DIR"] = folder
-        compile_kernels()
-        compiler.read_cached = lambda name: None
-        found = []
-        for sensitivities in (False, True):
-            work = Work(problem, sensitivities=sensitivities)
-            (timing,) = side_by_side(lambda work=work: work.solve(slice(CHUNK)), repeats=1)
-            found.append(timing.first - timing.warm)
-        return found
+    """The CPU time for choosing the settings and for compiling the model's code; then with sensitivities."""
+    compile_kernels()
+    compiler.read_cached, compiler.write_cached = lambda name: None, lambda name, code: None
+    found, functions = [], Batch._functions
+
+    def counted(batch: Batch, times: int) -> dict:
+        started = time.process_time()
+        made = functions(batch, times)
+        found[-1] += time.process_time() - started
+        return made
+
+    for sensitivities in (False, True):
+        work, started = Work(problem, sensitivities=sensitivities), time.process_time()
+        work.solve(slice(1))
+        found += [time.process_time() - started, 0.0]
+        with patch.object(Batch, "_functions", counted):
+            work.solve(slice(CHUNK))
+    return found
 
 
 def dosed(count: int) -> dict:
@@ -171,7 +179,7 @@ def main(parts: list[str]) -> None:
         "paths": (f"{DRAWS:,} draws beside libRoadRunner, {lanes}", header, beside(solver_peers.roadrunner, False)),
         "sensitivities": (f"With sensitivities, beside CVODES, {lanes}", header, beside(solver_peers.cvodes, True)),
         "cores": ("Two cores", ["Gain from two threads", "From two processes", "Share"], cores()),
-        "compiling": ("The first solve's set-up", ["Model", "Paths", "With sensitivities"], compiling),
+        "compiling": ("Set-up, without and with sensitivities", ["Model", *["Settings", "Compiling"] * 2], compiling),
         "doses": ("Ten times the doses", ["Work", "140 doses", "1,400 doses", "Ratio"], doses()),
     }
     for part in parts or tables:

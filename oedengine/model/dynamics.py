@@ -184,8 +184,11 @@ class Inputs:
         """`[draw]`: whether `doses` would refuse it."""
         return np.any([bad.any(axis=(0, 1)) for bad, _ in self._faults(self._values(x))], axis=0)
 
-    def doses(self, x: Array, tangents: Array | None = None) -> Doses:
-        """For the draws `x[variable, draw]`, and if given their `tangents[variable, coordinate, draw]`."""
+    def doses(self, x: Array, tangents: Array | None = None, until: float = np.inf) -> Doses:
+        """For the draws `x[variable, draw]`, and if given their `tangents[variable, coordinate, draw]`.
+
+        Those after `until` may be left out.
+        """
         x, columns = x if self.symbols else x[:, :1], 1 if tangents is None else 1 + tangents.shape[1]
         values = np.zeros((len(self._listed), 4, columns, x.shape[1]))
         values[:, :, 0] = self._values(x)
@@ -194,4 +197,4 @@ class Inputs:
         if tangents is not None and self.symbols:
             slopes = self.function.jacobian.finite(self._start, x)
             values[:, :, 1:] = np.einsum("ivm,vcm->icm", slopes, tangents).reshape(values[:, :, 1:].shape)
-        return Doses.of_inputs(self._size, self._listed, values, self._start)
+        return Doses.of_inputs(self._size, self._listed, values, self._start, until)

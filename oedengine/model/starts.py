@@ -26,6 +26,7 @@ class Starts:
         system = self._system
         columns = x[:, None] if tangents is None else np.concatenate([x[:, None], tangents], axis=1)
         first, resumes = (system.start, False) if resume is None else (resume, True)
-        doses = system.inputs.doses(x, tangents)
+        # A steady state repeats the inputs of its whole period.
+        doses = system.inputs.doses(x, tangents, np.inf if system.problem.steady_state else max(last, first))
         start = Start(columns, doses, first, max(last, first), system.slack, resumes, opens=not resumes)
         return self._steady(start, tolerance, strict) if system.problem.steady_state and not resumes else start

@@ -27,6 +27,8 @@ _MOST_COMPILED = 30_000
 # Counted in vector operations, of about a nanosecond each: what repays a thread, and what may pass unchecked.
 _WORTH_A_THREAD, _BETWEEN_CHECKS = 1e6, 5e7
 _CHUNKS_PER_THREAD = 16
+# A chunk's table of edges is made just before it is read, and with so many pairs of numbers it stays in the cache.
+_EDGE_NUMBERS = 2**17
 # Draws whose steps together would take more are solved one at a time.
 _MOST_BYTES_FOR_A_GROUP = 2**28
 
@@ -40,7 +42,10 @@ class Job:
     floors: Array
     """`[state, draw]`"""
     sizes: Array
-    edges: Array
+    edges: Callable[[slice], Array]
+    """Makes the kernel's table for some draws; or one for all, if they share it."""
+    own_edges: int
+    """How many each draw has, or 0 if they share them."""
     wanted: Array
     """The variables to report."""
     places: Array
@@ -98,7 +103,6 @@ class Batch:
     @cached_property
     def _settings(self) -> dict[str, Array | float]:
         job, equations, layout = self._job, self._equations, self._layout
-        edges = job.edges if len(job.edges) == 1 else job.edges[np.minimum(np.arange(self.width), self.draws - 1)]
         return job.settings | {
             "states": equations.size,
             "parameters": len(job.x) - equations.size,
@@ -111,12 +115,22 @@ class Batch:
             "has_roots": "domain" in equations.programs,
             "poll_mask": (1 << int(_BETWEEN_CHECKS / self._step_cost).bit_length()) - 1,
             "initial": self._grouped(job.x[:, 0], job.floors, job.x[:, 1:]),
-            "edges": edges,
-            "edge_stride": edges[0].size * (len(job.edges) > 1),
             "report": self._report,
             "entries": len(self._recorded) * (1 + layout.columns),
             "recorded": np.stack([layout.slots(self._recorded), layout.stage_slots(self._recorded)], axis=2),
         }
+
+    @cached_property
+    def _shared_edges(self) -> Array:
+        return self._job.edges(slice(1))
+
+    def _edges(self, chunk: _Chunk) -> dict[str, Array | float]:
+        if not self._job.own_edges:
+            return {"edges": self._shared_edges, "edge_stride": 0}
+        edges = self._job.edges(slice(chunk.first * self._lanes, chunk.last * self._lanes))
+        if spare := -len(edges) % self._lanes:
+            edges = np.concatenate([edges, *[edges[-1:]] * spare])
+        return {"edges": edges, "edge_stride": edges[0].size, "edge_group": chunk.first}
 
     def _functions(self, times: int) -> dict[str, tuple[int, Array | None]]:
         """Few draws are interpreted, since that is over before compiling would be. The digits are the same."""
@@ -198,7 +212,8 @@ class Batch:
         threads = self._threads(cost)
         # A chunk costs a call from Python, so a short solve has few.
         shared = min(_CHUNKS_PER_THREAD * threads, threads + self._groups * cost / _WORTH_A_THREAD) * (threads > 1)
-        count = min(self._groups, max(shared, self._groups * cost / _BETWEEN_CHECKS))
+        tables = self.width * self._job.own_edges * (2 + self._layout.columns) / _EDGE_NUMBERS
+        count = min(self._groups, max(shared, self._groups * cost / _BETWEEN_CHECKS, tables))
         bounds = np.linspace(0, self._groups, 1 + max(int(count), 1)).astype(int).tolist()
         self._chunks = [
             _Chunk(first, last, np.empty(0), np.zeros(self._groups + 1, dtype=np.int64))
@@ -207,6 +222,7 @@ class Batch:
         scratch: dict[Workspace, Array] = {}
 
         def work(space: Workspace, chunk: _Chunk) -> None:
+            space.table.update(self._edges(chunk))
             room = 2 * steps * (chunk.last - chunk.first) if keep else min(2 * steps, 2 * self._lanes * len(times) + 8)
             chunk.record, done = (
                 scratch[space] if space in scratch else aligned(room, self._block, self._lanes),

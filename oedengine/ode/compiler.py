@@ -9,11 +9,13 @@ from functools import cache, lru_cache
 import llvmlite
 from llvmlite import binding as llvm
 
-from oedengine.cache import read_cached, write_cached
+from oedengine.cache import announce_compiling, read_cached, write_cached
 from oedengine.ode.kernel.code import Target
 
 Signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 """Of every function in the kernel. A call through it releases the interpreter's lock."""
+# Straight-line code of this many lines takes about two seconds to compile.
+_NOTICEABLE = 15_000
 
 
 @cache
@@ -41,6 +43,8 @@ class Library:
         key = hashlib.sha256(f"{llvmlite.__version__} {target} {optimise} {source}".encode()).hexdigest()
         name = f"ode-{key[:40]}"
         if (code := read_cached(name)) is None:
+            if optimise or source.count("\n") > _NOTICEABLE:
+                announce_compiling()
             code = _compile(source, target, machine, optimise)
             write_cached(name, code)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)

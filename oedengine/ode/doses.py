@@ -33,28 +33,41 @@ class Doses:
     """Whether an edge was moved up to the start."""
 
     @classmethod
-    def of_inputs(cls, states: int, inputs: Array, values: Array, start: float) -> "Doses":
+    def of_inputs(cls, states: int, inputs: Array, values: Array, start: float, until: float = np.inf) -> "Doses":
         """From `inputs[input, (row, action, repeats, whether it may last)]`.
 
-        `values` is `[input, (time, amount, duration, interval), column, draw]`.
+        `values` is `[input, (time, amount, duration, interval), column, draw]`. Repeats after `until` may be left out.
         """
-        row, action, repeats, spread = inputs.T
+        (row, action, repeats, spread), (first, amount, duration, interval) = inputs.T, values.swapaxes(0, 1)
+        with np.errstate(all="ignore"):
+            needed = ((until - first[:, 0]) / interval[:, 0]).max(axis=1, initial=0) + 2
+        repeats = np.fmin(repeats, needed).astype(int)
         source = np.repeat(np.arange(len(inputs)), repeats)
         number = np.arange(len(source)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
-        first, amount, duration, interval = values.swapaxes(0, 1)
         lasts = duration[:, :1] > 0
         length = np.where(lasts, duration[:, :1], 1)
         rate = lasts * amount / length
         rate[:, 1:] -= rate[:, :1] * duration[:, 1:] / length
-        begins, ending = first[source] + number[:, None, None] * interval[source], np.flatnonzero(spread[source])
-        time = np.concatenate([begins, begins[ending] + duration[source[ending]]])
-        jump = np.concatenate([(~lasts * amount)[source], np.zeros_like(begins[ending])])
-        early = time[:, :1] < start
-        time[:, :1], time[:, 1:] = np.maximum(time[:, :1], start), time[:, 1:] * ~early
-        origin, rates = np.append(np.arange(len(source)), ending), np.concatenate([rate[source], -rate[source[ending]]])
-        return cls(states, row[source[origin]], action[source[origin]], origin, time, jump, rates, bool(early.any()))
+        ending = np.flatnonzero(spread[source])
+        origin = np.append(np.arange(len(source)), ending)
+        # With thousands of doses and draws each of these arrays is large, so they are made in place, or shared.
+        time = interval[source[origin]]
+        time *= number[origin, None, None]
+        time += first[source[origin]]
+        time[len(source) :] += duration[source[ending]]
+        if any_early := bool(time[:, 0].min(initial=start) < start):
+            time[:, 1:] *= time[:, :1] >= start
+            np.maximum(time[:, :1], start, out=time[:, :1])
 
-    def of(self, draws: Array) -> "Doses":
+        def by_edge(begins: Array, ends: Array) -> Array:
+            table = np.concatenate([begins, ends])
+            table = table[:, :, :1] if (table == table[:, :, :1]).all() else table
+            return np.broadcast_to(table[np.append(source, len(inputs) + source[ending])], time.shape)
+
+        jump, rates = by_edge(~lasts * amount, 0 * amount), by_edge(rate, -rate)
+        return cls(states, row[source[origin]], action[source[origin]], origin, time, jump, rates, any_early)
+
+    def of(self, draws: Array | slice) -> "Doses":
         if self.time.shape[2] == 1:
             return self
         return replace(self, time=self.time[:, :, draws], jump=self.jump[:, :, draws], rate=self.rate[:, :, draws])
@@ -91,8 +104,14 @@ class Doses:
 
     def meet(self, times: Array, slack: float) -> bool:
         """Whether a state jumps at one of the ascending times."""
-        jumps = self.time[:, 0][self.jump.any(axis=1) | (self.action != Action.ADD)[:, None]]
-        return bool((np.searchsorted(times, jumps - slack) < np.searchsorted(times, jumps + slack, "right")).any())
+        when = self.time[:, 0]
+
+        def near(first: Array, last: Array) -> Array:
+            return np.searchsorted(times, first - slack) < np.searchsorted(times, last + slack, "right")
+
+        (edges,) = np.nonzero(near(when.min(axis=1, initial=np.inf), when.max(axis=1, initial=-np.inf)))
+        jumps = when[edges][self.jump[edges].any(axis=1) | (self.action[edges] != Action.ADD)[:, None]]
+        return bool(near(jumps, jumps).any())
 
     def _between(self, after: float | Array, until: float | Array) -> Array:
         return (self.time[:, 0] > after) & (self.time[:, 0] <= until)
@@ -136,12 +155,18 @@ class Doses:
 
         `shared[edge, (time, row, action, amount)]` are further edges, which are the same for every draw.
         """
-        (edges, columns, draws), amounts = self.time.shape, self.jump + self.rate
+        edges, columns, draws = self.time.shape
         table = np.zeros((draws, len(shared) + edges + 1, 2 + 2 * columns))
         table[:, : len(shared), :4], table[:, -1, 0] = shared, np.inf
-        own = table[:, len(shared) : -1].transpose(1, 2, 0)
+        # Amounts that all draws share are worked on once.
+        jump, rate = (part[:, :, :1] if not part.strides[2] else part for part in (self.jump, self.rate))
+        own, amounts, when = table[:, len(shared) : -1].transpose(1, 2, 0), jump + rate, table[:, :, 0]
         own[:, 0], own[:, 2], own[:, 3] = self.time[:, 0], self.action[:, None], amounts[:, 0]
-        own[:, 1] = np.where(self.rate.any(axis=1), rate_rows.take(self.row, mode="clip")[:, None], self.row[:, None])
-        own[:, 4:] = np.concatenate([self.time[:, 1:], amounts[:, 1:]], axis=1)
-        table[:, :, 0][table[:, :, 0] <= after] = np.inf
-        return table[np.arange(draws)[:, None], np.argsort(table[:, :, 0], axis=1, kind="stable")]
+        own[:, 1] = np.where(rate.any(axis=1), rate_rows.take(self.row, mode="clip")[:, None], self.row[:, None])
+        own[:, 4 : 3 + columns], own[:, 3 + columns :] = self.time[:, 1:], amounts[:, 1:]
+        if after > -np.inf:
+            when[when <= after] = np.inf
+        if (when[:, 1:] >= when[:, :-1]).all():
+            return table
+        order = np.argsort(when, axis=1, kind="stable") + when.shape[1] * np.arange(draws)[:, None]
+        return table.reshape(-1, table.shape[2]).take(order, axis=0)

@@ -214,11 +214,13 @@ class Solver:
         floors = settings.floors[:, None] * np.minimum(np.where(first > 0, first, np.inf), settings.sizes[:, None])
         # An event at the very end is found only by going past it.
         beyond = start.slack * any(event.test for event in self._events)
+        knots = self._knots(max(given, start.first))
         return Job(
             x=np.concatenate([start.x[:size], extra, start.x[size:]]),
             floors=np.maximum(np.vstack([floors, 0 * extra[:, 0]]), _SMALLEST_FLOOR),
             sizes=np.append(settings.sizes, np.ones(added)),
-            edges=start.doses.table(given, rate_rows, self._knots(max(given, start.first))),
+            edges=lambda draws: start.doses.of(draws).table(given, rate_rows, knots),
+            own_edges=(len(knots) + len(start.doses.row)) * (start.doses.time.shape[2] > 1),
             wanted=np.where(wanted < size, wanted, wanted + added),
             places=wanted,
             settings={"start": start.first, "end": start.last + beyond, "slack": start.slack, "first_rate": size}

@@ -10,8 +10,10 @@ from scipy import integrate, linalg
 from oedengine.expressions.function import Function
 from oedengine.expressions.graph import FUNCTIONS
 from oedengine.ode import batch, factors
+from oedengine.ode.doses import Doses
 from oedengine.ode.equations import RESIDUE
-from oedengine.ode.kernel.frame import Status
+from oedengine.ode.kernel.frame import Action, Status
+from oedengine.ode.solver import Settings, Start
 from oedengine.runtime import Runtime, Stopped
 from tests.ode.tools import SCHEMES, Equations
 
@@ -286,3 +288,19 @@ def test_an_exception_from_a_signal_handler_ends_a_solve(monkeypatch):
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, previous)
+
+
+@pytest.mark.parametrize("last", [30.0, 1200.0])
+def test_many_doses_in_an_order_that_differs_between_draws(last):
+    """There are enough for several tables of edges, and the last group of draws is not full."""
+    generator, draws = np.random.default_rng(0), 301
+    lags, amounts, rates = generator.uniform(0.1, 1.9, (3, draws))
+    values = np.zeros((2, 4, 1, draws))
+    values[0, 0], values[0, 1], values[1, 0], values[1, 1], values[:, 3] = lags, 1, 1, amounts, 2
+    doses = Doses.of_inputs(1, np.array([[0, Action.ADD, 600, 0]] * 2), values, 0.0, last)
+    start = Start(np.array([0 * rates, rates])[:, None], doses, 0.0, last, 1e-9)
+    settings = Settings("exponential", 1e-9, np.ones(1), np.ones(1))
+    found = Equations({"x": "-k * x"}, ["k"]).solver.solve(start, np.array([last]), settings, Runtime(2))
+    series = (1 - np.exp(-rates * last)) / (1 - np.exp(-2 * rates))
+    right = series * (np.exp(-rates * (2 - lags)) + amounts * np.exp(-rates))
+    np.testing.assert_allclose(found.values[0, 0, 0, 0], right, rtol=1e-9)

@@ -199,7 +199,7 @@ def give_inputs(frame: Frame, group: Value, due: Value, upcoming: Memory) -> Non
     code, lanes = frame.code, frame.code.lanes
     with code.loop(lanes) as lane, code.when(due.lane(lane)):
         width = frame.columns * 2 + 4
-        edge = frame.edges.after((group * lanes + lane) * frame.edge_stride + frame.cursors[lane] * width)
+        edge = frame.edges_of(group, lane).after(frame.cursors[lane] * width)
         row, sets, fires = edge[1].cast("fptosi", INTEGER), edge[2].equals(Action.SET), edge[2].equals(Action.FIRE)
 
         def change(target: Memory, slot: Value, amount: Value) -> None:

@@ -74,7 +74,7 @@ class _Group:
         self.scheme.begin()
         with code.loop(code.lanes) as lane:
             frame.cursors[lane] = frame.cursors[lane + code.lanes] = 0
-            self.next_edge.numbers[lane] = frame.edges[(self.group * code.lanes + lane) * frame.edge_stride]
+            self.next_edge.numbers[lane] = frame.edges_of(self.group, lane)[0]
         self.next_time[0] = frame.times[0]
         frame.visit(self.time.value, frame.x)
         crossings.settle(frame, self.running)

@@ -100,8 +100,11 @@ class Frame:
     first_group, last_group = _count(), _count()
     initial = _array()
     """`[group, (states, parameters, floors, sensitivities)]`"""
-    edges, edge_stride = _array(wide=False), _count()
-    """`[draw, edge, (time, row, action, amount, the time's sensitivities, the amount's)]`, ending at infinity."""
+    edges, edge_stride, edge_group = _array(wide=False), _count(), _count()
+    """`[draw, edge, (time, row, action, amount, the time's sensitivities, the amount's)]`, ending at infinity.
+
+    Its first draw is that of the group `edge_group`.
+    """
     first_rate = _count()
     """States from here on hold the rates of infusions."""
     report = _array()
@@ -138,6 +141,9 @@ class Frame:
         """Set the time and the point at which programs are evaluated."""
         self.time[0] = time
         self.copy(self.point, x, self.states)
+
+    def edges_of(self, group: Value, lane: Value) -> Memory:
+        return self.edges.after(((group - self.edge_group) * self.code.lanes + lane) * self.edge_stride)
 
     def load(self, group: Value) -> None:
         """Put a group's start into the work space."""
