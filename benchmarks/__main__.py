@@ -23,6 +23,7 @@ BENCHMARKS = {
     "fitting": None,
     "published": None,
     "growth": None,
+    "cores": None,
     "sampling": None,
     "particle": None,
     "replanning": None,

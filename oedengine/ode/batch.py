@@ -103,7 +103,8 @@ class Batch:
     @cached_property
     def _settings(self) -> dict[str, Array | float]:
         job, equations, layout = self._job, self._equations, self._layout
-        return job.settings | {
+        return {
+            **job.settings,
             "states": equations.size,
             "parameters": len(job.x) - equations.size,
             "columns": layout.columns,

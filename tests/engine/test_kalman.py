@@ -156,6 +156,23 @@ def test_checkpoints_change_nothing(careful, monkeypatch):
     np.testing.assert_allclose(pieces.gain, whole.gain, rtol=1e-13)
 
 
+@pytest.mark.parametrize(("states", "kind"), [(30, "logdet"), (97, "variance"), (131, "variance")])
+def test_large_models_agree_with_square_roots_and_on_any_threads(states, kind):
+    """Readings go in panels from 24 states on, and steps in blocks from 96."""
+    problem = random_linear(states, 24, 6) | {"objective": {"kind": kind, "running": int(kind == "variance")}}
+    method = build(Kalman, problem, np.array([0, 0.5, 1, 2.5, 10]))
+    counts = some_counts(method)
+    counts[2:, 1] = counts[::3, 2] = 0
+    found = []
+    for threads, use_roots in [(3, False), (1, False), (1, True)]:
+        method.study.runtime.threads, method.criterion._forms = threads, (use_roots,)
+        found.append(method.estimate(counts, EstimateOptions()))
+    shared, alone, careful = found
+    assert shared.value == alone.value == pytest.approx(careful.value, rel=1e-10)
+    assert np.array_equal(shared.gain, alone.gain)
+    np.testing.assert_allclose(alone.gain, careful.gain, rtol=1e-8, atol=1e-12)
+
+
 def test_few_readings_on_a_long_grid_score_as_on_the_whole_of_it():
     method = build(Kalman, random_linear(20, 2, 401) | {"objective": {"kind": "variance", "running": 1}})
     counts = np.zeros((2, 401))

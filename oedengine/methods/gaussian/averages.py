@@ -1,8 +1,10 @@
 """The Riccati recursion along each draw, averaged: `linearised` with process noise, or with a running objective."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -24,14 +26,26 @@ from oedengine.model.track import Track
 from oedengine.results import Notice
 from oedengine.study import Study
 
+Found = TypeVar("Found")
+# A sweep of fewer multiplications spends too much of its time in Python to gain from a thread.
+_WORTH_A_THREAD = 1e6
+
+
+def _threads(nodes: int, variables: int, moves: bool) -> int | None:
+    return None if nodes * (variables + 4) ** 2 * (2 * variables * moves + 4) > _WORTH_A_THREAD else 1
+
 
 class Average:
     """With guesses each draw has two recursions: what changes with the width of their stand-in priors is unbounded."""
 
     def __init__(self, study: Study, spaces: list[StateSpace], roots: list[list[Array]]) -> None:
         self._study, diffuse = study, bool(study.system.prior.flat.any())
-        pairs = zip(spaces, roots, strict=True)
-        self._riccatis = [[Riccati(study, space, root, diffuse) for root in pair] for space, pair in pairs]
+        self._threads = _threads(len(spaces[0].nodes.times), len(roots[0][0]), study.system.noisy)
+        self._riccatis = study.runtime.map(
+            lambda draw: [Riccati(study, spaces[draw], root, diffuse) for root in roots[draw]],
+            range(len(spaces)),
+            self._threads,
+        )
         self.notices = [notice for pair in self._riccatis for notice in pair[0].notices]
         if diffuse and study.objective.running:
             means = (riccati.variances(riccati.no_counts, average=True) for riccati in self._riccatis[0])
@@ -43,25 +57,27 @@ class Average:
                 first = riccatis[0]
                 (Riccati(study, space, _narrowed(study.system, first.root)) if diffuse else first).refuse_singular()
 
+    def _each(self, work: Callable[[list[Riccati]], Found]) -> list[Found]:
+        return self._study.runtime.map(work, self._riccatis, self._threads)
+
     def score(self, counts: Array, with_gain: bool) -> tuple[float, Array]:
-        total, gain = 0.0, np.zeros(counts.shape) if with_gain else NOTHING
-        for riccati, *wider in self._riccatis:
-            value, part = riccati.score(counts, with_gain)
-            if wider and math.isfinite(value):
+        def score(riccatis: list[Riccati]) -> tuple[float, Array]:
+            value, gain = riccatis[0].score(counts, with_gain)
+            if riccatis[1:] and math.isfinite(value):
                 unit = self._study.objective.final if self._study.objective.logarithmic else value
-                if unit and not abs(wider[0].score(counts, False)[0] - value) <= UNCHANGED * unit:
+                if unit and not abs(riccatis[1].score(counts, False)[0] - value) <= UNCHANGED * unit:
                     value = math.inf
-            total += value
-            if with_gain:
-                gain += part
-        return total / len(self._riccatis), gain / len(self._riccatis)
+            return value, gain
+
+        values, gains = zip(*self._each(score), strict=True)
+        return sum(values) / len(values), sum(gains[1:], gains[0]) / len(gains)
 
     def additions(self, counts: Array, count: float) -> None:
         """Each draw would need a joint law of its own."""
         return
 
     def variances(self, counts: Array) -> Array:
-        found = [[riccati.variances(counts) for riccati in riccatis] for riccatis in self._riccatis]
+        found = self._each(lambda riccatis: [riccati.variances(counts) for riccati in riccatis])
         return np.mean([bounded(*pair) if pair[1:] else pair[0] for pair in found], axis=0)
 
     def covariance(self, counts: Array) -> Array | None:
@@ -113,14 +129,18 @@ class Averages:
         return Average(study, spaces, self._roots(count))
 
     def with_noise(self, count: int, times: Array, quadrature: int | None) -> Average:
-        study, trajectories, spaces = self._study, self._trajectories(count), []
-        for trajectory in trajectories:
+        study, trajectories = self._study, self._trajectories(count)
+
+        def space(trajectory: _Trajectory) -> StateSpace:
             track, flow, notices = trajectory.track, trajectory.flow, trajectory.notices
             nodes = place_nodes(study, times, flow.jump_times, quadrature)
             sensors = sensor_sensitivities(study.system, track.paths(times))[..., 0].transpose(2, 0, 1)
             sensors = read_before_inputs(study.system, flow, times, sensors)
             projections = quantity_sensitivities(study, track.paths(nodes.times[nodes.scored]))[0]
-            spaces.append(StateSpace(nodes, flow.steps(nodes.times), sensors, projections, flow, notices=notices))
+            return StateSpace(nodes, flow.steps(nodes.times), sensors, projections, flow, notices=notices)
+
+        # Making a step takes some thirty products, where sweeping it takes two.
+        spaces = study.runtime.map(space, trajectories, _threads(15 * len(times), len(study.system.variables), True))
         return Average(study, spaces, [trajectory.roots for trajectory in trajectories])
 
     def _from_prior(self, count: int) -> list[_Trajectory]:

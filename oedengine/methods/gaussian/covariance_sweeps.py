@@ -12,6 +12,7 @@ from numba import carray, types
 
 from oedengine.arrays import Array
 from oedengine.jit import kernel
+from oedengine.methods.gaussian.blocks import TEAM, Team, move_in_blocks, read_in_panels, undo_in_panels
 from oedengine.methods.gaussian.kernels import INDICES, MATRIX, OPTIONS, STACK, VECTOR, dot, helper, inlined, on_stack
 
 _MOTION = types.Tuple((STACK, STACK, STACK, INDICES))
@@ -19,14 +20,16 @@ _SENSING = types.Tuple((STACK, INDICES, INDICES))
 _UTILITY = types.Tuple((STACK, INDICES, INDICES, VECTOR, types.boolean))
 _MODEL = types.Tuple((_MOTION, _SENSING, _UTILITY))
 _SHARED = (MATRIX, types.UniTuple(types.int64, 3), _MODEL, MATRIX, types.UniTuple(STACK, 4))
-FORWARD = types.UniTuple(types.float64, 2)(*_SHARED, VECTOR, STACK)
-BACKWARD = types.UniTuple(types.float64, 2)(*_SHARED, MATRIX, VECTOR)
+FORWARD = types.UniTuple(types.float64, 2)(*_SHARED, VECTOR, STACK, TEAM)
+BACKWARD = types.UniTuple(types.float64, 2)(*_SHARED, MATRIX, VECTOR, TEAM)
 
 Arrays = tuple[Any, ...]
 Span = tuple[int, int, int]
 """The first node, the one after the last, and the node at which the tape begins."""
 
 _TINY = 4  # Up to this many variables, plain loops beat a call to BLAS.
+# From so many variables and readings at one time, the readings are taken together.
+_PANEL_SIZE, _PANEL_READINGS = 24, 3
 
 
 @inlined
@@ -37,10 +40,13 @@ def _assign(size: int, source: Array, target: Array) -> None:
 
 
 @inlined
-def _move(size: int, matrix: Array, transition: Array, added: Array, step: int, work: Array) -> None:
+def _move(size: int, matrix: Array, transition: Array, added: Array, step: int, work: Array, team: Team) -> None:
     """matrix ← F matrix Fᵀ + added[step], exactly symmetric. `added` may be empty."""
     if size > _TINY:
-        _move_large(matrix, transition, added, step, work)
+        if len(team[0]):
+            move_in_blocks(matrix, transition, added, step, team)
+        else:
+            _move_large(matrix, transition, added, step, work)
         return
     for i in range(size):
         for j in range(size):
@@ -146,8 +152,19 @@ def _eliminate(size: int, i: int, variance: float, projection: Array, lower: Arr
 
 
 @inlined
+def _list_readings(size: int, counts: Array, channels: Array, slot: int, backward: bool, out: Arrays) -> int:
+    """Put the rows that are read, and their counts, in `out`. Returns how many, or 0 if too few for a panel."""
+    (rows, taken), listed = out, 0
+    for place in range(len(channels) if size >= _PANEL_SIZE else 0):
+        row = len(channels) - 1 - place if backward else place
+        if counts[channels[row], slot] > 0:
+            rows[listed], taken[listed], listed = row, counts[channels[row], slot], listed + 1
+    return listed if listed >= _PANEL_READINGS else 0
+
+
+@inlined
 def _forward(size: int, covariance: Array, work: Array, response: Array, given: Arrays) -> tuple[float, float]:
-    (first, last, origin), (motion, sensing, utility), counts, tape, variances, sums, spare, lower = given
+    (first, last, origin), (motion, sensing, utility), counts, tape, variances, sums, spare, lower, team, read = given
     transitions, noises, integrals, steps = motion
     sensors, slots, channels = sensing
     projections, projection_of, ranks, weights, logs = utility
@@ -156,15 +173,21 @@ def _forward(size: int, covariance: Array, work: Array, response: Array, given: 
     for node in range(first, last):
         step, slot, place = steps[node], slots[node], node - origin
         if step >= 0:
-            for i in range(size):
+            if len(integrals):
+                for i in range(size):
+                    for j in range(size):
+                        value += integrals[step, i, j] * covariance[i, j]
+            for i in range(size if len(sums) else 0):
                 for j in range(size):
-                    value += integrals[step, i, j] * covariance[i, j] if len(integrals) else 0.0
-                    if len(sums):
-                        sums[step, i, j] += covariance[i, j]
-            _move(size, covariance, transitions[step], noises, step, work)
+                    sums[step, i, j] += covariance[i, j]
+            _move(size, covariance, transitions[step], noises, step, work, team)
         if slot >= 0:
             seen = sensors[min(slot, len(sensors) - 1)]
-            for row in range(len(channels)):
+            listed = _list_readings(size, counts, channels, slot, False, read)
+            if listed:
+                kept = updates[place] if len(updates) else spare[:0]
+                loss = max(loss, read_in_panels(covariance, seen, read[0][:listed], read[1], kept, work))
+            for row in range(0 if listed else len(channels)):
                 count = counts[channels[row], slot]
                 if count > 0:
                     signal = count * _apply(size, covariance, seen[row], response)
@@ -186,11 +209,12 @@ def _forward(size: int, covariance: Array, work: Array, response: Array, given: 
 
 @kernel(FORWARD, **OPTIONS)
 def forward(
-    covariance: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, variances: Array, sums: Array
+    covariance: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, variances: Array, sums: Array, team: Team
 ) -> tuple[float, float]:
     """Advance the covariance in place over the span's nodes. Returns their share of the value, and the loss."""
     size, most = len(covariance), model[2][0].shape[1]
-    given = (span, model, counts, tape, variances, sums, np.empty((most, size)), np.empty((most, most)))
+    read = np.empty(len(model[1][2]), np.int64), np.empty(len(model[1][2]))
+    given = (span, model, counts, tape, variances, sums, np.empty((most, size)), np.empty((most, most)), team, read)
     if size == 2:
         local = carray(on_stack(), (2, 2))
         _assign(2, covariance, local)
@@ -229,7 +253,7 @@ def _undo_reading(size: int, adjoint: Array, sensor: Array, update: Array, pull:
 
 @inlined
 def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays) -> tuple[float, float]:
-    (first, last, origin), (motion, sensing, utility), counts, tape, gain, peaks, pulled = given
+    (first, last, origin), (motion, sensing, utility), counts, tape, gain, peaks, pulled, team, read = given
     transitions, _, integrals, steps = motion
     sensors, slots, channels = sensing
     projections, projection_of, ranks, weights, logs = utility
@@ -255,21 +279,25 @@ def _backward(size: int, adjoint: Array, work: Array, pull: Array, given: Arrays
                 gain[channels[row], slot] += max(total, 0.0)
                 uncancelled = max(uncancelled, bound)
                 largest = max(largest, total) if total == total else math.inf
-            for row in range(rows - 1, -1, -1):
+            listed = _list_readings(size, counts, channels, slot, True, read)
+            if listed:
+                undo_in_panels(adjoint, sensors[min(slot, len(sensors) - 1)], read[0][:listed], updates[place], work)
+            for row in range(-1 if listed else rows - 1, -1, -1):
                 if counts[channels[row], slot] > 0:
                     _undo_reading(size, adjoint, sensors[min(slot, len(sensors) - 1), row], updates[place, row], pull)
         if step >= 0:
-            _move(size, adjoint, transitions[step].T, integrals, step, work)
+            _move(size, adjoint, transitions[step].T, integrals, step, work, team)
     return uncancelled, largest
 
 
 @kernel(BACKWARD, **OPTIONS)
 def backward(
-    adjoint: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, gain: Array, peaks: Array
+    adjoint: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, gain: Array, peaks: Array, team: Team
 ) -> tuple[float, float]:
     """Carry Λ back in place, adding to `gain`. Returns the largest terms within a gain, and the largest gain."""
-    size = len(adjoint)
-    given = (span, model, counts, tape, gain, peaks, np.empty((len(model[1][2]), size)))
+    size, rows = len(adjoint), len(model[1][2])
+    read = np.empty(rows, np.int64), np.empty(rows)
+    given = (span, model, counts, tape, gain, peaks, np.empty((rows, size)), team, read)
     if size == 2:
         local = carray(on_stack(), (2, 2))
         _assign(2, adjoint, local)

@@ -19,6 +19,7 @@ _INNER: dict[str, Any] = OPTIONS | {"_nrt": True, "no_cpython_wrapper": True, "n
 # Helpers allocate nothing, so they can do without reference counts, which cost more than small products do.
 _UNCOUNTED: dict[str, Any] = _INNER | {"_nrt": False}
 helper, inlined = njit(**_UNCOUNTED), njit(forceinline=True, **_UNCOUNTED)
+counted = njit(**_INNER)
 
 # Below this many multiplications a call to BLAS costs more than it saves.
 _WORTH_BLAS = 100
@@ -39,7 +40,7 @@ def _on_stack(typing: Any) -> Any:
 on_stack: Any = intrinsic(_on_stack)
 
 
-@njit(**_INNER)
+@counted
 def dot(left: Array, right: Array, out: Array) -> None:
     np.dot(left, right, out)
 

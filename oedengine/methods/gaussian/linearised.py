@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 # Draws are scored in parts whose Fisher matrices have this many entries, which outweighs handing one to a thread.
 _ENTRIES_IN_A_PART = 2**14
+# So does a part with this many sensitivities.
+_SLOPES_IN_A_PART = 2**21
 
 
 class _Shared(draws.Linearisation):
@@ -73,7 +75,7 @@ class Linearised(GaussianMethod):
             return self.shared.averages.without_noise(count, self.times, self.quadrature)
         found = self.shared.draws(count)
         slopes = found.sensors(self.times)
-        size = max(_ENTRIES_IN_A_PART // slopes.shape[1] ** 2, 1)
+        size = max(min(_ENTRIES_IN_A_PART // slopes.shape[1] ** 2, _SLOPES_IN_A_PART // (slopes[0].size or 1)), 1)
         parts = [slice(first, first + size) for first in range(0, len(slopes), size)]
 
         def static(part: slice) -> Static:

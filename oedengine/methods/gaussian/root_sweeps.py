@@ -94,7 +94,7 @@ def _score(factor_rows: Array, logs: bool, weight: float, variances: Array, lowe
 
 @kernel(FORWARD, **OPTIONS)
 def forward(
-    root: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, variances: Array, sums: Array
+    root: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, variances: Array, sums: Array, _team: Arrays
 ) -> tuple[float, float]:
     (first, last, origin), (motion, sensing, utility) = span, model
     transitions, noises, integrals, steps = motion
@@ -154,7 +154,7 @@ def _undo_reading(adjoint: Array, update: Array, along: Array) -> None:
 
 @kernel(BACKWARD, **OPTIONS)
 def backward(
-    adjoint: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, gain: Array, peaks: Array
+    adjoint: Array, span: Span, model: Arrays, counts: Array, tape: Arrays, gain: Array, peaks: Array, _team: Arrays
 ) -> tuple[float, float]:
     (first, last, origin), (motion, sensing, utility) = span, model
     _, _, integrals, steps = motion

@@ -1,11 +1,15 @@
 """Runs the compiled sweeps in bounded memory, and in parts short enough that a stop is soon noticed."""
 
 import math
+import time
+from collections.abc import Callable
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 
 from oedengine.arrays import Array
+from oedengine.methods.gaussian import blocks
 from oedengine.methods.gaussian.covariance_sweeps import Arrays, Span
 from oedengine.methods.gaussian.flow import NO_MATRICES
 from oedengine.runtime import Runtime
@@ -17,6 +21,8 @@ _KEPT_TAPE_BYTES = 2**17
 _FLOPS_BETWEEN_CHECKS = 2e9
 # Covariances serve until they magnify rounding errors this much, which leaves nine digits.
 _MOST_LOSS = 1e7
+# After a thread has been without a core for so many seconds, this many spans are swept without help.
+_MOST_DELAY, _SPANS_ALONE = 5e-3, 3
 
 
 class Sweeper:
@@ -31,7 +37,9 @@ class Sweeper:
     def __init__(self, runtime: Runtime, use_roots: bool, start: Array, model: Arrays) -> None:
         motion, sensing, utility = model
         self._kernels = import_module(f"oedengine.methods.gaussian.{'root' if use_roots else 'covariance'}_sweeps")
-        self._check, self.start, self._model = runtime.check, start, model
+        self._runtime, self.start, self._model = runtime, start, model
+        self._in_blocks = len(start) >= blocks.FEWEST_IN_BLOCKS and not use_roots
+        self._alone = 0
         size, rows, self._quantities, length = len(start), len(sensing[2]), utility[0].shape[1], len(motion[3])
         factors = self._quantities * (use_roots or utility[4])
         rotations = use_roots * size * (1 + bool(len(motion[2])))
@@ -47,13 +55,31 @@ class Sweeper:
         self.variances = np.zeros(self._quantities)
         """Sums up the weighted variances of every sweep."""
 
+    def _sweep(self, sweep: Callable[..., Any], added: Array, matrix: Array, span: Span, *arrays: Any) -> Any:
+        """One of the kernels, whose steps add `added`, with the help of any idle threads."""
+        self._runtime.check()
+        if not self._in_blocks:
+            return sweep(matrix, span, self._model, *arrays, blocks.NO_TEAM)
+        team, threads = blocks.new_team(len(matrix)), min(self._runtime.threads, blocks.block_count(len(matrix)))
+
+        def work(role: int) -> tuple[Any, bool]:
+            began, used = time.perf_counter(), time.thread_time()
+            found = blocks.assist(matrix, added, team) if role else sweep(matrix, span, self._model, *arrays, team)
+            if not role:
+                team[0][blocks.ENDED] = 1
+            return found, time.perf_counter() - began - (time.thread_time() - used) > _MOST_DELAY
+
+        # On a busy machine a thread is set aside in the middle of a block, and the others can only wait for it.
+        results, delayed = zip(*self._runtime.map(work, range(1 if self._alone else threads)), strict=True)
+        self._alone = _SPANS_ALONE if any(delayed) else max(self._alone - 1, 0)
+        return results[0]
+
     def forward(
         self, state: Array, spans: list[Span], counts: Array, tape: Arrays = NO_TAPE, sums: Array = NO_MATRICES
     ) -> tuple[float, bool]:
-        value, sound = 0.0, True
+        value, sound, noises = 0.0, True, self._model[0][1]
         for span in spans:
-            self._check()
-            part, loss = self._kernels.forward(state, span, self._model, counts, tape, self.variances, sums)
+            part, loss = self._sweep(self._kernels.forward, noises, state, span, counts, tape, self.variances, sums)
             value, sound = value + part, sound and loss < _MOST_LOSS
         return value, sound and math.isfinite(value)
 
@@ -65,7 +91,7 @@ class Sweeper:
     def value_and_gain(self, counts: Array, gain: Array) -> tuple[float, bool]:
         """The same, adding to `gain`, which must be trustworthy too."""
         state, tape = self.start.copy(), self._tape or tuple(map(np.empty, self._shapes))
-        value, checkpoints = 0.0, []
+        value, checkpoints, integrals = 0.0, [], self._model[0][2]
         for spans in self.stretches:
             last = spans is self.stretches[-1]
             checkpoints.append(None if last else state.copy())
@@ -78,7 +104,6 @@ class Sweeper:
             if (checkpoint := checkpoints.pop()) is not None:
                 self.forward(checkpoint, spans, counts, tape)
             for span in reversed(spans):
-                self._check()
-                terms, most = self._kernels.backward(adjoint, span, self._model, counts, tape, gain, peaks)
+                terms, most = self._sweep(self._kernels.backward, integrals, adjoint, span, counts, tape, gain, peaks)
                 cancelled, largest = max(cancelled, terms), max(largest, most)
         return value, cancelled <= 10 * _MOST_LOSS * largest < math.inf
