@@ -1,10 +1,14 @@
 """What further readings at any one place would add to a final objective, exactly, by rank-one updates."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from oedengine.arrays import Array
-from oedengine.methods.gaussian.flow import Steps
 from oedengine.study import Study
+
+if TYPE_CHECKING:
+    from oedengine.methods.gaussian.flow import Steps
 
 # The joint law of so many readings takes 32 MB.
 MOST_JOINT = 2048
@@ -32,7 +36,7 @@ class JointLaw:
     """The covariances of a linear model's possible readings, with each other and with the quantities at the end."""
 
     def __init__(
-        self, study: Study, root: Array, steps: Steps, slots: Array, sensors: Array, projection: Array
+        self, study: Study, root: Array, steps: "Steps", slots: Array, sensors: Array, projection: Array
     ) -> None:
         """As in `StateSpace`. Columns are in the order of time, and then of the rows."""
         self._study, rows, covariance = study, sensors.shape[1], root @ root.T
