@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic import ConfigDict, Field, TypeAdapter
 
+from oedengine.problem.described import Described
 from oedengine.problem.question import Kind, MethodName, OptimiserName
 
 if TYPE_CHECKING:
@@ -13,10 +14,9 @@ StopReason = Literal["converged", "max_iterations", "stalled", "time_limit", "in
 Side = Literal["before", "after"]
 
 
-class Record(BaseModel):
+class Record(Described):
     model_config = ConfigDict(
         allow_inf_nan=False,
-        use_attribute_docstrings=True,
         validate_by_name=True,
         serialize_by_alias=True,
         defer_build=True,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -141,9 +142,22 @@ def descend(method: Method, rules: Rules, readings: list[Taken], effort: int, tr
         placed = np.zeros((len(rules.gaps), len(nodes)))
         placed[:, nearest(nodes, everywhere)] = traces
         np.add.at(placed, (channels, nearest(nodes, times)), counts)
-        found = method.at(nodes).estimate(placed, EstimateOptions(whole=not trace))
-        rise = np.subtract(*(found.gain[channels[moving], nearest(nodes, side)] for side in (late, early)))
-        slopes = counts[moving] * steps * rise / np.where(late > early, late - early, np.inf)
+        on_nodes, options = method.at(nodes), EstimateOptions(whole=not trace)
+        found = on_nodes.estimate(placed, options)
+
+        def merit_per_reading(place: int, time: float) -> float:
+            moved = placed.copy()
+            moved[channels[place], nearest(nodes, times[place])] -= counts[place]
+            moved[channels[place], nearest(nodes, time)] += counts[place]
+            return study.objective.sense * on_nodes.estimate(moved, replace(options, gain=False)).value / counts[place]
+
+        # A running objective changes by the utility's whole jump at a reading, which the gain's slope does not give.
+        if study.objective.running:
+            places = np.flatnonzero(moving).tolist()
+            later, earlier = (np.array(list(map(merit_per_reading, places, side))) for side in (late, early))
+        else:
+            later, earlier = (found.gain[channels[moving], nearest(nodes, side)] for side in (late, early))
+        slopes = counts[moving] * steps * (later - earlier) / np.where(late > early, late - early, np.inf)
         return study.objective.sense * found.value, float(np.vdot(found.gain, placed)), slopes
 
     first, unit, _ = score(np.zeros(len(steps)))
@@ -164,6 +178,7 @@ def descend(method: Method, rules: Rules, readings: list[Taken], effort: int, tr
             least_lost, best = lost, moves.copy()
         return lost, -slopes / unit
 
+    step_cost = _STEP_COST + 2 * len(steps) * bool(study.objective.running)
     optimize.minimize(
         loss,
         np.zeros(len(steps)),
@@ -171,7 +186,7 @@ def descend(method: Method, rules: Rules, readings: list[Taken], effort: int, tr
         method="SLSQP",
         bounds=(ranges - start[moving, None]) / steps[:, None],
         constraints=[optimize.LinearConstraint(apart, least)] if len(least) else (),
-        options={"maxiter": min(effort // _STEP_COST, _MOST_STEPS), "ftol": _TOLERANCE},
+        options={"maxiter": min(effort // step_cost, _MOST_STEPS), "ftol": _TOLERANCE},
     )
     times = np.where(moving, tidied(study, times_at(best)), start)
     return list(zip(channels.tolist(), times.tolist(), counts.tolist(), strict=True))

@@ -205,7 +205,8 @@ class Planner:
             return best
         rounded = self.scorer.lattice.readings(self._start(0, counts))
         for readings in (best.readings, joint.split(self.rules, rounded)):
-            best = self._better(best, joint.descend(self.method, self.rules, readings, self._effort), _WORTHWHILE)
+            if len(readings) > 1:
+                best = self._better(best, joint.descend(self.method, self.rules, readings, self._effort), _WORTHWHILE)
         if not self.rules.study.system.prior.flat.any():
             return best
         regular, lattice = best, self.scorer.lattice

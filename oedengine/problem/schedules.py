@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, Tag, TypeAdapter, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, Tag, TypeAdapter, ValidationError
 
 from oedengine.errors import ProblemError
 from oedengine.problem.question import Placed
@@ -90,7 +90,7 @@ ScheduleInput = Annotated[
 ]
 ScheduleLike = BaseModel | Mapping[str, Any] | str | PathLike[str]
 
-_ADAPTER: TypeAdapter[ScheduleInput] = TypeAdapter(ScheduleInput)
+_ADAPTER: TypeAdapter[ScheduleInput] = TypeAdapter(ScheduleInput, config=ConfigDict(defer_build=True))
 # What a result's schedule and plan hold beside their input, so that both can be passed back.
 _REPORTED = {
     "gain",

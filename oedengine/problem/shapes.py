@@ -22,6 +22,7 @@ from pydantic import (
 from pydantic.fields import FieldInfo
 
 from oedengine.errors import Fault, quote, suggest
+from oedengine.problem.described import Described
 
 # Squares and products of values within this range stay within double precision.
 LARGEST = 1e100
@@ -143,10 +144,10 @@ def entry(value: Any, key: str) -> Any:
     return next((item for name, item in value.items() if str(name).casefold() == key), None)
 
 
-class Shape(BaseModel):
+class Shape(Described):
     """An input object. Unknown keys are refused, never ignored."""
 
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True, defer_build=True)
+    model_config = ConfigDict(extra="forbid", defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

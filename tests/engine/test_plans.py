@@ -5,8 +5,13 @@ import pytest
 
 import oedengine
 from oedengine import ProblemError
-from oedengine.plans import planner
-from tests.engine.helpers import codes, example, line, normal, readings, sensor
+from oedengine.journal import Journal
+from oedengine.plans import joint, planner
+from oedengine.plans.rules import Rules
+from oedengine.problem.request import Request
+from oedengine.solving.choice import choose_method
+from oedengine.solving.context import Context
+from tests.engine.helpers import codes, example, line, normal, readings, sensor, study_of
 
 WAVES = {"y": "a * cos({0} * t) + b * sin({1} * t)", "z": "a * t - b * exp(-{1} * t)"}
 
@@ -217,3 +222,14 @@ def test_a_crowd_of_readings_with_a_gap_is_as_good_as_the_best_by_hand():
     assert plan.readings[0].window == (0, 100)
     # Moving the last reading to t may lose a hundredth of the sum of squares.
     assert plan.readings[-1].window[0] == pytest.approx((100**2 - times @ times / 100) ** 0.5, abs=0.5)
+
+
+def test_times_move_together_to_the_optimum_of_a_running_objective():
+    problem = example("ornstein-uhlenbeck", budget=3)
+    context = Context(
+        Request.from_document(problem), study := study_of(problem), Journal(), choose_method(study), float
+    )
+    rules, method = Rules.of(context.candidates), context.scorer.base
+    moved = joint.descend(method, rules, [(0, time, 1) for time in (1.0, 1.5, 4.0)], 3000)
+    value = oedengine.evaluate(problem, {"readings": [{"time": time} for _, time, _ in moved]}).value
+    assert value == pytest.approx(oedengine.optimise(problem).plan.value, rel=1e-5)
