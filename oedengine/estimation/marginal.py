@@ -18,6 +18,7 @@ from oedengine.estimation.quadrature import LEVELS, rule
 from oedengine.estimation.reader import Need, Reader, Terms, with_settings
 from oedengine.model.ode import OdeSolver
 from oedengine.model.prior import quantile, slope
+from oedengine.model.process_noise import is_steady
 from oedengine.model.system import System
 
 # In posterior sds. A rule that is off centre by this much errs only by its cube.
@@ -104,7 +105,8 @@ class Marginal:
         """The same, if a subject's rules have so many nodes."""
         system, latents = self.system, self.latents
         nodes = nodes + 8 * (1 + latents) if latents else 1
-        solving = len(system.states) ** 1.5 * (1 if system.drift.affine or latents else 4) + 200 * system.noisy
+        solving = len(system.states) ** 1.5 * (1 if system.drift.affine or latents else 4)
+        solving += (20 if is_steady(system) else 200) if system.noisy else 0
         return nodes * sum(len(cohort.members) * (0.2 * cohort.slots + solving) for cohort in cohorts)
 
     def spread(

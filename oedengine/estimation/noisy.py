@@ -11,7 +11,7 @@ from oedengine.estimation.reader import TOLERANCE, Need, Reader, Terms, filled, 
 from oedengine.expressions.derivatives import is_affine
 from oedengine.likelihoods.base import Span
 from oedengine.model.ode import TIGHT, OdeSolver
-from oedengine.model.process_noise import signal_covariance
+from oedengine.model.process_noise import is_steady, signal_covariance
 from oedengine.model.system import System
 
 # Of the central differences that give the slopes of the mean and the covariance, in a source's unit.
@@ -44,9 +44,7 @@ class NoisyReader(Reader):
                 raise ProblemError.at(f"{channel.path}.noise", f'{message}; for priors, use the task "filter"')
         if reason := system.forgets:
             raise ProblemError.at("states", f"process noise cannot be fitted if {reason}")
-        # The linearisation is held over each step, which loses nothing unless it changes in time.
-        steady = "t" not in system.drift.jacobian.symbols | system.diffusion.symbols and not nonlinearity(system)
-        self._tolerance = TOLERANCE if steady else TIGHT
+        self._tolerance = TOLERANCE if is_steady(system) else TIGHT
 
     def _moments(self, cohort: Cohort, subjects: Array, sources: Array) -> tuple[Array, Array, Array, Array]:
         """`[subject, node, ...]`: the decorrelated means and errors, their covariance, and the laws' constant."""
@@ -79,7 +77,8 @@ class NoisyReader(Reader):
 
     def _block(self, cohort: Cohort, sources: Array, need: Need) -> int:
         copies = sources.shape[2] * (1 + 2 * len(sources) * (need > Need.VALUE))
-        each = (len(self.system.sensors.row_channel) * cohort.slots) ** 2 + 4096 * len(self.system.states) ** 2
+        steps = 16 * cohort.slots if is_steady(self.system) else 4096
+        each = (len(self.system.sensors.row_channel) * cohort.slots) ** 2 + steps * len(self.system.states) ** 2
         return max(_BLOCK // (each * copies), 1)
 
     def _terms(self, cohort: Cohort, subjects: Array, sources: Array, need: Need) -> Terms:

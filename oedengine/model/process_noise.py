@@ -4,6 +4,7 @@ import numpy as np
 
 from oedengine.arrays import Array, merge_times
 from oedengine.model.ode import TIGHT, OdeSolver
+from oedengine.model.system import System
 
 # The steps over the horizon, in each of which the linearisation is held: for a search, and for a reported value.
 _STEPS = (64, 1024)
@@ -11,10 +12,17 @@ _STEPS = (64, 1024)
 _SMALL, _TERMS = 0.05, 5
 
 
+def is_steady(system: System) -> bool:
+    """Whether the linearisation and the noise are the same all along a path, so that one step is exact."""
+    size, columns = len(system.states), len(system.variables)
+    slopes = (node.symbols for index, node in system.drift.jacobian.entries.items() if index % columns < size)
+    return system.diffusion.symbols.union(*slopes).isdisjoint({"t", *system.states})
+
+
 def signal_covariance(ode: OdeSolver, x: Array, times: Array, tolerance: float) -> Array:
     """`[draw, slot, slot]` for the starts `x[variable, draw]`. A slot is a row at a time."""
     system, size = ode.system, len(ode.system.states)
-    even = np.linspace(system.start, system.end, 1 + _STEPS[tolerance <= TIGHT])
+    even = np.linspace(system.start, system.end, 2 if is_steady(system) else 1 + _STEPS[tolerance <= TIGHT])
     nodes = merge_times(times, np.append(even, system.breaks), system.slack)
     nodes = nodes[nodes <= times[-1]]
     middles = (nodes[1:] + nodes[:-1]) / 2

@@ -63,8 +63,8 @@ class FisherScorer(DesignScorer):
     def _draw_seconds(self) -> float:
         system = self.study.system
         size = len(system.states) * (1 + self._population.responder.roles.size + len(system.effects.variables))
-        linear = is_affine(list(system.drift.entries.values()), frozenset(system.states))
-        return (4e-6 if linear and not system.problem.events else 3e-5) * size * (1 + len(system.breaks) / 8) + 2e-4 * system.noisy
+        linear = not system.problem.events and is_affine(list(system.drift.entries.values()), frozenset(system.states))
+        return (4e-6 if linear else 3e-5) * size * (1 + len(system.breaks) / 8) + 2e-4 * system.noisy
 
     def _solve_seconds(self, protocols: int) -> float:
         """The solver takes at least a vector's worth of draws."""
