@@ -17,6 +17,8 @@ from typing import Any, TypeVar
 
 Found = TypeVar("Found")
 RELEASE, ROOT = "e861599", Path(__file__).parents[1]
+clock = time.process_time if os.environ.get("CLOCK") == "cpu" else time.perf_counter
+"""On a busy machine, CLOCK=cpu and `taskset` give the times that one idle core would."""
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,9 @@ class Timing:
 
 
 def _seconds(work: Callable[[], object]) -> float:
-    started = time.perf_counter()
+    started = clock()
     work()
-    return time.perf_counter() - started
+    return clock() - started
 
 
 def side_by_side(*works: Callable[[], object], repeats: int = 5) -> list[Timing]:

@@ -10,6 +10,7 @@ import pickle
 import platform
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,17 @@ def _ingredients(module: str, seen: set[str]) -> Iterator[bytes]:
             yield from _ingredients(home, seen)
 
 
+@dataclass(frozen=True)
+class _Bare:
+    """A helper's environment, stored without its module. Machine code reads no globals, and Numba's load slowly."""
+
+    environment: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        rebuild, (_, constants, name) = self.environment.__reduce__()
+        return rebuild, ("numba", constants, name)
+
+
 class _Cache(NullCache):
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
         self._name = function.__name__
@@ -73,7 +85,8 @@ class _Cache(NullCache):
     def save_overload(self, sig: Any, cres: Any) -> None:
         # Such code holds addresses of this process.
         if not cres.library.has_dynamic_globals:
-            write_cached(self._file_name(cres.codegen), serialize.dumps(cres._reduce()))
+            *parts, environments = cres._reduce()
+            write_cached(self._file_name(cres.codegen), serialize.dumps((*parts, tuple(map(_Bare, environments)))))
 
 
 def kernel(signature: Any, **options: Any) -> Callable[[Any], Any]:

@@ -273,6 +273,10 @@ class Method(ABC):
             return self.study.sde.sample_paths(times, draws, generator)
         return self.study.ode.sample(generator, draws, times)
 
+    def normal_signals(self, times: Array) -> tuple[Array, Array] | None:
+        """Their means and sds `[row, time]` before any data, if they are normal and that is quicker than paths."""
+        return None
+
     def at(self, times: Array) -> Self:
         """The same method on other times."""
         return type(self)(self.study, times, self.resolution, self.shared)

@@ -5,9 +5,9 @@ import hashlib
 import os
 from collections.abc import Callable
 from functools import cache, lru_cache
+from typing import Any
 
 import llvmlite
-from llvmlite import binding as llvm
 
 from oedengine.cache import announce_compiling, read_cached, write_cached
 from oedengine.ode.kernel.code import Target
@@ -21,6 +21,9 @@ _NOTICEABLE = 15_000
 @cache
 def host() -> Target:
     """This processor, or the one that Numba's settings name. Its widest vector gives the lanes."""
+    # Here and below, so that a model without equations does not wait for LLVM to load.
+    from llvmlite import binding as llvm
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     processor = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
@@ -37,6 +40,8 @@ class Library:
     """Compiled functions. Their addresses hold as long as this object lives."""
 
     def __init__(self, source: str, target: Target, optimise: bool) -> None:
+        from llvmlite import binding as llvm
+
         machine = llvm.Target.from_triple(target.triple).create_target_machine(
             cpu=target.processor, features=target.features, opt=2, reloc="default", codemodel="jitdefault", jit=True
         )
@@ -53,7 +58,9 @@ class Library:
         self.address: Callable[[str], int] = cache(self._engine.get_function_address)
 
 
-def _compile(source: str, target: Target, machine: llvm.TargetMachine, optimise: bool) -> bytes:
+def _compile(source: str, target: Target, machine: Any, optimise: bool) -> bytes:
+    from llvmlite import binding as llvm
+
     module = llvm.parse_assembly(source)
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()

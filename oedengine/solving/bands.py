@@ -103,6 +103,10 @@ def bands(method: Method, weights: Array, fast: Array) -> tuple[dict[str, Band],
     generator = band_generator(study)
     random = bool(system.prior.dimension or system.noisy)
     try:
+        if not study.data and (normal := method.normal_signals(times)):
+            quantiles = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
+            exact = normal[0][rows, :, None] + normal[1][rows, :, None] * quantiles
+            return bands_of(system, times, np.zeros((len(system.variables), len(times), 1)), exact, places), []
         paths = method.sample_paths(times, DRAWS * max(len(study.problem.models), 1) if random else 1, generator)
     except ProblemError as error:
         return {}, [Notice(code="no_prediction", message=f"The model's predictions could not be drawn: {error}")]

@@ -46,6 +46,15 @@ def test_a_process_is_pinned_at_its_readings(method, given):
         assert_band(band, time, *gaussian_process(time, [d for d in DATA if given == "data" or d["time"] <= time]))
 
 
+def test_without_data_the_band_of_a_linear_process_is_exact():
+    dosed = {"inputs": [{"state": "x", "amount": 2, "time": 3}], "data": []}
+    dosed["sensors"] = {"s": {"observes": "(1 + t) * x + 5", "noise": {"sd": 0.2}}}
+    band = oedengine.evaluate(WANDERING | dosed, NEXT).predicted["s"]
+    t = np.array(band.times)
+    right = stats.norm.ppf([[0.05], [0.5], [0.95]], 5 + (1 + t) * 2 * (t >= 3) * np.exp(1.5 - t / 2), 1 + t)
+    np.testing.assert_allclose([band.low, band.median, band.high], right, atol=5e-3)
+
+
 @pytest.mark.parametrize("sd", [0.5, 0.001])
 def test_the_band_of_a_nonlinear_model_is_that_of_the_posterior(sd):
     problem = DECAY | {

@@ -13,7 +13,7 @@ from oedengine.runtime import Tally
 FEWEST_MEMBERS = 16
 """With fewer atoms in a typical group, a product for each costs more than sweeping them all with random signs."""
 # With fewer atoms, loading the compiled kernel takes longer than it saves.
-_WORTH_A_KERNEL = 256
+_WORTH_A_KERNEL = 1024
 
 
 class Weighed(NamedTuple):

@@ -127,6 +127,9 @@ class Kalman(GaussianMethod):
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
         return self.shared.linear.belief(observations, times)
 
+    def normal_signals(self, times: Array) -> tuple[Array, Array] | None:
+        return self.shared.linear.normal_signals(times) if self.system.noisy else None
+
     def sample_paths(self, times: Array, draws: int, generator: np.random.Generator) -> Paths:
         if not self.system.states:
             return super().sample_paths(times, draws, generator)

@@ -140,6 +140,30 @@ class LinearModel:
         densities = beliefs.normal_marginals(self._study.system.variables, *laws)
         return Belief(filtered.mean, filtered.sd, densities, filtered.notices)
 
+    def normal_signals(self, times: Array) -> tuple[Array, Array]:
+        """Their means and sds `[row, time]` before any data, after the inputs at each time."""
+        system, flow = self._study.system, self._mean_flow
+        nodes, signal = nodes_from_start(system, flow, times), system.sensors.signal
+        steps, origin = flow.steps(nodes), np.zeros((flow.size - 1, len(times)))
+        when = times if "t" in signal.jacobian.symbols else times[:1]
+        slopes, (means, variances) = (
+            signal.jacobian(when, origin[:, : len(when)]),
+            np.zeros((2, *signal.shape, len(times))),
+        )
+        mean, root = (start_jump(system, flow) @ part for part in _start(system, flow))
+        covariance, done = root @ root.T, 0
+        with np.errstate(all="ignore"):
+            for place, node in enumerate(np.searchsorted(nodes, times)):
+                self._study.runtime.check()
+                for step in steps.index[done + 1 : node + 1]:
+                    transition = steps.transitions[step]
+                    mean, covariance = transition @ mean, transition @ covariance @ transition.T + steps.noises[step]
+                rows, done = slopes[:, :, min(place, len(when) - 1)], node
+                means[:, place], variances[:, place] = rows @ mean[:-1], np.vecdot(rows @ covariance[:-1, :-1], rows)
+        if not np.isfinite(covariance).all():
+            raise flow.blow_up()
+        return means + signal(times, origin), np.sqrt(np.maximum(variances, 0))
+
     def sample_paths(self, times: Array, draws: int, generator: np.random.Generator) -> Paths:
         study, flow = self._study, self._mean_flow
         system = study.system
