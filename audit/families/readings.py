@@ -175,7 +175,7 @@ def rivals(rng: Generator, trial: Trial) -> None:
     times, chance = some(rng, times, pick(rng, [1, 2])), round(rng.uniform(0.2, 0.8), 2)
     owns = [(pick(rng, model.free), between(rng, 0.1, 0.3), factor) for factor in (1, between(rng, 0.5, 0.8))]
 
-    def replica(count: int, bins: int) -> np.ndarray:
+    def replica(count: int, bins: int, tie: float) -> np.ndarray:
         priors = [_prior(model, name, log_sd, count) for name, log_sd, _ in owns]
         signals = [
             _signal(model, formula, {name: factor * values[:, None]}, times)
@@ -183,10 +183,12 @@ def rivals(rng: Generator, trial: Trial) -> None:
         ]
         shares = np.array([chance, 1 - chance])
         mass = _joint(law, np.vstack(signals), np.kron(shares, priors[0][2]), bins).reshape(-1, 2, count).sum(axis=2)
-        right = (mass * np.eye(2)[mass.argmax(axis=1)]).sum(axis=0) / shares
+        lead = (mass - mass[:, ::-1]) / (mass.sum(axis=1, keepdims=True) + 1e-300)
+        right = (mass * np.where(np.abs(lead) < tie, 0.5, lead > 0)).sum(axis=0) / shares
         return np.array([special.rel_entr(mass, mass.sum(axis=1, keepdims=True) * shares).sum(), *right])
 
-    value, *right = map(Truth.of, replica(61, 120), replica(80, 170))
+    # The manual calls rivals within 0.001 of each other tied.
+    value, *right = map(Truth.of, replica(61, 120, 0.0009), replica(80, 170, 0.0011))
     if trusted(value, scale("information", value.value)).value < 0.02:
         raise Unfit
     listed = {}

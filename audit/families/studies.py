@@ -14,6 +14,8 @@ from audit.trials import EFFICIENT, EXACT, Trial
 
 # Beyond this condition number, differences of differences no longer give four digits.
 WORST_CONDITION = 1e5
+# It is fair to warn of the first order where an exact sd is at least this many times its own.
+OVERPROMISED = 1.2
 # Each has a formula, its equations and what they observe, and its parameters' powers of time and of size.
 MODELS: list[tuple[str, dict[str, Any], str, dict[str, tuple[float, float, float]]]] = [
     (
@@ -155,6 +157,10 @@ def value(rng: Generator, trial: Trial) -> None:
     sd, names = np.sqrt(covariance.diagonal()), list(study.guesses)
     for name, own in zip(names, sd, strict=True):
         trial.near(f"relative error of {name}", result.precision[name].relative, Truth(own, 0), EXACT * own)
+    # No study knows a typical value better than one that sees every subject's own.
+    least = {name: (omega / sum(n for n, _, _ in arms)) ** 0.5 for name, omega in study.omegas.items()}
+    if any(bound > OVERPROMISED * sd[names.index(f"typical_{name}")] for name, bound in least.items()):
+        trial.deserved.add("first_order")
     trial.near(
         "a correlation", result.correlation[names[0]][names[1]], Truth(covariance[0, 1] / sd[0] / sd[1], 0), EXACT
     )

@@ -126,3 +126,14 @@ def test_two_schedules_are_compared_under_rivals():
     # A reading at the start tells nothing, so the advantage is the other's whole value.
     found = oedengine.compare(problem, late, early)
     assert found.advantage == pytest.approx(oedengine.evaluate(problem, late).value, abs=0.02)  # sampled
+
+
+def test_a_count_that_leaves_the_rivals_nearly_level_goes_to_the_right_one():
+    """One count, which b gives 12% of the time, leaves b with a probability of 0.502. The figures are by quadrature."""
+    noise = {"distribution": "binomial", "trials": 40}
+    sensors = {"y": {"observes": "1 / (1 + exp(2 - 4 * A * exp(-225 * t) * cos(w * t) / 0.00472))", "noise": noise}}
+    models = {"a": {"parameters": {"w": lognormal(978.5, 0.2756)}, "probability": 0.71}}
+    models["b"] = {"parameters": {"A": lognormal(0.003051952, 0.1532)}}
+    problem = {"time": {"end": 0.01543}, "parameters": {"A": 0.00472, "w": 978.5}, "sensors": sensors, "models": models}
+    found = oedengine.evaluate(problem, readings(0.004663)).models
+    assert (found["a"]["a"], found["b"]["b"]) == pytest.approx((0.8158, 0.4977), abs=0.02)

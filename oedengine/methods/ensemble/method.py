@@ -60,6 +60,8 @@ _GUIDING_ATOMS = 2**13
 _CHEAP_ATOMS = 2**12
 # Fewer save little time, and can miss the second mode that whole readings leave where a schedule does not.
 _FEWEST_FOR_PLANS = 512
+# If this share of the studies leaves two rivals nearly level, as one count can, so many atoms choose between them.
+_CLOSE_SHARE, _CLOSE_ATOMS = 0.02, 2**14
 _LINEAR, _ROUND_MODES = Resolution(modes=1), Resolution(modes=2)
 
 
@@ -298,7 +300,11 @@ class Ensemble(SampledMethod):
         return []
 
     def choices(self, counts: Array, whole: bool) -> Array:
-        return choices(self.tables, counts, whole)
+        table, close = choices(self.tables, counts, whole)
+        lacking = self._level_of(_CLOSE_ATOMS) - self.level
+        if close > _CLOSE_SHARE and lacking > 0 and not self.study.runtime.out_of_time:
+            return choices(self.finer("atoms", lacking).tables, counts, whole)[0]
+        return table
 
     def filter(self, observations: Sequence[Observation], times: Array) -> Belief:
         return follow(self.study, observations, times)
