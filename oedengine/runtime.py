@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -19,6 +20,13 @@ Tally = dict[str, Any]
 
 # Blocks quicker than this spend most of their time in Python, where threads only wait for each other.
 _WORTH_A_THREAD = 1e-3
+# Once time is up, work may take so many seconds or this share longer to end by itself, before it is abandoned.
+_GRACE, _GRACE_SHARE = 0.3, 0.05
+_OPTIONAL_SINCE = ContextVar[float | None]("optional_since", default=None)
+
+
+class _Late(Exception):
+    pass
 
 
 class Stopped(Exception):
@@ -78,7 +86,8 @@ class Runtime:
         """What the run is doing, in words."""
         self.on_stage: Callable[[str], object] | None = None
         self._stopped = False
-        self._interrupted = False
+        self._interrupted = math.inf
+        self._kept_back = 0.0
 
     def tell(self, stage: str) -> None:
         if stage != self.stage:
@@ -92,19 +101,41 @@ class Runtime:
 
     def interrupt(self) -> None:
         """Wrap up as at a time limit, and return the best schedule so far. Safe in a signal handler."""
-        self._interrupted = True
+        self._interrupted = min(self._interrupted, time.monotonic())
 
     def check(self) -> None:
         """Every loop that can take long calls this."""
         if self._stopped:
             raise Stopped
+        since, end = _OPTIONAL_SINCE.get(), min(self._interrupted, self._end)
+        if since is not None and time.monotonic() > end + max(_GRACE, _GRACE_SHARE * (end - since)):
+            raise _Late
+
+    def unless_late(self, work: Callable[[], Found], otherwise: Callable[[], Found]) -> Found:
+        """Do the work; or the other if time is up, or runs out before the work can end."""
+        if not self.out_of_time:
+            outer = _OPTIONAL_SINCE.set(time.monotonic())
+            try:
+                with suppress(_Late):
+                    return work()
+            finally:
+                _OPTIONAL_SINCE.reset(outer)
+        return otherwise()
+
+    def keep_back(self, seconds: float) -> None:
+        """Be out of time at least so long before the deadline, to leave room for wrapping up."""
+        self._kept_back = max(self._kept_back, seconds)
+
+    @property
+    def _end(self) -> float:
+        return math.inf if self.deadline is None else self.deadline - self._kept_back
 
     @property
     def out_of_time(self) -> Literal["interrupted", "time_limit"] | None:
         """Why the work must finish now, if it must. Loops that only improve an answer then end."""
-        if self._interrupted:
+        if self._interrupted < math.inf:
             return "interrupted"
-        return "time_limit" if self.deadline is not None and time.monotonic() >= self.deadline else None
+        return "time_limit" if time.monotonic() >= self._end else None
 
     @cached_property
     def _helpers(self) -> ThreadPoolExecutor:
@@ -123,7 +154,9 @@ class Runtime:
                 # After an error, the other threads find nothing left to do.
                 deque(waiting, maxlen=0)
 
-        helpers = [self._helpers.submit(serve) for _ in range(min(threads or self.threads, len(items)) - 1)]
+        helpers = [
+            self._helpers.submit(copy_context().run, serve) for _ in range(min(threads or self.threads, len(items)) - 1)
+        ]
         try:
             serve()
         finally:
@@ -143,7 +176,7 @@ class Runtime:
         pool, waiting = ThreadPoolExecutor(self.threads), deque[Future[Tally]]()
         try:
             for index in range(first, batch.blocks):
-                waiting.append(pool.submit(self.compute, batch, index))
+                waiting.append(pool.submit(copy_context().run, self.compute, batch, index))
                 if len(waiting) > 2 * self.threads:
                     yield waiting.popleft().result()
             while waiting:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -90,7 +90,8 @@ class Verifier:
         studies, tallies = self._studies(schedule), list[Tally]()
         terms = {"verify": to_jsonable_python(schedule, by_alias=False, exclude_none=True), "first": numbers.start}
         batch = Batch(len(numbers), lambda index: self._block(studies, numbers[index]), lambda: terms)
-        for tally in self._runtime.map_blocks(batch):
+        take = partial(next, self._runtime.map_blocks(batch), None)
+        while tally := self._runtime.unless_late(take, dict) if tallies or numbers.start else take():
             # A block that the deadline cut short holds fits that were not finished.
             if self._runtime.out_of_time and (tallies or numbers.start):
                 break

@@ -24,6 +24,8 @@ WIDEST_ERROR = 1.5e-2
 """The share of its scale that a resolution may leave wrong in a value without a warning. The result states it."""
 # Fewer would make the standard error itself too uncertain.
 _LEAST_REPLICATES = 64
+# Once time is up, so many will do.
+_FEWEST_LATE = 12
 
 
 def generator_for(seed: int, *stream: int) -> np.random.Generator:
@@ -102,7 +104,7 @@ class SampledMethod(Method):
         with closing(tallies):
             for tally in tallies:
                 total.add(tally)
-                if runtime.out_of_time and total.count >= _LEAST_REPLICATES and total.sums["samples"] >= 256:
+                if runtime.out_of_time and total.count >= _FEWEST_LATE and total.sums["samples"] >= 256:
                     break
                 if options.enough and options.enough(total.estimate()):
                     break

@@ -278,9 +278,10 @@ class OdeSolver:
         system, functions = self.system, [self.system.sensors.signal]
         if self._quantities is not None and self._scored_from < system.end:
             functions.append(self._quantities)
-        if not (system.sensors.departure or any(function.restricted for function in functions)):
-            return np.array([system.end])
-        return np.union1d(system.grid[:: 1 + len(system.grid) // 256], [system.end])
+        times = np.union1d(system.grid[:: 1 + len(system.grid) // 256], [system.end])
+        signals = np.ones((len(system.sensors.row_channel), len(times), 1))
+        partial_laws = any(law.undefined(times[:, None], signals[rows]) for rows, law in system.sensors.laws)
+        return times if partial_laws or any(function.restricted for function in functions) else times[-1:]
 
     def _scored(self, paths: Paths) -> tuple[Array, Array]:
         first = min(np.searchsorted(paths.times, self._scored_from, "right"), len(paths.times) - 1)

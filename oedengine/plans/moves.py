@@ -16,8 +16,8 @@ from oedengine.plans.lattice import Lattice, Placement, Slot, added
 _REMEMBERED = 64
 # The rest of a random plan is filled in greedily.
 _MOST_DRAWN = 12
-# A table of additions counts as this many requests, like the trials that it replaces.
-_TABLE_REQUESTS = 24
+# A table of additions costs about as much as this many requests.
+_TABLE_REQUESTS = 8
 
 
 class PlanScorer:

@@ -90,7 +90,9 @@ class Planner:
         return self.scorer.method.plan_effort
 
     def _stage(self, name: str, make: Callable[[], Draft]) -> Stage[Draft]:
-        return self.journal.stage("planning", f"{self.key} {name}", Draft, make)
+        return self.journal.stage(
+            "planning", f"{self.key} {name}", Draft, lambda: self.rules.study.runtime.unless_late(make, make)
+        )
 
     def draft(self, counts: Array) -> Stage[Draft]:
         """`counts` are the best schedule's, on the candidates."""
@@ -162,6 +164,12 @@ class Planner:
                 if len(start) > _CROWD:
                     search = yield from self._local_search("crowd", scorer, moved.readings, _CROWD_EFFORT, True)
                     return Draft(readings=search.readings, merit=search.merit)
+            if not (self.method.deterministic or self.rules.study.system.noisy):
+                moved = yield from self._stage(
+                    f"climbed {number}",
+                    lambda: self._draft_of(scorer, packing.climbed(scorer, start)),  # noqa: B023
+                )
+                start = scorer.lattice.place(moved.readings)
             if not self.method.deterministic and self._needs_no_moves(draft := self._draft_of(scorer, start), counts):
                 return draft
             search = yield from self._local_search(

@@ -11,6 +11,7 @@ from oedengine.methods.base import EstimateOptions
 from oedengine.methods.sampled import paired_error
 from oedengine.plans.lattice import added
 from oedengine.plans.moves import PlanScorer
+from oedengine.plans.packing import MANY_READINGS
 from oedengine.plans.rules import Taken
 
 # A window loses no more than cutting the budget by this share would.
@@ -64,13 +65,16 @@ class WindowFinder:
             losses = table[slot] - table[channel]
             return self._edge_of(losses, self._ahead(*slot, -1)), self._edge_of(losses, self._ahead(*slot, 1))
 
+        # In a large plan the gain hardly changes without one reading, and it only says where to look.
+        without = self._plan if len(self._plan) > MANY_READINGS and not (quick or scorer.method.deterministic) else rest
+
         def exact_loss(other: int) -> float:
             moved = added(rest, (channel, other), count)
             doubt = 0.0 if scorer.method.deterministic else paired_error(*map(scorer.estimate, (moved, self._plan)))
             return merit - scorer.merit(moved) + doubt
 
         def first_order_loss(other: int) -> float:
-            gain = scorer.gain(rest)[channel]
+            gain = scorer.gain(without)[channel]
             return (
                 count
                 * math.sqrt(scorer.gain(self._plan)[slot] / max(gain[index], 1e-300))
@@ -79,7 +83,7 @@ class WindowFinder:
 
         def edge(direction: int) -> float:
             ahead = self._ahead(channel, index, direction)
-            guess, gain = scorer.lattice.rules.step_near(time), scorer.gain(rest)[channel]
+            guess, gain = scorer.lattice.rules.step_near(time), scorer.gain(without)[channel]
             if quick or not scorer.method.deterministic:
                 # Sampled values are costly, so their search starts from the first-order edge.
                 rough = self._edge(ahead, first_order_loss, guess, gain, len(ahead))
@@ -98,7 +102,8 @@ class WindowFinder:
     def _edge_of(self, losses: Array, ahead: Array) -> float:
         own = np.append(0.0, losses[ahead[1:]])
         outer = int(np.argmin(np.append(own <= self._allowed, False)))
-        return self._between(ahead, outer - 1, outer, dict(enumerate(own[outer - 1 : outer + 1].tolist(), outer - 1)))
+        near = {place: float(own[place]) for place in range(max(outer - 2, 0), min(outer + 1, len(own)))}
+        return self._between(ahead, outer - 1, outer, near)
 
     def _edge(self, ahead: Array, loss_at: Callable[[int], float], guess: float, gain: Array, checks: int) -> float:
         """A search by strides can step over a dip, so the times that it passed are checked, and it is begun again."""

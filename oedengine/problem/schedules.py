@@ -103,6 +103,7 @@ _REPORTED = {
     "efficiency",
     "even",
     "window",
+    "side",
     "total_cost",
     "protocol",
 }

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from oedengine.solving.scoring import Scorer, Stream
 from oedengine.study import Study
 
 _MOST_HISTORY = 500
+_MEASURING = ("scoring", "comparing", "planning")
 
 
 class History(State):
@@ -90,6 +91,8 @@ class Context:
         return design_of(schedule or "uniform", self.candidates, self.budget, path)
 
     def stage(self, phase: str, key: str, kind: Any, make: Callable[[], Found]) -> Stage[Found]:
+        """Once time is up, stages that measure take a rough way. One that is caught on the other begins again."""
+        make = partial(self.study.runtime.unless_late, make, make) if phase in _MEASURING else make
         return self.journal.stage(phase, f"{self.choice.method.name} {key}", kind, make)
 
     def open(self, key: str, kind: Any, make: Callable[[], Found]) -> Found:
@@ -118,6 +121,9 @@ class Context:
     def outcome(self, notices: list[Notice]) -> dict[str, Any]:
         """The fields that every result has."""
         notices = [*self.study.system.notices, *self.choice.notices, *notices]
+        if (late := self.study.runtime.out_of_time) and all(notice.code != late for notice in notices):
+            cause = "reached its time limit" if late == "time_limit" else "was interrupted"
+            notices.append(Notice(code=late, message=f"The run {cause}, so its figures may be rougher than usual."))
         return outcome_fields(self.study.problem, self.choice.method.name, self.choice.reason, notices, self.seconds())
 
     def unspent(self, spent: float) -> list[Notice]:

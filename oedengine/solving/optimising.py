@@ -52,7 +52,9 @@ def evaluate(context: Context) -> Stage[Evaluation]:
     if design.times.shape == context.candidates.times.shape and not design.whole:
         notices += blind_sensors(context.candidates, score.gain, score.value)[0]
     if design.counts.any() and all(notice.code != "singular" for notice in notices):
-        notices += context.scorer.base.at(design.times).diagnose(design.counts)
+        notices += context.study.runtime.unless_late(
+            lambda: context.scorer.base.at(design.times).diagnose(design.counts), list
+        )
     fields["correlation"], strong = _correlation(context, design, score)
     notices += strong
     spread = yield from context.stage(
@@ -113,9 +115,11 @@ def optimise(context: Context) -> Stage[Optimisation]:
     if rules and answer.draft and answer.draft.readings:
         chosen = Design.of_readings(context.candidates, answer.draft.readings)
     scorer.base.expect(np.union1d(*(own.times[own.counts.any(axis=0)] for own in (design, chosen))))
-    score = yield from context.stage("scoring", "score", Score, lambda: scorer.bounded(design))
+    score = yield from context.stage(
+        "scoring", "score", Score, lambda: scorer.bounded(design, like=optimum.method.resolution)
+    )
     uniform = yield from context.stage(
-        "scoring", "uniform", float, lambda: context.scorer.aside(even, score.resolution)
+        "scoring", "uniform", float, lambda: context.scorer.aside(even, score.resolution, optimum.method)
     )
     multiple = yield from context.stage(
         "scoring", "multiple", float | None, lambda: uniform_multiple(context, optimum.method, design)

@@ -21,6 +21,7 @@ from oedengine.solving.precision import MOST_CORRELATED, estimates, precision_of
 
 # Samples that show how many more a value needs, and the most that solver.precision may ask for.
 _PILOT, _MOST_SAMPLES = 1024, 2**28
+_LATE_SAMPLES = 256
 # The standard error of a reported value, as a share of its scale, unless solver.precision is set.
 _USUAL_ERROR = 1e-3
 # Likewise of a precision, which states no error of its own; and that above which there is a warning.
@@ -79,12 +80,21 @@ class Scorer:
         self.study, self.base, self._may_give_up = base.study, base, may_give_up
         self._on_candidates: dict[Resolution, Method] = {}
         self._prior_variances: dict[Resolution, Array] = {}
+        self._latest = base
 
     def at(self, times: Array) -> "Scorer":
         return Scorer(self.base.at(times), self._may_give_up)
 
     def at_resolution(self, resolution: Resolution) -> Method:
         return self._on_candidates.setdefault(resolution, self.base.at_resolution(resolution))
+
+    def _on(self, times: Array) -> Method:
+        """The last of these is kept, since a design's score and its other figures need the same tables."""
+        if np.array_equal(times, self.base.times):
+            return self.base
+        if not np.array_equal(times, self._latest.times):
+            self._latest = self.base.at(times)
+        return self._latest
 
     def give_up_early(self, design: Design, improve: Callable[[Array, Array], Array] | None = None) -> None:
         """Raise Unusable now if refining would end so; see `Method.out_of_reach`."""
@@ -95,15 +105,14 @@ class Scorer:
         self, design: Design, start: Resolution = COARSEST, precisions: bool = False, rough: bool = False
     ) -> Refinement:
         self.give_up_early(design)
-        on_candidates = np.array_equal(design.times, self.base.times)
-        method = self.base if on_candidates else self.base.at(design.times)
+        method = self._on(design.times)
         try:
             refined = _refined(method, design.counts, start, precisions, rough)
         except TooLarge:
             if self._may_give_up:
                 raise Unusable("its grid would not fit in memory") from None
             raise
-        if on_candidates:
+        if method is self.base:
             self._on_candidates.setdefault(refined.method.resolution, refined.method)
         if refined.failure and self._may_give_up:
             raise Unusable(refined.failure)
@@ -117,7 +126,7 @@ class Scorer:
         if method.deterministic:
             return 1
         if self.study.runtime.out_of_time:
-            return min(_PILOT, method.report_samples)
+            return min(_LATE_SAMPLES, method.report_samples)
         wanted = self.study.problem.solver.precision
         fewest = method.fewest_report_samples
         if (method.costly_samples or fewest == method.report_samples) and not wanted:
@@ -129,18 +138,18 @@ class Scorer:
         needed = 1.3 * size * ((pilot.standard_error or 0) / max(wanted or _USUAL_ERROR * scale, 1e-150)) ** 2
         return math.ceil(min(max(needed, fewest), _MOST_SAMPLES if wanted else method.report_samples) / 64) * 64
 
-    def aside(self, design: Design, like: Resolution) -> float:
-        """A value that is shown only beside that of a design which needed this resolution."""
-        if not like.modes:
-            return self.score(design, gain=False, variances=False).value
-        near = self.base.at(design.times).at_resolution(Resolution(modes=2))
-        few, lost = design, 0.0
-        if np.count_nonzero(design.counts) > 1.5 * _MOST_PLACES and (guide := near.for_search()).noiseless:
-            fewer = replace(design, counts=gathered(design.counts, _MOST_PLACES))
-            with suppress(ProblemError):
-                whole, part = (guide.estimate(own.counts, EstimateOptions(gain=False)).value for own in (design, fewer))
-                if abs(whole - part) <= _GATHERED * self.study.objective.scale(whole):
-                    few, lost = fewer, whole - part
+    def aside(self, design: Design, like: Resolution, guide: Method) -> float:
+        """A value that is shown only beside that of a design which needed this resolution. NaN once time is up.
+
+        The `guide` is the method that found that design.
+        """
+        if self.study.runtime.out_of_time:
+            return math.nan
+        near = self._on(design.times).at_resolution(Resolution(modes=2)) if like.modes else None
+        guide = near.for_search() if near else guide
+        few, lost = _gathered_for(guide, design) if guide.noiseless else (design, 0.0)
+        if not near:
+            return self.score(few, gain=False, variances=False).value + lost
         method = self.refine(few, near.resolution, rough=True).method
         samples = self._samples(method, few)
         samples = max(samples // 4, 64) if method.costly_samples else samples
@@ -156,16 +165,23 @@ class Scorer:
         return found.samples >= _FEWEST_COSTLY and error <= wanted and _sd_error(found) <= _COSTLY_SD_ERROR
 
     def score(self, design: Design, gain: bool = True, variances: bool = True, like: Resolution = COARSEST) -> Score:
-        """`like` is what a design with much the same readings needed."""
-        refined = self.refine(design, like if like.modes else COARSEST, precisions=variances)
+        """`like` is what a design with much the same readings needed, to be scored or to be searched for."""
+        # Once time is up nothing is refined, and the coarsest method might be far off.
+        keeps = not like.modes if self.study.runtime.out_of_time else like.modes > 1
+        refined = self.refine(design, like if keeps else COARSEST, precisions=variances)
         method, notices = refined.method, list(refined.notices)
-        samples = self._samples(method, design)
+        samples, guided = self._samples(method, design), gain and like.modes == 1
         together = variances and (method.deterministic or method.variances_with_value)
-        options = EstimateOptions(gain, together, samples, (Stream.REPORT,), design.whole)
+        options = EstimateOptions(gain and not guided, together, samples, (Stream.REPORT,), design.whole)
         options = replace(options, paired=together and samples <= method.report_samples)
         if method.costly_samples and samples == method.report_samples and not self.study.problem.solver.precision:
             options = replace(options, samples=2 * samples, enough=partial(self._precise_enough, samples))
         found = method.estimate(design.counts, options)
+        found = (
+            replace(found, gain=method.at_resolution(like).estimate(design.counts, EstimateOptions()).gain)
+            if guided
+            else found
+        )
         spread = found.variances
         if variances:
             spread, doubts = self._variances(method, design.counts, design.whole, found if together else None)
@@ -196,7 +212,7 @@ class Scorer:
         """true model → chosen model → probability; empty without rivals."""
         if not (labels := list(self.study.problem.models)):
             return {}
-        table = self.base.at(design.times).at_resolution(resolution).choices(design.counts, design.whole)
+        table = self._on(design.times).at_resolution(resolution).choices(design.counts, design.whole)
         return {true: dict(zip(labels, row, strict=True)) for true, row in zip(labels, table.tolist(), strict=True)}
 
     def _variances(
@@ -273,10 +289,9 @@ class Scorer:
         """Of the quantities at the end, if the method has it."""
         if not 1 < len(self.study.objective.names) <= MOST_CORRELATED or not self.base.deterministic:
             return None
-        method = self.at_resolution(resolution)
-        return (method if np.array_equal(design.times, method.times) else method.at(design.times)).covariance(
-            design.counts
-        )
+        on_candidates = np.array_equal(design.times, self.base.times)
+        method = self.at_resolution(resolution) if on_candidates else self._on(design.times).at_resolution(resolution)
+        return method.covariance(design.counts)
 
     def compare(self, design: Design, baseline: Design) -> Comparison:
         """On one set of times and one resolution, so that the true paths are the same for both."""
@@ -310,11 +325,23 @@ class Scorer:
         return Comparison(**values, advantage=advantage, standard_error=error, warnings=distinct(notices))
 
 
+def _gathered_for(guide: Method, design: Design) -> tuple[Design, float]:
+    """Much the same design in few places, and what that takes from its value by the guide."""
+    if np.count_nonzero(design.counts) > 1.5 * _MOST_PLACES:
+        counts, options = gathered(design.counts, _MOST_PLACES), EstimateOptions(gain=False)
+        guide, used = guide.at(design.times), counts.any(axis=0)
+        with suppress(ProblemError):
+            whole, part = (guide.estimate(own, options).value for own in (design.counts, counts))
+            if abs(whole - part) <= _GATHERED * guide.study.objective.scale(whole):
+                return Design(design.times[used], counts[:, used], design.prices), whole - part
+    return design, 0.0
+
+
 def _refined(method: Method, counts: Array, start: Resolution, precisions: bool, rough: bool) -> Refinement:
     """By the method's shortcut if that resolves the counts, or else by whichever way leaves less in doubt."""
     shortcut = method.at_resolution(start) if start.modes else None if rough else method.shortcut(counts, precisions)
     quick = refine(shortcut, counts, precisions, rough) if shortcut and counts.any() else None
-    if quick and not (quick.failure or quick.notices):
+    if quick and not (quick.failure or (quick.notices and not method.study.runtime.out_of_time)):
         return quick
     usual = refine(method.at_resolution(COARSEST if start.modes else start), counts, precisions, rough)
     better = quick and not quick.failure and (usual.failure or (usual.notices and quick.error < usual.error))

@@ -31,6 +31,8 @@ _MOST_ROUNDS, _ROUND_ITERATIONS = 6, 2000
 _CROWDED_TOLERANCE = 0.01
 # A method that only guides the search need not be followed further than this gap.
 _GUIDED_TOLERANCE = 2e-3
+# The share of a time limit that may be kept back for the scores.
+_MOST_KEPT_BACK = 0.4
 # A round that does not converge is kept only if it gains this share of the budget.
 _WORTHWHILE = 0.01
 # The iterations of a second rule, after the first has stalled.
@@ -44,6 +46,8 @@ class Survey(State):
 
     notices: list[Notice]
     resolution: Resolution
+    seconds: float = 0.0
+    """What it took, which is about what scoring an answer roughly would."""
 
 
 class _Refined(State):
@@ -94,7 +98,7 @@ def search_space(method: Method, feasible: FeasibleSet) -> SearchSpace:
 
 
 def survey(context: Context, feasible: FeasibleSet) -> Survey:
-    design = Design.of_weights(feasible, feasible.uniform)
+    design, runtime, began = Design.of_weights(feasible, feasible.uniform), context.study.runtime, context.seconds()
     scorer = context.scorer_on(feasible.candidates)
 
     def improve(counts: Array, gain: Array) -> Array:
@@ -102,7 +106,11 @@ def survey(context: Context, feasible: FeasibleSet) -> Survey:
         return feasible.readings * feasible.rescale(earned / earned.sum()) if earned.any() else counts
 
     scorer.give_up_early(design, improve)
-    method = scorer.base.guide(design.counts, improve) or scorer.refine(design, rough=True).method
+
+    def to_search_on() -> Method:
+        return scorer.base.guide(design.counts, improve) or scorer.refine(design, rough=True).method
+
+    method = runtime.unless_late(to_search_on, to_search_on)
     found = method.estimate(design.counts, EstimateOptions(samples=64, stream=(Stream.PILOT,)))
     blind, all_blind = blind_sensors(feasible.candidates, found.gain, found.value)
     if all_blind:
@@ -110,7 +118,8 @@ def survey(context: Context, feasible: FeasibleSet) -> Survey:
         raise ProblemError.at(
             "sensors", f"no sensor sees anything of {wanted} at a time when it may read; check what they observe"
         )
-    notices = method.diagnose(design.counts)
+    seconds, diagnose = context.seconds() - began, partial(method.diagnose, design.counts)
+    notices = runtime.unless_late(diagnose, list) if math.isfinite(found.value) else diagnose()
     if not math.isfinite(found.value):
         raise ProblemError.at("sensors", "even reading at every allowed time leaves the objective unbounded")
     if not context.time_scales.resolved:
@@ -119,7 +128,7 @@ def survey(context: Context, feasible: FeasibleSet) -> Survey:
             "exist. Shorten the horizon, or list the times that matter in time.at."
         )
         notices.append(Notice(code="coarse_candidates", message=message))
-    return Survey(resolution=method.resolution, notices=[*blind, *notices])
+    return Survey(resolution=method.resolution, notices=[*blind, *notices], seconds=seconds)
 
 
 def _first_weights(context: Context, feasible: FeasibleSet) -> Array:
@@ -182,10 +191,14 @@ class _Round:
         scorer = self.context.scorer_on(self.feasible.candidates)
         if not scorer.base.deterministic or state.stop_reason != "converged" or refined.count >= _MOST_CONTINUATIONS:
             return False
-        resolution = scorer.refine(Design.of_weights(self.feasible, state.point.weights)).method.resolution
+        design, runtime = Design.of_weights(self.feasible, state.point.weights), self.context.study.runtime
+        # As finely as the answer will be scored, or its gap there would be a false alarm.
+        resolution = runtime.unless_late(
+            lambda: scorer.refine(design, precisions=True).method.resolution, lambda: self.resolution
+        )
         if (
             resolution == self.resolution
-            or self.context.study.runtime.out_of_time
+            or runtime.out_of_time
             or not replace(self, resolution=resolution).loop.continue_from(state)
         ):
             refined.count = _MOST_CONTINUATIONS
@@ -244,6 +257,7 @@ def _in_rounds(context: Context, key: str, budget: float, start: Design | None) 
     """Search on the first candidates, and again on more for as long as the gain is higher between them."""
     study, feasible = context.study, FeasibleSet(context.first_candidates, budget)
     surveyed = yield from context.stage("surveying", f"{key} survey", Survey, lambda: survey(context, feasible))
+    study.runtime.keep_back(min(surveyed.seconds, _MOST_KEPT_BACK * (study.problem.solver.time_limit or math.inf)))
     first = _Round(context, feasible, study.problem.solver, surveyed.resolution)
     state = yield from first.run(
         key, lambda: start.on_candidates(feasible) if start else _first_weights(context, feasible), record_start=True
@@ -257,6 +271,7 @@ def _in_rounds(context: Context, key: str, budget: float, start: Design | None) 
         if optimum.state.stop_reason != "converged" or study.runtime.out_of_time:
             break
         scan = partial(probe, optimum.method, optimum.feasible, optimum.state.point, optimum.loop.tolerance)
+        scan = partial(study.runtime.unless_late, scan, lambda: Probe(times=NOTHING))
         found = yield from context.stage("optimising", f"{key} probe {number}", Probe, scan)
         if not len(found.times) or left <= 0:
             return replace(optimum, scanned_gap=found.relative_gap if context.time_scales.resolved else None)

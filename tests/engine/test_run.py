@@ -1,13 +1,15 @@
 import json
+import time
 
 import numpy as np
 import pytest
 
 import oedengine
+from oedengine.methods.ensemble.modes.sampler import ModeSampler
 from oedengine.problem.request import Request
 from oedengine.run import BlockServer, Run, describe
 from oedengine.runtime import Runtime, Stopped
-from tests.engine.helpers import codes, example, line, numbers_of, sensor
+from tests.engine.helpers import codes, example, line, normal, numbers_of, sensor
 
 QUICK = {"time": {"end": 6, "points": 25}, "budget": 2}
 REQUESTS = {
@@ -80,6 +82,53 @@ def test_an_interrupted_run_returns_its_best(name, phase):
 def test_a_time_limit_ends_even_one_endless_iteration():
     result = oedengine.optimise(example("logistic", solver={"samples": 10**9, "time_limit": 0.2}))
     assert (result.stop_reason, result.converged, result.plan.cost) == ("time_limit", False, 1)
+
+
+class Clock:
+    """Stands in for the clock, so that time is up where a test says."""
+
+    def __init__(self, monkeypatch):
+        self.now = 0.0
+        monkeypatch.setattr(time, "monotonic", lambda: self.now)
+
+
+def test_optional_work_is_abandoned_soon_after_the_deadline(monkeypatch):
+    clock, runtime = Clock(monkeypatch), Runtime(1)
+    runtime.deadline = 2
+
+    def endless():
+        while True:
+            clock.now += 0.01
+            runtime.check()
+
+    assert runtime.unless_late(lambda: "fine", lambda: "rough") == "fine"
+    assert runtime.unless_late(lambda: runtime.unless_late(endless, endless), lambda: "rough") == "rough"
+    assert 2 < clock.now < 2.5
+    runtime.check()
+
+
+def test_a_score_that_the_deadline_catches_is_made_roughly_and_says_so(monkeypatch):
+    problem = line(parameters={name: normal() for name in "abc"}, sensors={"y": sensor("a + b * t + c * t^2", 0.01)})
+    problem |= {"solver": {"method": "ensemble", "time_limit": 5}, "budget": 6}
+    clock, tally, samples = Clock(monkeypatch), ModeSampler.tally, []
+
+    def slow(self, options, generator, replicates, group):
+        clock.now += 10
+        samples.append(replicates * group)
+        return tally(self, options, generator, replicates, group)
+
+    monkeypatch.setattr(ModeSampler, "tally", slow)
+    result = oedengine.optimise(problem)
+    assert (codes(result), result.uniform, result.plan.cost, sum(samples)) == ({"time_limit"}, None, 6, 3 * 256)
+    rows = np.vander([reading.time for reading in result.plan.readings for _ in range(reading.count)], 3) / 0.01
+    assert result.plan.value == pytest.approx(np.linalg.slogdet(np.eye(3) + rows.T @ rows)[1] / 2, abs=0.02)
+    assert "unbounded" not in str(result)
+
+
+@pytest.mark.parametrize("task", ["evaluate", "simulate"])
+def test_other_tasks_say_that_their_time_was_up(task):
+    result = getattr(oedengine, task)(example("pharmacokinetics", solver={"time_limit": 1e-6}))
+    assert codes(result) == {"time_limit"} | ({"unresolved"} if task == "simulate" else set())
 
 
 def test_a_stopped_run_raises():

@@ -183,10 +183,10 @@ def test_threads_other_workers_and_resuming_change_no_digit(design):
     found, saved = [], []
     for runtime in (Runtime(1), Runtime(2), Sharing(request)):
         run = Run(request, runtime)
-        saved += [json.dumps(run.checkpoint()) for progress in run.steps() if "verifying" in progress.phase]
+        saved += [json.dumps(run.checkpoint()) for progress in run.steps() if progress.phase == "simulating studies"]
         found.append(figures(run.result))
     resumed = Run(request, checkpoint=json.loads(saved[0]))
-    assert sum("verifying" in progress.phase for progress in resumed.steps()) == 1
+    assert sum(progress.phase == "simulating studies" for progress in resumed.steps()) == 1
     assert found[0] == found[1] == found[2] == figures(resumed.result)
     assert figures(oedengine.parse_result(resumed.result.model_dump_json())) == found[0]
 
@@ -196,7 +196,7 @@ def test_an_interruption_keeps_the_studies_that_are_done():
         Request.from_document(LINE | {"task": "verify", "runs": 5000, "schedule": at(0, 4)}), runtime := Runtime()
     )
     for progress in run.steps():
-        if "verifying" in progress.phase:
+        if progress.phase == "simulating studies":
             runtime.interrupt()
     assert 0 < run.result.runs < 5000
     assert [warning.code for warning in run.result.warnings] == ["interrupted"]

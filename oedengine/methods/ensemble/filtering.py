@@ -1,6 +1,7 @@
 """The course of the posterior as readings arrive, on atoms that are renewed whenever it outgrows them."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -123,7 +124,7 @@ def follow(study: Study, observations: Sequence[Observation], times: Array) -> B
     arrivals = np.searchsorted(times, [observation.time - system.slack for observation in observations])
     order = np.argsort(arrivals, kind="stable").tolist()
     law, first = _Posterior(study, [], times), 0
-    failures = law.atoms.notices
+    failures, lightened = law.atoms.notices, False
     prior = [(x, law.atoms.weights) for x in study.ode.prior_paths(law.atoms.z, times[-1:]).x[:, 0]]
     for index in range(len(times)):
         study.runtime.check()
@@ -133,12 +134,20 @@ def follow(study: Study, observations: Sequence[Observation], times: Array) -> B
         effective = effective_size(law.logs)
         thinned = effective < 0.7 * law.laid and not law.discrete.all()
         # Two replicas on a handful of atoms each may agree by chance.
-        if thinned and (
+        too_few = thinned and (
             effective < _FEWEST or max(errors[:, index].max(), law.by_chance(index - first).max()) > PRECISION_TOLERANCE
-        ):
+        )
+        # Once time is up, new atoms are few, and are laid only to be rid of many.
+        too_many = study.runtime.out_of_time and len(law.atoms) > 4 * _ATOMS and not (lightened or system.runs)
+        if too_few or too_many:
             seen = [observations[arrival] for arrival in order[: np.count_nonzero(arrivals <= index)]]
-            law, first = _Posterior(study, seen, times[index:], law.cover), index
-            mean[:, index], sd[:, index], errors[:, index] = law.at(0)
+            lay = partial(_Posterior, study, seen, times[index:], law.cover)
+            lightened = lightened or bool(too_many)
+            if fresh := lay() if too_many else study.runtime.unless_late(lay, lambda: None):
+                law, first = fresh, index
+                mean[:, index], sd[:, index], errors[:, index] = law.at(0)
+            else:
+                errors[:, index] = np.maximum(errors[:, index], (2 * effective) ** -0.5)
     (paths, place), weights = law.paths(len(times) - 1 - first), special.softmax(law.logs)
     notices = [*failures, *data_notices(study, observations, law.atoms.z, weights, law.discrete)]
     # Before an input of uncertain time, a trace of an sd rests on a few atoms, and nobody needs its digits.

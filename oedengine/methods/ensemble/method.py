@@ -50,6 +50,8 @@ _FEW_UNKNOWNS, _BY_LATTICE = 2, 3.0
 _FAR_TOO_FEW = 20
 # The experiments of a value round modes, and the seconds that `auto` lets their solves take.
 _MODE_SAMPLES, _AFFORDED = 2048, 15.0
+# Once time is up a quarter of those experiments are made, if all would take no more seconds than this.
+_AFFORDED_LATE = 1.0
 # Beyond so many nats atoms end with a warning, so a model that is too costly for points round modes is linearised.
 _COSTLY_OUT_OF_REACH = 8.0
 # The linearised model guides a search if its value is within this share of the scale, on so many of the readings.
@@ -109,8 +111,8 @@ class _Shared:
         """Whether a value at this level of points round modes takes seconds, or the user asked for this method."""
         if self.branches is None or level >= len(LEVELS):
             return False
-        solves = len(self.branches.chances) * LEVELS[level].solves(_MODE_SAMPLES, int(self.branches.free.sum()))
-        return self._study.problem.solver.method != "auto" or solves * self._study.ode.seconds <= _AFFORDED
+        asked = self._study.problem.solver.method != "auto"
+        return asked or LEVELS[level].seconds(self._study, self.branches, _MODE_SAMPLES) <= _AFFORDED
 
 
 class Ensemble(SampledMethod):
@@ -259,10 +261,11 @@ class Ensemble(SampledMethod):
 
     def _narrowness(self, counts: Array, improve: Callable[[Array, Array], Array] | None) -> tuple[float, Array]:
         """As `Reach.nats`, less what a lattice of atoms is better by."""
-        if self.shared.branches is None or self.study.runtime.out_of_time:
+        branches, late = self.shared.branches, self.study.runtime.out_of_time
+        if branches is None or (late and LEVELS[0].seconds(self.study, branches, _MODE_SAMPLES) > _AFFORDED_LATE):
             return 0.0, counts
         nats, counts = self.shared.reach.nats(self.times, counts, improve)
-        nats -= _BY_LATTICE * (self.shared.branches.free.sum() <= _FEW_UNKNOWNS)
+        nats -= _BY_LATTICE * (branches.free.sum() <= _FEW_UNKNOWNS)
         # Draws that fail leave a prior whose density is not known.
         whole_prior = nats <= _GUIDED or all(notice.code != "failed_draws" for notice in self.shared.atoms(0).notices)
         return nats * whole_prior, counts

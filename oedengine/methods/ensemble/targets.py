@@ -109,6 +109,10 @@ class Targets:
             # The difference serves while rounding leaves it three digits.
             if (variances > 1e3 * np.finfo(q.dtype).eps * squares)[:, self.sd[0] > 0].all():
                 return variances * self.sd**2 - control
+            if q.dtype == np.float32:
+                exact = q.astype(float)
+                exact *= 1 / exact.sum(axis=1, keepdims=True)
+                return self.variances(exact, frames, slopes)
         sd = np.where(self.sd[frames] > 0, self.sd[frames], 1)
         squares = np.square(deviations(q, (self.values[frames] / sd[:, :, None]).astype(q.dtype)))
         return np.vecdot(squares, q[:, None]) * self.sd[frames] ** 2 - control

@@ -84,6 +84,13 @@ class Linearised(GaussianMethod):
 
         return Averaged(study.runtime, study.runtime.map(static, parts), [len(slopes[part]) for part in parts])
 
+    def prior_variances(self) -> Array | None:
+        study = self.study
+        if self.system.noisy or study.objective.running or self.system.prior.flat.any():
+            return None
+        found = self.shared.draws(draws.draw_count(study, self.resolution.atoms))
+        return np.square(found.final_projections @ np.linalg.inv(found.known)).sum(axis=2).mean(axis=0)
+
     def axes(self) -> list[Axis]:
         return super().axes() + draws.axes(self.study, self.resolution.atoms)
 

@@ -34,10 +34,18 @@ class Level:
     taken: int = 0
     """From the reserve, for each posterior."""
 
-    def solves(self, samples: int, unknowns: int) -> int:
-        """Roughly, for each branch."""
-        steps = _STEPS_FROM_RESERVE if self.reserve else _STEPS_FROM_TRUTH
-        return self.reserve + samples * ((1 + self.bent) * (self.points + self.taken) + steps * (1 + unknowns))
+    def seconds(self, study: Study, branches: Branches, samples: int) -> float:
+        """Roughly what the solves for so many experiments take."""
+        steps = (_STEPS_FROM_RESERVE if self.reserve else _STEPS_FROM_TRUTH) * (1 + int(branches.free.sum()))
+        points = (1 + self.bent) * (self.points + self.taken) * _multiple(study)
+        return len(branches.chances) * (self.reserve + samples * (points + steps)) * study.ode.seconds
+
+
+def _multiple(study: Study) -> int:
+    """Of the points. A determinant needs more, the more quantities it has."""
+    objective = study.objective
+    determinant = objective.logarithmic and not objective.relative_to_prior
+    return 1 << (len(objective.names) // 2).bit_length() if determinant else 1
 
 
 LEVELS = (Level(24), Level(16, True, 2**14, 16), Level(20, True, 2**16, 20), Level(64, True, LARGEST, 48))
@@ -78,10 +86,7 @@ class ModeSampler:
         self._study, self._focus, self.branches = study, focus, branches
         self._experiment = Experiment(study, times, counts, focus.rotation)
         self._exact = exact
-        self._level, objective = LEVELS[level], study.objective
-        determinant = objective.logarithmic and not objective.relative_to_prior
-        # A determinant needs more points, the more quantities it has.
-        self._multiple = 1 << (len(objective.names) // 2).bit_length() if determinant else 1
+        self._level, self._multiple = LEVELS[level], _multiple(study)
         with np.errstate(all="ignore"):
             self._reserves = [Reserve(self._experiment, pool, self._level.reserve) for pool in pools]
 
