@@ -30,7 +30,7 @@ BENCHMARKS = {
     "space": None,
     "service": None,
 }
-NEED_MODELS = ("solver", "release")
+NEED_MODELS = ("solver",)
 
 
 def main(names: list[str]) -> int:
