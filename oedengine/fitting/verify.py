@@ -90,8 +90,8 @@ class Verifier:
         studies, tallies = self._studies(schedule), list[Tally]()
         terms = {"verify": to_jsonable_python(schedule, by_alias=False, exclude_none=True), "first": numbers.start}
         batch = Batch(len(numbers), lambda index: self._block(studies, numbers[index]), lambda: terms)
-        take = partial(next, self._runtime.map_blocks(batch), None)
-        while tally := self._runtime.unless_late(take, dict) if tallies or numbers.start else take():
+        take: Callable[[], Tally] = partial(next, self._runtime.map_blocks(batch), {})
+        while tally := self._runtime.unless_late(take, Tally) if tallies or numbers.start else take():
             # A block that the deadline cut short holds fits that were not finished.
             if self._runtime.out_of_time and (tallies or numbers.start):
                 break

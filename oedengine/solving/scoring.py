@@ -177,11 +177,8 @@ class Scorer:
         if method.costly_samples and samples == method.report_samples and not self.study.problem.solver.precision:
             options = replace(options, samples=2 * samples, enough=partial(self._precise_enough, samples))
         found = method.estimate(design.counts, options)
-        found = (
-            replace(found, gain=method.at_resolution(like).estimate(design.counts, EstimateOptions()).gain)
-            if guided
-            else found
-        )
+        if guided:
+            found = replace(found, gain=method.at_resolution(like).estimate(design.counts, EstimateOptions()).gain)
         spread = found.variances
         if variances:
             spread, doubts = self._variances(method, design.counts, design.whole, found if together else None)
@@ -280,7 +277,7 @@ class Scorer:
     @cached_property
     def _estimates(self) -> Array:
         study, quantities = self.study, self.study.objective.quantities
-        if not self.base.linear or quantities.symbols.isdisjoint(study.system.states):
+        if not (self.base.linear and study.system.drift.entries) or quantities.symbols.isdisjoint(study.system.states):
             return estimates(study, quantities)
         # Its own mean path spares setting up the equation solver.
         return quantities(study.system.end, self.base.filter([], np.array([study.system.end])).mean)[:, 0]

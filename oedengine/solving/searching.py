@@ -119,7 +119,7 @@ def survey(context: Context, feasible: FeasibleSet) -> Survey:
             "sensors", f"no sensor sees anything of {wanted} at a time when it may read; check what they observe"
         )
     seconds, diagnose = context.seconds() - began, partial(method.diagnose, design.counts)
-    notices = runtime.unless_late(diagnose, list) if math.isfinite(found.value) else diagnose()
+    notices = runtime.unless_late(diagnose, list[Notice]) if math.isfinite(found.value) else diagnose()
     if not math.isfinite(found.value):
         raise ProblemError.at("sensors", "even reading at every allowed time leaves the objective unbounded")
     if not context.time_scales.resolved:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,19 +15,17 @@ from oedengine.designs.design import gathered
 from oedengine.errors import ProblemError
 from oedengine.methods.base import COARSEST, Axis, Belief, Estimate, EstimateOptions, Inaccuracy, Resolution
 from oedengine.methods.beliefs import moments
-from oedengine.methods.ensemble.atoms import MOST_ATOMS, AtomPlacer
+from oedengine.methods.ensemble.atoms import MOST_ATOMS
 from oedengine.methods.ensemble.filtering import data_notices, follow
-from oedengine.methods.ensemble.focus import find_focus, quantities_at, quantities_move
-from oedengine.methods.ensemble.modes.branches import Branches
-from oedengine.methods.ensemble.modes.reserve import Pool
+from oedengine.methods.ensemble.focus import quantities_move
 from oedengine.methods.ensemble.modes.sampler import LEVELS, ModeSampler
-from oedengine.methods.ensemble.reach import Reach
 from oedengine.methods.ensemble.replicas import inaccuracy
 from oedengine.methods.ensemble.rivals import choices, choices_round_modes
 from oedengine.methods.ensemble.rules import sobol
 from oedengine.methods.ensemble.sampler import EnsembleSampler, Tables
+from oedengine.methods.ensemble.shared import MODE_SAMPLES, Shared
 from oedengine.methods.ensemble.targets import Targets
-from oedengine.methods.ensemble.terms import TOLERANCE, Mesh, Terms
+from oedengine.methods.ensemble.terms import TOLERANCE, Terms
 from oedengine.methods.gaussian.diagnosis import diagnose
 from oedengine.methods.gaussian.linearised import Linearised
 from oedengine.methods.refinement import excess, refine
@@ -48,9 +46,7 @@ _GUIDED, _NORMAL, _NARROW = 3.5, 4.0, 5.2
 _FEW_UNKNOWNS, _BY_LATTICE = 2, 3.0
 # Atoms that are out by this multiple of their tolerance at first will end at their most, and cost more than modes.
 _FAR_TOO_FEW = 20
-# The experiments of a value round modes, and the seconds that `auto` lets their solves take.
-_MODE_SAMPLES, _AFFORDED = 2048, 15.0
-# Once time is up a quarter of those experiments are made, if all would take no more seconds than this.
+# Once time is up, a few experiments are held round their modes if the usual number would take only so many seconds.
 _AFFORDED_LATE = 1.0
 # Beyond so many nats atoms end with a warning, so a model that is too costly for points round modes is linearised.
 _COSTLY_OUT_OF_REACH = 8.0
@@ -67,59 +63,11 @@ _CLOSE_SHARE, _CLOSE_ATOMS = 0.02, 2**14
 _LINEAR, _ROUND_MODES = Resolution(modes=1), Resolution(modes=2)
 
 
-class _Shared:
-    def __init__(self, study: Study) -> None:
-        def quantities(z: Array) -> Array:
-            return quantities_at(study, z).reshape(-1, z.shape[1])
-
-        self.placer = AtomPlacer(study, find_focus(study), study.data, quantities)
-        self.atoms = cache(self.placer.atoms)
-        self.reach, self._study = Reach(study), study
-        self.mesh = cache(lambda level: Mesh.of(study, self.atoms(0), level))
-        self.targets: dict[int, Targets] = {}
-        """By level, for quantities that are the same at all times."""
-        self.round_modes = lru_cache(maxsize=4)(self._round_modes)
-
-    @cached_property
-    def branches(self) -> Branches | None:
-        """None if the posteriors cannot be held round their modes."""
-        study, placer = self._study, self.placer
-        if study.data or study.system.runs or study.objective.running or study.problem.solver.atoms:
-            return None
-        return None if placer.heavy_tailed else Branches.of(study, placer.focus)
-
-    @cached_property
-    def linearisation(self) -> Any:
-        return Linearised.shared_class(self._study)
-
-    def _round_modes(self, times: bytes, counts: bytes, level: int, exact: bool) -> ModeSampler:
-        """Kept, since a design is inspected and then scored, and its reserve takes many solves."""
-        assert self.branches is not None
-        at = np.frombuffer(times)
-        table = np.frombuffer(counts).reshape(-1, len(at))
-        pools = self._pools if LEVELS[level].reserve else []
-        return ModeSampler(self._study, self.placer.focus, self.branches, at, table, level, exact, pools)
-
-    @cached_property
-    def _pools(self) -> list[Pool]:
-        assert self.branches is not None
-        placer, free = self.placer, self.branches.free
-        points = enumerate(self.branches.points)
-        return [Pool(self._study, placer.focus.rotation, at, free, seed, placer.expected) for seed, at in points]
-
-    def affords(self, level: int) -> bool:
-        """Whether a value at this level of points round modes takes seconds, or the user asked for this method."""
-        if self.branches is None or level >= len(LEVELS):
-            return False
-        asked = self._study.problem.solver.method != "auto"
-        return asked or LEVELS[level].seconds(self._study, self.branches, _MODE_SAMPLES) <= _AFFORDED
-
-
 class Ensemble(SampledMethod):
     name, form = "ensemble", "atoms"
     group_size = 64
-    shared: _Shared
-    shared_class = _Shared
+    shared: Shared
+    shared_class = Shared
 
     def __init__(self, study: Study, times: Array, resolution: Resolution = COARSEST, shared: Any = None) -> None:
         super().__init__(study, times, resolution, shared)
@@ -262,7 +210,7 @@ class Ensemble(SampledMethod):
     def _narrowness(self, counts: Array, improve: Callable[[Array, Array], Array] | None) -> tuple[float, Array]:
         """As `Reach.nats`, less what a lattice of atoms is better by."""
         branches, late = self.shared.branches, self.study.runtime.out_of_time
-        if branches is None or (late and LEVELS[0].seconds(self.study, branches, _MODE_SAMPLES) > _AFFORDED_LATE):
+        if branches is None or (late and LEVELS[0].seconds(self.study, branches, MODE_SAMPLES) > _AFFORDED_LATE):
             return 0.0, counts
         nats, counts = self.shared.reach.nats(self.times, counts, improve)
         nats -= _BY_LATTICE * (branches.free.sum() <= _FEW_UNKNOWNS)
@@ -348,7 +296,7 @@ class _RoundModes(Ensemble):
         super().__init__(study, times, resolution, shared)
         self._points = LEVELS[resolution.modes - _ROUND_MODES.modes]
         self.block_size, self.most_samples = 256, 4096
-        self.report_samples = _MODE_SAMPLES * (1 if self._points.reserve else 2)
+        self.report_samples = MODE_SAMPLES * (1 if self._points.reserve else 2)
 
     def _sampler(self, counts: Array, whole: bool | None = None) -> ModeSampler:
         """Unless `whole` says, counts that could be whole readings are taken for such."""
