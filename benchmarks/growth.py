@@ -1,13 +1,12 @@
 """How time and memory grow with the problem."""
 
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 
 from threadpoolctl import threadpool_limits
 
 import oedengine
-from benchmarks.harness import duration, in_own_process, peak_memory, side_by_side, table, timed
+from benchmarks.harness import clock, duration, in_own_process, peak_memory, side_by_side, table, timed
 from benchmarks.linear_models import random_linear
 from benchmarks.methods import evenly, method_for
 from oedengine.methods.base import EstimateOptions
@@ -71,9 +70,9 @@ def ratios() -> Iterator[list]:
 def large(states: int, sensors: int, points: int, kind: str) -> list:
     problem = linear(states, sensors, points, kind)
     once = timed(sweep(problem), repeats=1).warm
-    started = time.perf_counter()
+    started = clock()
     oedengine.evaluate(problem, "uniform")
-    return [states, f"{points:,}", kind, duration(once), duration(time.perf_counter() - started), peak_memory()]
+    return [states, f"{points:,}", kind, duration(once), duration(clock() - started), peak_memory()]
 
 
 def memory(name: str, samples: int) -> str:

@@ -2,13 +2,12 @@
 
 import math
 import statistics
-import time
 from collections.abc import Iterator
 
 from threadpoolctl import threadpool_limits
 
 import oedengine
-from benchmarks.harness import duration, table
+from benchmarks.harness import clock, duration, table
 from benchmarks.methods import method_for
 from oedengine.designs.candidates import Candidates
 from oedengine.designs.feasible import FeasibleSet
@@ -37,13 +36,13 @@ class Race:
         feasible = FeasibleSet(Candidates(method.study), self.problem["budget"])
         loop = Loop(search_space(method, feasible), method.study.problem.solver)
         loop.begin(feasible.uniform)
-        started = time.perf_counter()
+        started = clock()
         state = loop.begin(feasible.uniform)
-        seconds, samples, due = time.perf_counter() - started, state.samples, 1
+        seconds, samples, due = clock() - started, state.samples, 1
         while state.iteration < MOST_ITERATIONS:
-            started = time.perf_counter()
+            started = clock()
             loop.advance(state)
-            seconds, samples = seconds + time.perf_counter() - started, samples + state.samples
+            seconds, samples = seconds + clock() - started, samples + state.samples
             if state.iteration >= due:
                 if self._value(state.point.weights) >= self._goal:
                     return seconds, samples

@@ -71,25 +71,24 @@ def main() -> None:
         one.client() as alone,
         two.client() as helped,
     ):
-        single, double, pair = side_by_side(
+        for job in [client.submit(heavy(iterations=1)) for client in (alone, helped, helped)]:
+            job.result()
+        timings = side_by_side(
             lambda: results.append(numbers(alone.submit(PROBLEM).result())),
             lambda: results.append(numbers(helped.submit(PROBLEM).result())),
             lambda: [job.result() for job in [helped.submit(PROBLEM), helped.submit(PROBLEM)]],
-            repeats=2,
+            repeats=1,
         )
-    same = all(result == results[0] for result in results)
+    single, double, pair = ((timing.first + timing.warm) / 2 for timing in timings)
+    gains, same = (single / double, 2 * single / pair), all(result == results[0] for result in results)
     table(
         "A heavy job on one-thread workers",
-        ["Workers", "Time", "Speed-up", "Same numbers"],
+        ["One worker", "Two", "Gain", "A job each", "Their gain", "Share", "Same numbers"],
         [
-            (1, duration(single.warm), 1, ""),
-            (2, duration(double.warm), f"{single.warm / double.warm:.2f}", same),
             (
-                "2, with a job each: the machine's own limit",
-                duration(pair.warm),
-                f"{2 * single.warm / pair.warm:.2f}",
-                "",
-            ),
+                *(duration(single), duration(double), f"{gains[0]:.2f}×"),
+                *(duration(pair), f"{gains[1]:.2f}×", f"{gains[0] / gains[1]:.0%}", same),
+            )
         ],
     )
 

@@ -24,8 +24,11 @@ class Paths:
     """Warnings about these paths. Whoever derives a value from them passes them on with it."""
 
     def of(self, draws: Array) -> "Paths":
-        tangents = None if self.tangents is None else self.tangents[..., draws]
-        return Paths(self.times, self.x[..., draws], tangents, self.before and self.before.of(draws), self.notices)
+        """`draws` are their numbers."""
+        tangents = None if self.tangents is None else self.tangents.take(draws, axis=-1)
+        return Paths(
+            self.times, self.x.take(draws, axis=-1), tangents, self.before and self.before.of(draws), self.notices
+        )
 
     def per_row(self, system: System, read: Callable[["Paths"], Array]) -> Array:
         """`read(paths)[row, ...]`, with each sensor's rows taken from its own side of the inputs."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 
 import numpy as np
 
@@ -32,12 +33,13 @@ def bursts(method: Method, feasible: FeasibleSet, weights: Array) -> list[Burst]
         waiting.sort(key=lambda item: weights[item].sum())
         channel, run = waiting.pop()
         share = float(weights[channel, run].sum())
-        time = float(np.clip(candidates.times[run] @ (weights[channel, run] / share), *candidates.times[run[[0, -1]]]))
+        time = trials.mean_time(channel, run)
         early = candidates.times[run] <= time
         # A limit on the rate forces a burst to spread, so there its mean time stands for nothing.
         splittable = not early.all() and candidates.adaptable[channel] and share > _LIGHT
-        if splittable and not trials.interchangeable(channel, run, time):
-            waiting += [(channel, run[early]), (channel, run[~early])]
+        halves = [(channel, run[early]), (channel, run[~early])]
+        if splittable and not trials.interchangeable(channel, run, [*halves, *waiting[::-1]]):
+            waiting += halves
         else:
             own = candidates.study.system.sensors.channels[channel]
             found.append((time, channel, Burst(sensor=own.name, time=time, share=share, site=own.site)))
@@ -71,24 +73,37 @@ class _Trials:
     feasible: FeasibleSet
     weights: Array
     left: int
+    _scored: tuple[Method, Array, Estimate] | None = None
+    """The method on the times of the latest trials, and the schedule's counts and score there."""
 
     @cached_property
     def _options(self) -> EstimateOptions:
         return EstimateOptions(samples=self.method.search_samples, stream=(Stream.COMPARE,), paired=True)
 
-    def interchangeable(self, channel: int, run: Array, time: float) -> bool:
-        study, candidates = self.method.study, self.feasible.candidates
+    def mean_time(self, channel: int, run: Array) -> float:
+        times, weights = self.feasible.candidates.times[run], self.weights[channel, run]
+        return float(np.clip(times @ (weights / weights.sum()), times[0], times[-1]))
+
+    def _score_with(self, means: list[float]) -> tuple[Method, Array, Estimate]:
+        candidates, used = self.feasible.candidates, self.weights.any(axis=0)
+        times = merge_times(candidates.times[used], np.array(means), self.method.system.slack)
+        method, counts = self.method.at(times), np.zeros((len(self.weights), len(times)))
+        counts[:, nearest(times, candidates.times[used])] = (self.weights * self.feasible.readings)[:, used]
+        return method, counts, method.estimate(counts, self._options)
+
+    def interchangeable(self, channel: int, run: Array, upcoming: list[tuple[int, Array]]) -> bool:
+        """A method on new times is costly, so it also gets those of the runs that may be tried next."""
+        study, candidates, time = self.method.study, self.feasible.candidates, self.mean_time(channel, run)
         if self.left <= 0 or study.runtime.out_of_time:
             return True
         self.left -= 1
-        used = self.weights.any(axis=0)
-        times = merge_times(candidates.times[used], np.array([time]), study.system.slack)
-        method, counts = self.method.at(times), np.zeros((len(self.weights), len(times)))
-        counts[:, nearest(times, candidates.times[used])] = (self.weights * self.feasible.readings)[:, used]
-        before: Estimate = method.estimate(counts, self._options)
-        gathered, own = counts.copy(), nearest(times, candidates.times[run])
+        if not self._scored or np.abs(self._scored[0].times - time).min() > study.system.slack:
+            heavy = [item for item in upcoming if self.weights[item].sum() > _LIGHT][: self.left]
+            self._scored = self._score_with([time, *starmap(self.mean_time, heavy)])
+        method, counts, before = self._scored
+        gathered, own = counts.copy(), nearest(method.times, candidates.times[run])
         gathered[channel, own] = 0
-        gathered[channel, nearest(times, time)] += counts[channel, own].sum()
+        gathered[channel, nearest(method.times, time)] += counts[channel, own].sum()
         after = method.estimate(gathered, self._options)
         loss = study.objective.sense * (before.value - after.value)
         return bool(loss <= _LOSS * np.vdot(before.gain, counts) + 2 * paired_error(before, after))
