@@ -1,6 +1,6 @@
-"""Population fits beside nlmixr2's FOCEi, and the time to verify a study. Times are CPU seconds unless they say so.
+"""Population fits beside nlmixr2's FOCEi, the time to verify a study, and a filter beside release 0.1.0.
 
-The peer is used if `Rscript`, or the program that RSCRIPT names, has nlmixr2.
+Times are CPU seconds unless they say so. The peer is used if `Rscript`, or the program that RSCRIPT names, has nlmixr2.
 """
 
 import json
@@ -17,12 +17,19 @@ from typing import Any
 import numpy as np
 
 import oedengine
-from benchmarks.harness import duration, table
+from benchmarks.harness import ROOT, duration, python_in, released, table
+from oedengine.files.documents import read_document
 
 RSCRIPT = os.environ.get("RSCRIPT") or shutil.which("Rscript")
 TIMES = np.array([0.5, 1, 2, 6, 24, 36, 72, 120])
 WARFARIN = (0.15, 8, 1, 0.07, 0.02, 0.6, 0.1)
 STARTS = {"theophylline": (2, 20, 1, 0.1, 0.1, 0.1, 1), "warfarin": (0.2, 6, 0.7, 0.1, 0.1, 0.1, 0.2)}
+FILTER = """
+import json, sys, time, oedengine, oedengine.runtime
+oedengine.runtime.available_cores = lambda: 1
+result = oedengine.filter(json.load(sys.stdin))
+print(json.dumps([time.process_time(), result.mean["Ks"][-1], result.sd["Ks"][-1], len(result.warnings)]))
+"""
 
 
 def problem(guesses: tuple[float, ...], noise: str) -> dict[str, Any]:
@@ -106,6 +113,17 @@ def verifying() -> Iterator[list[str]]:
     yield [duration(time.perf_counter() - started), duration(seconds), str(result.failed), result.verdict]
 
 
+def filtering() -> Iterator[list[str]]:
+    own = read_document(ROOT / "benchmarks/fed-batch/problem.yaml")
+    own["data"] = oedengine.read_data(ROOT / "benchmarks/fed-batch/readings.csv", own)
+    times = []
+    for name, folder in (("oedengine", ROOT), ("release 0.1.0", released())):
+        printed = python_in(folder, "-c", FILTER, input=json.dumps(own), env={"OPENBLAS_NUM_THREADS": "1"})
+        seconds, mean, sd, warnings = json.loads(printed)
+        times.append(seconds)
+        yield [name, duration(seconds), f"{seconds / times[0]:.1f}×", f"{mean:.4f} ± {sd:.4f}", warnings]
+
+
 def main(names: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         header = ["Data", "Ours", "nlmixr2", "Theirs", "Ratio", "Ours less theirs, in errors", "Log likelihoods"]
@@ -113,7 +131,9 @@ def main(names: list[str]) -> None:
             table("Population fits, warm", header, fits(Path(folder)))
     if "verify" in names:
         table("500 warfarin studies, simulated and fitted", ["Wall", "CPU", "Failed", "Verdict"], verifying())
+    if "filter" in names:
+        table("Filtering a fed batch, from a new process", ["", "Time", "Ratio", "Ks", "Warnings"], filtering())
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["fits", "verify"])
+    main(sys.argv[1:] or ["fits", "verify", "filter"])
