@@ -7,10 +7,13 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 import oedengine
-from benchmarks.harness import duration, side_by_side, table
+from benchmarks.harness import clock, duration, side_by_side, table
 from benchmarks.linear_models import random_linear
 from benchmarks.methods import method_for
 from oedengine.methods.base import EstimateOptions
+from oedengine.problem.request import Request
+from oedengine.run import Run
+from oedengine.runtime import Runtime
 
 READINGS = 20
 
@@ -57,6 +60,15 @@ def by_updates(problem: dict) -> float:
     return value
 
 
+def placing(problem: dict) -> float:
+    """The seconds from the best schedule to the plan's times, without its scores, windows and predictions."""
+    run, began = Run(Request.from_document(problem), Runtime(1)), {}
+    run.runtime.on_stage = lambda stage: began.setdefault(stage, clock())
+    for _ in run.steps():
+        pass
+    return began["scoring the design"] - began["placing whole readings"]
+
+
 def rows() -> Iterator[list]:
     for weight in ("running", "final"):
         problem = random_linear(20, sensors=10, points=101)
@@ -71,6 +83,8 @@ def rows() -> Iterator[list]:
         for (name, way), timing in zip(ways.items(), timings, strict=True):
             ratio = timing.warm / timings[0].warm
             yield [weight, name, f"{values[way]:.5f}", duration(timing.warm), f"{ratio:.2g}×"]
+        seconds = placing(problem)
+        yield [weight, "of ours, placing the readings", "", duration(seconds), f"{seconds / timings[0].warm:.2g}×"]
 
 
 def main() -> None:

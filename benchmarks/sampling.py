@@ -30,9 +30,9 @@ def savings() -> Iterator[list]:
 
 
 def _without_control(method, counts, options):
-    from oedengine.methods.zakai.sampler import Sweep
+    from oedengine.methods.zakai.sampler import GridSampler
 
-    return Sweep(method.objective, counts, options)
+    return GridSampler(method.utility, counts, options)
 
 
 def coverage() -> Iterator[list]:
