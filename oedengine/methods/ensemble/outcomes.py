@@ -40,35 +40,34 @@ class Whitened(Outcomes):
         self._scores, self._times, counts = signals.scores, len(times), counts[system.sensors.row_channel].ravel()
         self._active = np.flatnonzero(counts)
         self._counts, self._basis = counts[self._active], signals.basis[:, self._active]
-        self._gram = (self._basis * self._counts) @ self._basis.T
         if running:
             left, right = signals.squares
             self._squares = right[:, self._active]
             self.table = np.concatenate([self._scores.T, left.T])
         else:
-            self._directions = values, vectors = np.linalg.eigh(self._gram)
-            # The symmetric root moves smoothly with the counts, which keeps common random numbers common.
-            self._root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-            self.table = np.concatenate([self._scores.T, np.vecdot(self._scores @ self._gram, self._scores)[None]])
+            # A few readings see only as many directions among the signals' components.
+            self._axes, self._spreads, _ = np.linalg.svd(self._basis * np.sqrt(self._counts), full_matrices=False)
+            self._seen = self._scores @ self._axes * self._spreads
+            self.table = np.concatenate([self._seen.T, np.vecdot(self._seen, self._seen)[None]])
 
     def coefficients(self, truths: Array, seen: Array | None, uniforms: Array, generator: np.random.Generator) -> Array:
         if seen is None:
-            noise = generator.standard_normal((len(self._gram), len(truths))).T
-            noise[:, :STRATIFIED] = special.ndtri(uniforms[:, : len(self._gram)])
-            return np.column_stack([self._scores[truths] @ self._gram + noise @ self._root, np.full(len(truths), -0.5)])
+            # Noise is drawn for the components, which stay as the counts move, so common random numbers stay common.
+            noise = generator.standard_normal((len(self._axes), len(truths))).T
+            noise[:, :STRATIFIED] = special.ndtri(uniforms[:, : len(self._axes)])
+            return np.column_stack([self._seen[truths] + noise @ self._axes, np.full(len(truths), -0.5)])
         counts = self._counts * (self._active % self._times < seen[:, None])
         noise = generator.standard_normal(counts.shape[::-1]).T
         data = counts * (self._scores[truths] @ self._basis) + np.sqrt(counts) * noise
         return np.column_stack([data @ self._basis.T, -0.5 * counts @ self._squares.T])
 
     def widened(self, truths: Array, data: Array) -> tuple[Array, Array]:
-        values, vectors = (part[..., self._directions[0] > 1e-6] for part in self._directions)
         # It moves smoothly with the counts, and leaves alone the directions that tell nothing.
-        telling = values / (1 + values)
+        telling = self._spreads**2 / (1 + self._spreads**2)
         more = _WIDENING * telling * np.sqrt(_WIDENED / max(telling.sum(), _WIDENED))
-        noise = (data[:, :-1] - self._scores[truths] @ self._gram) @ vectors
-        weights = np.exp(np.log1p(more).sum() - np.square(noise) @ (more * (1 + more / 2) / values))
-        return np.column_stack([data[:, :-1] + (noise * more) @ vectors.T, data[:, -1]]), weights
+        noise = data[:, :-1] - self._seen[truths]
+        weights = np.exp(np.log1p(more).sum() - np.square(noise) @ (more * (1 + more / 2)))
+        return np.column_stack([data[:, :-1] + noise * more, data[:, -1]]), weights
 
 
 @dataclass(frozen=True)
