@@ -1,5 +1,7 @@
-"""Roughly how long a job takes, from its sizes alone. `benchmarks/examples.py` shows how far off that is."""
+"""Roughly how long a job takes, from its sizes alone. `benchmarks/release.py` shows how far off that is."""
 
+from oedengine.problem.distributions import Samples
+from oedengine.problem.question import Reach
 from oedengine.problem.request import Request
 from oedengine.results import Description
 
@@ -7,6 +9,8 @@ from oedengine.results import Description
 _START, _SCORING_SHARE = 1.0, 0.35
 # Beyond this, a problem without process noise is too narrow for atoms, and is linearised.
 _LONGEST_ENSEMBLE = 12.0
+# The searches that finding a budget takes, and what a mode for each value of a discrete unknown multiplies a job by.
+_BUDGETS_TRIED, _DISCRETE = 8, 3
 
 
 def _search_seconds(description: Description, running: bool) -> float:
@@ -30,6 +34,10 @@ def expected_seconds(request: Request, description: Description) -> float | None
         return None
     problem = request.problem
     seconds = _search_seconds(description, bool(problem.objective.running))
+    if description.method == "ensemble" and len(description.unknowns) > 3:
+        discrete = problem.models or any(isinstance(law, Samples) for law in problem.parameters.values())
+        seconds *= _DISCRETE if discrete and seconds < _LONGEST_ENSEMBLE else 1
+    seconds *= _BUDGETS_TRIED if isinstance(problem.budget, Reach) and request.task == "optimise" else 1
     if description.controls or description.groups or description.random_effects:
         seconds = (0.5 + seconds) * (1 + len(description.controls) + len(description.groups))
     seconds = _START + seconds * (1 if request.task in ("optimise", "fit") else _SCORING_SHARE)

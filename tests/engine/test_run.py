@@ -171,4 +171,5 @@ def test_the_expected_time_grows_with_the_job_and_keeps_to_a_limit():
 
     assert expected("logistic") < expected("double-well") < expected("oscillator")
     assert expected("oscillator", task="evaluate") < expected("oscillator")
+    assert expected("pharmacokinetics", budget={"reach": 4}) > 3 * expected("pharmacokinetics")
     assert expected("oscillator", solver={"time_limit": 3}) == 3
