@@ -175,6 +175,19 @@ class Continuous(Family):
             return np.where(beyond, self._log_cdf(t, np.where(np.isinf(span.low), z, -z)), found)
         return found
 
+    def log_likelihood(self, t: Array, g: Array, origin: Array, statistics: Array, counts: Array) -> Array:
+        """The chance of passing a limit is costly, and the same for every simulated reading."""
+        if self.linear or not self.limited:
+            return super().log_likelihood(t, g, origin, statistics, counts)
+        (lower, upper), total = self.limits(t), np.zeros(np.broadcast_shapes(g.shape, statistics.shape[1:]))
+        tails = [self._log_cdf(t, depth) for depth in self._depths(t, g)]
+        for number, value in enumerate(statistics[: int(np.rint(np.max(counts)))]):
+            within = np.clip(value, lower, upper)
+            found = self.log_probability(t, g, Span(within, within))
+            found = np.where(value < lower, tails[0], np.where(value > upper, tails[1], found))
+            total += (number + 0.5 < counts) * found
+        return total
+
     def scores(self, t: Array, g: Array, span: Span, names: list[str]) -> Array:
         """A plain value has them in closed form."""
         if (span.low != span.high).any() or not set(names) <= {"g", "scale"}:
