@@ -118,3 +118,13 @@ def test_a_trace_of_an_sd_before_a_dose_needs_no_warning():
     found = oedengine.filter(problem("gain * x", 0.1, parameters, data=[{"time": 2, "value": 0.6}], **dose))
     assert codes(found) == set()
     assert found.sd["x"][found.times.index(1.25)] == pytest.approx(special.ndtr(-2.5) ** 0.5, rel=0.05)
+
+
+def test_a_light_atom_that_the_solver_loses_does_not_stop_a_filter():
+    """Six sds out, the state starts at 1e-300. The closed form gives the right value."""
+    parameters = {"K": lognormal(0.01835, 0.5703), "b": lognormal(6.294, 0.7755), "r": 0.8}
+    keys = {"time": {"end": 7, "points": 8}, "data": [{"time": 5.487, "value": 0.0109}, {"time": 6.8, "value": 0.0126}]}
+    states = {"x": {"initial": "K * exp(-b)", "drift": "r * x * log(K / x)"}}
+    found = oedengine.filter(problem("x", 0.0007, parameters, states=states, **keys))
+    exact = oedengine.filter(problem("K * exp(-b * exp(-r * t))", 0.0007, parameters, **keys))
+    assert found.sd["b"][-1] == pytest.approx(exact.sd["b"][-1], rel=0.015)

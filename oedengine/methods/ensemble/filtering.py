@@ -23,6 +23,7 @@ _MOST_NUMBERS, _FEWEST, _FEW_VARIABLES = 2**23, 50, 6
 _ATOMS = 4096  # At first. They are quadrupled while the replicas disagree.
 # The error at which to warn, as a share of an sd. For runs it is higher, since they are the prior as it was given.
 _LIMIT, _LIMIT_FOR_RUNS = 1.5e-2, 0.1
+_LIGHT = 1e-6  # Of the posterior.
 _FAR = 4  # In sds.
 _TRACE = 0.05  # Of a variable's largest later sd.
 
@@ -69,11 +70,21 @@ class _Posterior:
         """For a stretch of the times that holds this one, and its place there."""
         span = max(1, _MOST_NUMBERS // (len(self._study.system.variables) * len(self.atoms)))
         if self._paths is None or not 0 <= index - self._first < span:
-            self._paths, self._first = (
-                self._study.ode.prior_paths(self.atoms.z, self._times[index : index + span]),
-                index,
-            )
+            self._paths, self._first = self._solved(self._times[index : index + span]), index
         return self._paths, index - self._first
+
+    def _solved(self, times: Array) -> Paths:
+        """An atom far in a tail may pass a rough solve and fail this tight one. If it is light, it is left out."""
+        ode = self._study.ode
+        if self._study.system.runs:
+            return ode.prior_paths(self.atoms.z, times)
+        paths = ode.solve(self._study.system.begin(self.atoms.z), times, strict=False)
+        if (works := np.isfinite(paths.x).all(axis=(0, 1))).all():
+            return paths
+        if special.softmax(self.logs)[~works].sum() > _LIGHT:
+            return ode.prior_paths(self.atoms.z, times)
+        self.logs[~works] = -np.inf
+        return paths.of(np.where(works, np.arange(len(works)), works.argmax()))
 
     def at(self, index: int) -> tuple[Array, Array, Array]:
         """The variables' means and sds, and the larger error of the two as a share of the sd."""
@@ -125,11 +136,12 @@ def follow(study: Study, observations: Sequence[Observation], times: Array) -> B
     order = np.argsort(arrivals, kind="stable").tolist()
     law, first = _Posterior(study, [], times), 0
     failures, lightened = law.atoms.notices, False
-    prior = [(x, law.atoms.weights) for x in study.ode.prior_paths(law.atoms.z, times[-1:]).x[:, 0]]
+    prior = [(x, law.atoms.weights) for x in law.paths(len(times) - 1)[0].x[:, -1].copy()]
     for index in range(len(times)):
         study.runtime.check()
         for arrival in np.flatnonzero(arrivals == index).tolist():
-            law.logs += law.paths(index - first)[0].log_likelihood(system, observations[arrival])
+            likelihood = law.paths(index - first)[0].log_likelihood(system, observations[arrival])
+            law.logs += likelihood
         mean[:, index], sd[:, index], errors[:, index] = law.at(index - first)
         effective = effective_size(law.logs)
         thinned = effective < 0.7 * law.laid and not law.discrete.all()
