@@ -34,7 +34,7 @@ NEAR_ERROR = 0.02
 CHEAP = 0.97
 # The shares of that error at which robustness is measured.
 SHARES = (-1, -0.5, 0.5, 1)
-# Robustness is defined with this share of the budget spread over the grid, so that it is continuous in the guess.
+# Robustness is defined with this share of the budget spread evenly in time, so that it is continuous in the guess.
 TRACE = 1e-6
 # A window promises a loss below 1% of the budget. Its ends are found only so exactly.
 WINDOW_EFFICIENCY = 0.988
@@ -243,8 +243,9 @@ def _judge_robustness(
 
     def efficiency(truth: Study) -> float:
         rows = truth.rows([*filter(is_open, truth.clear_times(grid, NEAR_ERROR))])
-        even = truth.rows([*filter(is_open, np.linspace(0, truth.model.end, 121))])
-        value = truth.criterion().value(np.vstack([truth.rows(times), even * np.sqrt(TRACE * len(times) / len(even))]))
+        durations = np.gradient(grid) * [*map(is_open, grid)]
+        even = truth.rows(grid) * np.sqrt(TRACE * len(times) * durations / durations.sum())[:, None]
+        value = truth.criterion().value(np.vstack([truth.rows(times), even]))
         return truth.criterion().efficiency(value, best_weights(truth.criterion(), rows))
 
     at_guess = efficiency(study)

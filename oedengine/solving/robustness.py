@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from oedengine.arrays import Array, merge_times, nearest
-from oedengine.designs.candidates import Candidates
+from oedengine.designs.candidates import Candidates, trapezoid_widths
 from oedengine.designs.design import Design
 from oedengine.designs.feasible import FeasibleSet
 from oedengine.designs.kinks import FAR, NEAR, Kink, barred_spans, find_kinks
@@ -170,7 +170,10 @@ def _efficiency(study: Study, optimum: Optimum, design: Design) -> float | None:
     times = merge_times(design.times, candidates.times, study.system.slack)
     counts = np.zeros((len(design.counts), len(times)))
     counts[:, nearest(times, design.times)] = design.counts
-    counts[:, nearest(times, candidates.times)] += TRACE * feasible.uniform * feasible.readings
+    # By duration, or else the many candidates in a fast phase would pin down a guess that the plan does not.
+    durations = trapezoid_widths(candidates.times, study.system.end - study.system.start)
+    even = feasible.uniform if candidates.listed else feasible.adopt(durations * (feasible.upper > 0))
+    counts[:, nearest(times, candidates.times)] += TRACE * even * feasible.readings
     traced = Design(times, counts, design.prices)
     return plan_efficiency(method, Design.of_weights(feasible, state.point.weights), traced)
 

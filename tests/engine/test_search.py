@@ -336,3 +336,11 @@ def test_a_singular_optimum_on_a_plateau_is_certified():
     result = oedengine.optimise(problem | {"objective": {"kind": "variance", "of": ["log(A)"]}})
     assert (codes(result), result.converged) == (set(), True)
     assert result.value == pytest.approx((0.2003 / 3.52) ** 2 / (8 * math.pi), rel=1e-3)
+
+
+def test_a_singular_plan_is_not_called_robust_for_the_candidates_in_a_fast_phase():
+    problem = guessed("A * exp(-k1 * t) + B * exp(-k2 * t)", 4268, 4, 1.3e-4, A=0.0096, B=0.0149, k1=0.243, k2=0.00108)
+    result = oedengine.optimise(problem | {"objective": {"kind": "variance", "of": ["A / B"]}})
+    # Three times determine the ratio only at exactly these guesses.
+    assert len(result.plan.readings) == 3
+    assert result.robustness["A"] < 0.05
