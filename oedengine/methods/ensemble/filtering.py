@@ -84,7 +84,7 @@ class _Posterior:
         if special.softmax(self.logs)[~works].sum() > _LIGHT:
             return ode.prior_paths(self.atoms.z, times)
         self.logs[~works] = -np.inf
-        return paths.of(np.where(works, np.arange(len(works)), works.argmax()))
+        return paths.of(np.where(works, np.arange(len(self.atoms)), works.argmax()))
 
     def at(self, index: int) -> tuple[Array, Array, Array]:
         """The variables' means and sds, and the larger error of the two as a share of the sd."""
@@ -140,8 +140,7 @@ def follow(study: Study, observations: Sequence[Observation], times: Array) -> B
     for index in range(len(times)):
         study.runtime.check()
         for arrival in np.flatnonzero(arrivals == index).tolist():
-            likelihood = law.paths(index - first)[0].log_likelihood(system, observations[arrival])
-            law.logs += likelihood
+            law.logs += law.paths(index - first)[0].log_likelihood(system, observations[arrival])
         mean[:, index], sd[:, index], errors[:, index] = law.at(index - first)
         effective = effective_size(law.logs)
         thinned = effective < 0.7 * law.laid and not law.discrete.all()
