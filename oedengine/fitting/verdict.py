@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import special
 
 from oedengine.arrays import Array
 from oedengine.errors import quote
@@ -49,6 +50,12 @@ def _worse(own: Verified) -> bool:
     return own.realised > own.promised * (WORSE if clear else _FAR_WORSE)
 
 
+def _covers_too_seldom(coverage: float, runs: int, quantities: int) -> bool:
+    """By the binomial's own tail, which is long for few runs. Each quantity is another chance of a false alarm."""
+    chance = special.bdtr(round(coverage * runs), runs, 0.95) * quantities
+    return coverage < LEAST_COVERAGE and bool(chance < special.ndtr(-_BEYOND_CHANCE))
+
+
 def _faults(quantities: Mapping[str, Verified], runs: int, failed: int) -> list[str]:
     count, faults = runs - failed, []
     if failed > MOST_FAILING * runs:
@@ -60,11 +67,10 @@ def _faults(quantities: Mapping[str, Verified], runs: int, failed: int) -> list[
         own = quantities[name]
         bias = ", much of it from bias" if abs(own.bias or 0) > _LARGE_BIAS * (own.realised or 0) else ""
         faults.append(f"the error of {quote(name)} is {ratios[name]:.3g} times as large as promised{bias}")
-    least = min(LEAST_COVERAGE, 0.95 - _BEYOND_CHANCE * math.sqrt(0.95 * 0.05 / count))
     faults += [
         f"the 95% intervals of {quote(name)} hold the truth only {own.coverage:.0%} of the time"
         for name, own in quantities.items()
-        if own.coverage is not None and own.coverage < least
+        if own.coverage is not None and _covers_too_seldom(own.coverage, count, len(quantities))
     ]
     return faults
 

@@ -8,7 +8,9 @@ from scipy import stats
 
 import oedengine
 from oedengine import ProblemError
+from oedengine.fitting.verdict import verdict
 from oedengine.problem.request import Request
+from oedengine.results import Verified
 from oedengine.run import BlockServer, Run
 from oedengine.runtime import Runtime
 
@@ -217,3 +219,10 @@ def test_refusals_name_the_cause(problem, design, keys, path, words):
     with pytest.raises(ProblemError, match=words) as refusal:
         oedengine.verify(problem, design, **keys)
     assert refusal.value.errors[0].path == path
+
+
+@pytest.mark.parametrize(("runs", "covered", "delivers"), [(20, 16, True), (20, 13, False), (500, 420, False)])
+def test_intervals_must_miss_beyond_chance(runs, covered, delivers):
+    """Honest intervals miss four times in twenty for one quantity in sixty."""
+    own = Verified(promised=1, realised=1, standard_error=0.1, bias=0, coverage=covered / runs)
+    assert verdict({"a": own}, runs, 0, other_truth=False)[0] is delivers
