@@ -352,7 +352,7 @@ class Optimisation(Scored):
     task: Literal["optimise"] = "optimise"
     optimiser: Literal[OptimiserName, "exchange"]
     uniform: float | None
-    """The uniform schedule's value; null if it is unbounded, or if the run was cut short."""
+    """The uniform schedule's value; null if it is unbounded."""
     budget_multiple: float | None
     """How many times the budget the uniform schedule needs to do as well; null if it cannot."""
     support: list[Burst]

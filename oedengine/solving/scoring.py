@@ -139,17 +139,15 @@ class Scorer:
         return math.ceil(min(max(needed, fewest), _MOST_SAMPLES if wanted else method.report_samples) / 64) * 64
 
     def aside(self, design: Design, like: Resolution, guide: Method) -> float:
-        """A value that is shown only beside that of a design which needed this resolution. NaN once time is up.
+        """A value that is shown only beside that of a design which needed this resolution.
 
         The `guide` is the method that found that design.
         """
-        if self.study.runtime.out_of_time:
-            return math.nan
         near = self._on(design.times).at_resolution(Resolution(modes=2)) if like.modes else None
         guide = near.for_search() if near else guide
         few, lost = _gathered_for(guide, design) if guide.noiseless else (design, 0.0)
         if not near:
-            return self.score(few, gain=False, variances=False).value + lost
+            return self.score(few, gain=False, variances=False, like=like).value + lost
         method = self.refine(few, near.resolution, rough=True).method
         samples = self._samples(method, few)
         samples = max(samples // 4, 64) if method.costly_samples else samples

@@ -119,10 +119,10 @@ def test_a_score_that_the_deadline_catches_is_made_roughly_and_says_so(monkeypat
 
     monkeypatch.setattr(ModeSampler, "tally", slow)
     result = oedengine.optimise(problem)
-    assert (codes(result), result.uniform, result.plan.cost, sum(samples)) == ({"time_limit"}, None, 6, 3 * 256)
+    assert (codes(result), result.plan.cost, sum(samples)) == ({"time_limit"}, 6, 3 * 256 + 64)
+    assert 0 < result.uniform < result.value
     rows = np.vander([reading.time for reading in result.plan.readings for _ in range(reading.count)], 3) / 0.01
     assert result.plan.value == pytest.approx(np.linalg.slogdet(np.eye(3) + rows.T @ rows)[1] / 2, abs=0.02)
-    assert "unbounded" not in str(result)
 
 
 @pytest.mark.parametrize("task", ["evaluate", "simulate"])

@@ -184,9 +184,10 @@ def score_table(result: Outcome) -> Table | None:
     rows = [["This schedule", value]]
     note = ""
     if isinstance(result, Optimisation):
-        rows = [["Schedule", value]]
-        if result.uniform is not None or not cut_short(result):
-            rows.append(["Even schedule", "unbounded" if result.uniform is None else like(result.uniform, result)])
+        rows = [
+            ["Schedule", value],
+            ["Even schedule", "unbounded" if result.uniform is None else like(result.uniform, result)],
+        ]
         if result.plan:
             rows.insert(0, ["Plan", score(result.plan)])
             note = "A schedule spends fractions of readings on a grid; a plan takes whole ones."
