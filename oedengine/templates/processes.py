@@ -94,7 +94,8 @@ _FED_BATCH = Template(
     title="Fed-batch culture",
     time="{end: 24, points: 49, unit: h}",
     guesses={
-        "mu_max": (0.35, "fastest growth, 1/h"),
+        # A plan for one value would read in the very minute in which the sugar runs out.
+        "mu_max": ((0.3, 0.4), "fastest growth, 1/h"),
         "Ks": (0.8, "sugar at which growth is half of that, g/L"),
         "Y": (0.5, "cells made from a gram of sugar, g"),
     },

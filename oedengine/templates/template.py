@@ -19,8 +19,8 @@ class Template:
     family: str
     title: str
     time: str
-    guesses: dict[str, tuple[float, str]]
-    """name → its value and its meaning."""
+    guesses: dict[str, tuple[float | tuple[float, float], str]]
+    """name → its value or range, and its meaning."""
     model: str
     """The YAML from the controls to the sensors. `ERROR` stands for the relative error of a reading."""
     design: str
@@ -52,7 +52,11 @@ class Template:
         guesses |= {f"omega_{name}": (0.09, f"variance of log {name} between subjects") for name in varying}
         guesses |= {"sigma": (self.error, "relative error of a reading")} if varying else {}
         for name, (value, meaning) in guesses.items():
-            yield f"  {name}: {{guess: {value:g}}}  # {meaning}"
+            if isinstance(value, tuple):
+                yield f"  {name}:  # {meaning}"
+                yield f"    guess: {{distribution: uniform, min: {value[0]:g}, max: {value[1]:g}}}"
+            else:
+                yield f"  {name}: {{guess: {value:g}}}  # {meaning}"
         for name, (value, meaning) in self.known.items():
             yield f"  {name}: {value:g}  # {meaning}"
 
