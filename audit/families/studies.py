@@ -157,10 +157,7 @@ def value(rng: Generator, trial: Trial) -> None:
     sd, names = np.sqrt(covariance.diagonal()), list(study.guesses)
     for name, own in zip(names, sd, strict=True):
         trial.near(f"relative error of {name}", result.precision[name].relative, Truth(own, 0), EXACT * own)
-    # No study knows a typical value better than one that sees every subject's own.
-    least = {name: (omega / sum(n for n, _, _ in arms)) ** 0.5 for name, omega in study.omegas.items()}
-    if any(bound > OVERPROMISED * sd[names.index(f"typical_{name}")] for name, bound in least.items()):
-        trial.deserved.add("first_order")
+    _confirm_overpromise(trial, study, sum(n for n, _, _ in arms), covariance)
     trial.near(
         "a correlation", result.correlation[names[0]][names[1]], Truth(covariance[0, 1] / sd[0] / sd[1], 0), EXACT
     )
@@ -170,13 +167,21 @@ def value(rng: Generator, trial: Trial) -> None:
         trial.near(f"shrinkage of {name}", result.shrinkage[f"eta_{name}"], Truth(share, 0), EXACT)
 
 
+def _confirm_overpromise(trial: Trial, study: Population, subjects: int, covariance: np.ndarray) -> None:
+    """No study knows a typical value better than one that sees every subject's own."""
+    promised = dict(zip(study.guesses, covariance.diagonal(), strict=True))
+    if any(omega / subjects > OVERPROMISED**2 * promised[f"typical_{name}"] for name, omega in study.omegas.items()):
+        trial.deserved.add("first_order")
+
+
 def _judge(trial: Trial, study: Population, plan: Any, best: np.ndarray) -> None:
     """The plan is worth what it says, and nearly as much as the best there is."""
-    parts = (
+    fisher = sum(
         own.size * study.fisher(own.controls["dose"], [one.time for one in own.readings for _ in range(one.count)])
         for own in plan.protocols
     )
-    found, size = np.linalg.slogdet(sum(parts))[1], len(best)
+    found, size = np.linalg.slogdet(fisher)[1], len(best)
+    _confirm_overpromise(trial, study, sum(own.size for own in plan.protocols), np.linalg.pinv(fisher))
     trial.value("plan", plan, Truth(2 * np.log(list(study.guesses.values())).sum() - found, 0), 2.0 * size)
     efficiency = np.exp((found - np.linalg.slogdet(best)[1]) / size)
     trial.require(efficiency >= EFFICIENT, f"the plan's efficiency is {efficiency:.4f}")

@@ -13,13 +13,14 @@ _LONGEST_ENSEMBLE = 12.0
 _BUDGETS_TRIED, _DISCRETE = 8, 3
 
 
-def _search_seconds(description: Description, running: bool) -> float:
+def _search_seconds(description: Description, running: bool, discrete: bool) -> float:
     unknowns, states, times = len(description.unknowns), len(description.states), len(description.times)
     match description.method:
         case "kalman":
             return 0.5 + times * (1 + 2 * running) * (1e-4 * max(states, unknowns) + 1e-7 * states**3)
         case "ensemble":
-            return min(0.15 * unknowns**1.5 * (1 + states / 3), _LONGEST_ENSEMBLE) * (1 + 2 * running)
+            seconds = min(0.15 * unknowns**1.5 * (1 + states / 3), _LONGEST_ENSEMBLE) * (1 + 2 * running)
+            return seconds * (_DISCRETE if discrete and unknowns > 3 and seconds < _LONGEST_ENSEMBLE else 1)
         case "zakai":
             return 4.0 * 6 ** (max(states, unknowns) - 1) * (0.5 + times / 200)
         case "particle":
@@ -33,10 +34,8 @@ def expected_seconds(request: Request, description: Description) -> float | None
     if request.task == "verify":
         return None
     problem = request.problem
-    seconds = _search_seconds(description, bool(problem.objective.running))
-    if description.method == "ensemble" and len(description.unknowns) > 3:
-        discrete = problem.models or any(isinstance(law, Samples) for law in problem.parameters.values())
-        seconds *= _DISCRETE if discrete and seconds < _LONGEST_ENSEMBLE else 1
+    discrete = bool(problem.models) or any(isinstance(law, Samples) for law in problem.parameters.values())
+    seconds = _search_seconds(description, bool(problem.objective.running), discrete)
     seconds *= _BUDGETS_TRIED if isinstance(problem.budget, Reach) and request.task == "optimise" else 1
     if description.controls or description.groups or description.random_effects:
         seconds = (0.5 + seconds) * (1 + len(description.controls) + len(description.groups))

@@ -1,5 +1,6 @@
 """What is left of a plan if a guess is out."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -184,7 +185,8 @@ def fragility_notices(context: Context, kept: dict[str, float], design: Design |
     if not fragile:
         return []
     name, others = fragile[0], ", ".join(map(quote, fragile[1:6]))
-    message = f"If the guess {quote(name)} is out by up to 10%, the {noun} keeps as little as {kept[name]:.0%} of its "
+    share = f"as little as {math.floor(100 * kept[name])}%" if kept[name] >= 0.01 else "under 1%"
+    message = f"If the guess {quote(name)} is out by up to 10%, the {noun} keeps {share} of its "
     message += f"efficiency; it keeps under half for {others} too. " if others else "efficiency. "
     if kinks := _beside_kinks(context, design, name):
         first, last = kinks[0].reach[FAR]

@@ -339,8 +339,9 @@ def test_a_singular_optimum_on_a_plateau_is_certified():
 
 
 def test_a_singular_plan_is_not_called_robust_for_the_candidates_in_a_fast_phase():
-    problem = guessed("A * exp(-k1 * t) + B * exp(-k2 * t)", 4268, 4, 1.3e-4, A=0.0096, B=0.0149, k1=0.243, k2=0.00108)
+    problem = guessed("A * exp(-k1 * t) + B * exp(-k2 * t)", 4268, 3, 1.3e-4, A=0.0096, B=0.0149, k1=0.243, k2=0.00108)
     result = oedengine.optimise(problem | {"objective": {"kind": "variance", "of": ["A / B"]}})
     # Three times determine the ratio only at exactly these guesses.
-    assert len(result.plan.readings) == 3
     assert result.robustness["A"] < 0.05
+    assert "keeps under 1% of its efficiency" in " ".join(str(result).split())
+    assert "keeps under 1% of" in result.warnings[0].message

@@ -67,7 +67,7 @@ def agree(shown, real):
     """The same words; and the same numbers, to the digits of a summary, where nothing was sampled."""
     # A gap at the level of rounding differs between processors, and may be too small to be printed.
     shown, real = (
-        re.sub(r"(?m)^Method \w+,.*|(?<=is better)( by more than( about)? \S+|\.)|more than \S+", "", text)
+        re.sub(r"(?m)^(Method \w+,|Solved in ).*|(?<=is better)( by more than( about)? \S+|\.)|more than \S+", "", text)
         for text in (shown, real)
     )
     if NUMBER.sub("#", shown).split() != NUMBER.sub("#", real).split():

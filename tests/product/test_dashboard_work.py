@@ -106,7 +106,7 @@ def test_scoring_and_simulating_take_a_schedule_and_a_seed(page, visit, service,
     holds(other, text)
     ready(other)
     shown = [other.locator(field).input_value() for field in ("#task", "#schedule", "#times", "#seed")]
-    assert (shown, fits(other)) == (["simulate", "times", "1, 1.5", "7"], True)
+    assert (shown, fits(other)) == (["simulate", "times", "1, 3/2", "7"], True)
 
 
 def test_the_menu_shows_the_task_that_runs(page, service, name):

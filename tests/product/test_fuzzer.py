@@ -36,4 +36,4 @@ def test_each_failure_is_reported_and_the_run_goes_on():
 def test_a_short_run_finds_nothing():
     command = [sys.executable, "-m", "fuzz", "--count", "30"]
     finished = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert (finished.returncode, finished.stdout.count(" 0 failed")) == (0, 6), finished.stdout + finished.stderr
+    assert (finished.returncode, finished.stdout.count(" 0 failed")) == (0, 7), finished.stdout + finished.stderr

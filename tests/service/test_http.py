@@ -62,7 +62,7 @@ def test_a_stiff_model_with_a_switch_is_planned_by_a_worker_as_it_is_in_process(
 def test_a_submission_answers_with_the_job_and_its_place(service):
     response = service.http.post("/v1/jobs", json=tiny())
     assert response.status_code == 202
-    fields = "id name task status created_at started_at finished_at attempts iteration value error"
+    fields = "id name task status created_at started_at finished_at attempts iteration value error stage"
     assert list(response.json()) == fields.split()
     assert service.http.get(response.headers["Location"]).json()["id"] == response.json()["id"]
 

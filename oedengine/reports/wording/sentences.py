@@ -155,7 +155,8 @@ def robustness(result: Optimisation) -> str:
     name = min(result.robustness, key=result.robustness.__getitem__)
     kept, ours = min(math.floor(100 * result.robustness[name]), 99), "plan" if result.plan else "schedule"
     worst = f" The worst case is {name}." if len(result.robustness) > 1 and kept < 99 else ""
-    return f"If one guess is out by up to 10%, the {ours} keeps at least {kept}% of its efficiency.{worst}"
+    share = f"at least {kept}%" if kept else "under 1%"
+    return f"If one guess is out by up to 10%, the {ours} keeps {share} of its efficiency.{worst}"
 
 
 def _comparison(result: Optimisation) -> str:
