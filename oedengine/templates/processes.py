@@ -50,7 +50,7 @@ _SEIR = replace(
     name="seir",
     title="SEIR epidemic",
     time="{end: 200, unit: day}",
-    guesses=_SIR.guesses | {"alpha": (0.2, "rate of turning infectious, 1/day")},
+    guesses=dict(_SIR.guesses) | {"alpha": (0.2, "rate of turning infectious, 1/day")},
     model="""
         states:
           S: {initial: N - 10, drift: -infections}

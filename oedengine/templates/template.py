@@ -1,6 +1,6 @@
 """A model with its meanings, and how it is written for one subject or for a population."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from textwrap import dedent
 
@@ -19,7 +19,7 @@ class Template:
     family: str
     title: str
     time: str
-    guesses: dict[str, tuple[float | tuple[float, float], str]]
+    guesses: Mapping[str, tuple[float | tuple[float, float], str]]
     """name → its value or range, and its meaning."""
     model: str
     """The YAML from the controls to the sensors. `ERROR` stands for the relative error of a reading."""
