@@ -14,6 +14,7 @@ from oedengine.results import Marginal, Notice
 Law = tuple[Array, Array]
 """Values and their weights."""
 _POINTS = 201  # Of a density.
+_NARROWEST = 1e-150  # The variance of a narrower law underflows.
 _IMPLAUSIBLE = 1e-3  # The chance of a misfit below which the data are doubted.
 
 
@@ -49,7 +50,7 @@ def _marginal(prior: Law, posterior: Law) -> Marginal | None:
     """Both densities on points that resolve both; None for a variable that is known."""
     ends = np.array([2e-4, 1 - 2e-4])
     spans = [quantiles(*law, ends) for law in (prior, posterior)]
-    if np.ptp(spans[0]) <= ROUNDING * np.abs(spans[0]).max():
+    if np.ptp(spans[0]) <= max(ROUNDING * np.abs(spans[0]).max(), _NARROWEST):
         return None
     pads = [max(0.1 * np.ptp(span), 1e-3 * np.ptp(spans[0])) for span in spans]
     x = np.unique([np.linspace(span[0] - pad, span[1] + pad, _POINTS) for span, pad in zip(spans, pads, strict=True)])

@@ -28,8 +28,10 @@ _USUAL_ERROR = 1e-3
 _USUAL_SD_ERROR, _WIDEST_SD_ERROR = 3e-3, 2.5e-2
 # Costly samples may end at this error of a precision, once there are enough of them to tell it.
 _COSTLY_SD_ERROR, _FEWEST_COSTLY = 5e-3, 1536
-# With a standard error above this share of the scale, their number may double.
-_WIDE_ERROR = 1e-2
+# With a standard error above the first share of the scale, more samples are taken. The second gets a warning.
+_WIDE_ERROR, _WIDEST_ERROR = 1e-2, 3e-2
+# Samples that are not costly may then grow by this factor.
+_MOST_GROWTH = 4
 # Where each reading costs each sample a step, a value that is shown aside is found on so many places.
 _MOST_PLACES = 32
 # That must move the value by less than this share of its scale, since only a cheaper method can make up for it.
@@ -162,6 +164,13 @@ class Scorer:
         wanted = _USUAL_ERROR * objective.sampling_scale(found.value)
         return found.samples >= _FEWEST_COSTLY and error <= wanted and _sd_error(found) <= _COSTLY_SD_ERROR
 
+    def _more_samples(self, method: Method, found: Estimate) -> int:
+        """A value that rests on rare outcomes needs more than the usual samples; 0 for any other."""
+        if method.costly_samples or self.study.problem.solver.precision or self.study.runtime.out_of_time:
+            return 0
+        growth = ((found.standard_error or 0) / max(_WIDE_ERROR * self.study.objective.scale(found.value), 1e-150)) ** 2
+        return math.ceil(min(growth, _MOST_GROWTH) * found.samples / 64) * 64 if growth > 2 else 0
+
     def score(self, design: Design, gain: bool = True, variances: bool = True, like: Resolution = COARSEST) -> Score:
         """`like` is what a design with much the same readings needed, to be scored or to be searched for."""
         # Once time is up nothing is refined, and the coarsest method might be far off.
@@ -175,6 +184,9 @@ class Scorer:
         if method.costly_samples and samples == method.report_samples and not self.study.problem.solver.precision:
             options = replace(options, samples=2 * samples, enough=partial(self._precise_enough, samples))
         found = method.estimate(design.counts, options)
+        if more := self._more_samples(method, found):
+            again = method.estimate(design.counts, EstimateOptions(False, False, more, (Stream.REPORT,), design.whole))
+            found = replace(found, value=again.value, standard_error=again.standard_error, samples=again.samples)
         if guided:
             found = replace(found, gain=method.at_resolution(like).estimate(design.counts, EstimateOptions()).gain)
         spread = found.variances
@@ -182,10 +194,11 @@ class Scorer:
             spread, doubts = self._variances(method, design.counts, design.whole, found if together else None)
             notices += doubts
         error, wanted = found.standard_error or 0.0, self.study.problem.solver.precision
-        if wanted and error > 1.2 * wanted:
-            message = (
-                f"The standard error is {error:.2g} after {found.samples:,} samples, "
-                f"above solver.precision ({wanted:g})."
+        widest = 1.2 * wanted if wanted else _WIDEST_ERROR * self.study.objective.scale(found.value)
+        if error > widest and (wanted or not self.study.runtime.out_of_time):
+            message = f"The standard error is {error:.2g} after {found.samples:,} samples"
+            message += (
+                f", above solver.precision ({wanted:g})." if wanted else ". solver.precision asks for a smaller one."
             )
             notices.append(Notice(code="imprecise", message=message))
         if gain and self.study.objective.smoothing:

@@ -128,3 +128,28 @@ def test_a_light_atom_that_the_solver_loses_does_not_stop_a_filter():
     found = oedengine.filter(problem("x", 0.0007, parameters, states=states, **keys))
     exact = oedengine.filter(problem("K * exp(-b * exp(-r * t))", 0.0007, parameters, **keys))
     assert found.sd["b"][-1] == pytest.approx(exact.sd["b"][-1], rel=0.015)
+
+
+def test_a_state_that_has_died_away_needs_no_warning():
+    states = {"u": {"initial": 1, "drift": "-k * u"}}
+    keys = {"time": {"end": 1000, "points": 41}, "states": states, "data": [{"time": 0.7, "value": 0.5}]}
+    assert codes(oedengine.filter(problem("u", 0.04, {"k": lognormal(1, 0.09)}, **keys))) == set()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_precision_that_rests_on_a_tail_where_the_sensor_saturates(seed):
+    """Beyond 4 the reading says only that, and leaves the variance of the normal law's tail."""
+    keys = {"objective": {"kind": "information"}, "solver": {"seed": seed}}
+    found = oedengine.evaluate(problem("min(a, 4)", 0.003, {"a": normal()}, **keys), readings(1))
+    a, y = np.linspace(3.9, 8, 4101), np.linspace(3.95, 4.03, 321)[:, None]
+    joint = np.exp(-(a**2) / 2 - ((y - np.minimum(a, 4)) / 0.003) ** 2 / 2) * 1e-3 * 2.5e-4 / (2 * np.pi * 0.003)
+    tail = (joint @ a**2 - (joint @ a) ** 2 / joint.sum(axis=1)).sum()
+    assert found.precision["a"].after == pytest.approx((0.003**2 + tail) ** 0.5, rel=0.02)
+
+
+def test_a_running_variance_that_lies_before_the_first_reading_has_a_narrow_error():
+    keys = {"objective": {"kind": "variance", "of": ["a * t"], "running": 1}, "time": {"end": 4}}
+    keys |= {"solver": {"method": "ensemble"}}
+    found = oedengine.evaluate(problem("a", 0.005, {"a": normal()}, **keys), readings(0.1))
+    assert found.value == pytest.approx(0.1**3 / 3 + (4**3 - 0.1**3) / 3 / 40_001, rel=0.005)
+    assert found.standard_error < 0.002 * found.value

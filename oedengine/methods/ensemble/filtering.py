@@ -26,6 +26,7 @@ _LIMIT, _LIMIT_FOR_RUNS = 1.5e-2, 0.1
 _LIGHT = 1e-6  # Of the posterior.
 _FAR = 4  # In sds.
 _TRACE = 0.05  # Of a variable's largest later sd.
+_GONE = 1e-9  # Of its largest mean.
 
 
 class _Posterior:
@@ -161,7 +162,9 @@ def follow(study: Study, observations: Sequence[Observation], times: Array) -> B
                 errors[:, index] = np.maximum(errors[:, index], (2 * effective) ** -0.5)
     (paths, place), weights = law.paths(len(times) - 1 - first), special.softmax(law.logs)
     notices = [*failures, *data_notices(study, observations, law.atoms.z, weights, law.discrete)]
-    # Before an input of uncertain time, a trace of an sd rests on a few atoms, and nobody needs its digits.
+    # Before an input of uncertain time, or once a state has died away, a trace of an sd rests on a few atoms.
+    # Nobody needs its digits.
     later = np.maximum.accumulate(sd[:, ::-1], axis=1)[:, ::-1]
-    notices += _unresolved(study, times, np.where(sd < _TRACE * later, 0, errors))
+    trace = (sd < _TRACE * later) | (sd < _GONE * np.abs(mean).max(axis=1, keepdims=True))
+    notices += _unresolved(study, times, np.where(trace, 0, errors))
     return Belief(mean, sd, marginals(system.variables, prior, ((x, weights) for x in paths.x[:, place])), notices)

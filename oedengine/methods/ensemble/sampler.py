@@ -26,7 +26,9 @@ _ENTRIES = 2**18
 _SINGLE_PRECISION = 3e3
 # This measure of the tails is 1.5 for a normal quantity, and passes 4 at a kurtosis of 13.
 _HEAVY = 4.0
-# The experiments to which the control variates of the variances are fitted.
+# Posterior variances rest on rare truths if their mean square is this many times their squared mean.
+_RARE = 10.0
+# The experiments that show that, and those to which the control variates of the variances are fitted.
 _FITTED = 256
 
 
@@ -90,7 +92,8 @@ class EnsembleSampler:
         columns = counts[study.system.sensors.row_channel].ravel()
         whole = options.whole and study.system.sensors.departure and counts.any()
         self._outcomes = (Whole if whole else Whitened)(study.system, signals, tables.times, counts, self._running)
-        strength = np.square(signals.basis).sum(axis=0) @ columns
+        strengths = np.square(signals.basis).sum(axis=0) * columns
+        strength = strengths.sum()
         farthest = 0 if tables.tilted is None else strength * np.square(signals.scores).max()
         double = farthest > 1e3 * _SINGLE_PRECISION or bool(self._outcomes.direct)
         self._type = np.float64 if strength > _SINGLE_PRECISION or double else np.float32
@@ -103,14 +106,39 @@ class EnsembleSampler:
         self._tilts = tilt = not study.objective.logarithmic or (options.variances and not options.gain)
         self._truths = _Choice(tables.atoms.weights, tables.tilted if tilt else None, tables.atoms.order)
         weights, boost = tables.terms.weights, (0.2 + tables.targets.importance[1])[tables.terms.frame]
+        if self._running and options.variances:
+            # Precise readings leave most of a running variance in the short time before them. A search does
+            # without this, since its random numbers must stay common as the counts move.
+            left = 1 / (1 + np.append(0, strengths.reshape(signals.shape).sum(axis=0).cumsum())[tables.terms.seen])
+            boost = boost / (weights @ boost) + left / (weights @ left)
         self._terms = _Choice(weights, weights * boost if tilt else None, np.arange(len(weights)))
         # The gain of information is a small difference of large squares.
         double = double or options.published or (options.gain and self._of_all)
         self._weigh = Weigher(self.table, offsets, self._type, self._outcomes.direct, double)
-        plain = not (self._running or study.objective.sums_variances) and tables.tilted is None
-        self._slopes = (
-            self._fitted_slopes() if plain and options.variances and options.samples >= 16 * _FITTED else None
+        self._slopes = None
+        if options.variances and options.samples >= 16 * _FITTED and not self._running:
+            atoms = tables.atoms
+            if tilt and self._rests_on_rare_truths():
+                # The atoms are laid wider than the prior, so equal chances reach its tails.
+                usual = atoms.weights if tables.tilted is None else tables.tilted
+                self._truths = _Choice(atoms.weights, usual + 0.5 / len(atoms), atoms.order)
+            elif not study.objective.sums_variances and tables.tilted is None:
+                self._slopes = self._fitted_slopes()
+
+    def _rests_on_rare_truths(self) -> bool:
+        """As where readings saturate in a tail of the prior. Samples that miss the tail show no sign of it."""
+        atoms, generator = self._tables.atoms, generator_for(self._tables.study.problem.solver.seed, 116)
+        uniforms = shifted_nets(generator, 1 + STRATIFIED, 1, _FITTED)
+        truths = atoms.order[(uniforms[:, 0] * len(atoms)).astype(int)]
+        drawn = self._measured(truths, self._outcomes.coefficients(truths, None, uniforms[:, 1:], generator))
+        variances = np.concatenate(
+            [
+                self._tables.targets.variances(self.posteriors(part), np.zeros(1, dtype=int))
+                for part in np.split(drawn, 8)
+            ]
         )
+        weights = atoms.weights[truths] / atoms.weights[truths].sum()
+        return bool((weights @ variances**2 > _RARE * (weights @ variances) ** 2).any())
 
     def _fitted_slopes(self) -> Array:
         """Of each posterior variance on its quantity's moments, which then serve as control variates.
