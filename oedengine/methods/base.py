@@ -235,6 +235,10 @@ class Method(ABC):
         """
         return None
 
+    def for_report(self) -> Self:
+        """Where refining begins for a figure that is reported."""
+        return self
+
     def shortcut(self, counts: Array, precisions: bool) -> Self | None:
         """A resolution of another kind, if it may resolve these readings for less than refining this one would take."""
         return None

@@ -351,7 +351,9 @@ def _refined(method: Method, counts: Array, start: Resolution, precisions: bool,
     quick = refine(shortcut, counts, precisions, rough) if shortcut and counts.any() else None
     if quick and not (quick.failure or (quick.notices and not method.study.runtime.out_of_time)):
         return quick
-    usual = refine(method.at_resolution(COARSEST if start.modes else start), counts, precisions, rough)
+    first = method.at_resolution(COARSEST if start.modes else start)
+    first = first.for_report() if precisions and not method.study.runtime.out_of_time else first
+    usual = refine(first, counts, precisions, rough)
     better = quick and not quick.failure and (usual.failure or (usual.notices and quick.error < usual.error))
     return quick if quick and better else usual
 

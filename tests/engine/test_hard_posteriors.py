@@ -153,3 +153,13 @@ def test_a_running_variance_that_lies_before_the_first_reading_has_a_narrow_erro
     found = oedengine.evaluate(problem("a", 0.005, {"a": normal()}, **keys), readings(0.1))
     assert found.value == pytest.approx(0.1**3 / 3 + (4**3 - 0.1**3) / 3 / 40_001, rel=0.005)
     assert found.standard_error < 0.002 * found.value
+
+
+def test_two_replicas_that_err_alike_do_not_settle_a_value():
+    """512 atoms gave 0.005779 ± 0.000004. The right value is that of the audit's oracle."""
+    parameters = {"A": lognormal(108.3, 0.2102), "half": lognormal(818.1, 0.1493), "n": 3.097}
+    own = problem("A * t**n / (half**n + t**n)", 3.929, parameters, time={"end": 3428})
+    own["sensors"]["y"]["noise"]["relative_sd"] = 0.03337
+    own["data"] = [{"time": 789.7, "value": 53.7595}, {"time": 1073, "value": 78.9967}]
+    own["objective"] = {"kind": "variance", "of": ["log(A)", "log(half)"]}
+    assert oedengine.evaluate(own, readings(1376, 1833)).value == pytest.approx(0.005861, rel=0.003)

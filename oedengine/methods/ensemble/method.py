@@ -57,7 +57,7 @@ _GUIDING_ATOMS = 2**13
 # Up to so many, a search for plans gets as many as the best schedule needs.
 _CHEAP_ATOMS = 2**12
 # Fewer save little time, and can miss the second mode that whole readings leave where a schedule does not.
-_FEWEST_FOR_PLANS = 512
+_FEWEST_FOR_PLANS, _FEWEST_IN_PLANE = 512, 2048
 # If this share of the studies leaves two rivals nearly level, as one count can, so many atoms choose between them.
 _CLOSE_SHARE, _CLOSE_ATOMS = 0.02, 2**14
 _LINEAR, _ROUND_MODES = Resolution(modes=1), Resolution(modes=2)
@@ -147,6 +147,12 @@ class Ensemble(SampledMethod):
     def for_search(self) -> "Ensemble":
         """Half the atoms: as many as in each replica, which refinement has shown to be fair on its own."""
         return self.finer("atoms", -min(self.level, 1))
+
+    def for_report(self) -> "Ensemble":
+        """The two replicas of a small lattice in the plane too often err alike."""
+        if (~self._placer.discrete).sum() != 2 or self.study.problem.solver.atoms:
+            return self
+        return self.finer("atoms", max(self._level_of(_FEWEST_IN_PLANE) - self.level, 0))
 
     def for_optimum(self, counts: Array) -> "Ensemble":
         """Too few atoms undervalue the best plans most, and so rank them wrongly."""
