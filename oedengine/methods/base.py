@@ -54,7 +54,7 @@ class EstimateOptions:
     paired: bool = False
     """Keep each replicate's figures, for the standard error of a difference."""
     rare: bool = False
-    """Draw rare outcomes more often and weight them back, for ranking designs."""
+    """Draw rare outcomes more often and weight them back. For ranking designs, and for variances alone."""
     enough: Callable[["Estimate"], bool] | None = None
     """Sees the estimate after each block, and ends the sampling early if it returns True."""
 

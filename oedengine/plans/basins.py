@@ -1,6 +1,6 @@
 """Rival basins of a small plan under a sampled method. The gain ranks them only for a sliver of a reading."""
 
-from itertools import permutations, product
+from itertools import permutations, product, takewhile
 
 import numpy as np
 
@@ -31,9 +31,21 @@ def best_basin(scorer: PlanScorer, plan: Placement) -> Placement:
     scanned = int(_SCAN_SHARE * method.plan_effort / len(slots))
     rivals = [rival for slot in slots for rival in _tops(scorer, plan, slot, scanned)]
     rivals += [] if method.system.noisy else _doubled(scorer, plan, slots)
-    judge = PlanScorer(method, lattice, (*scorer.options.stream, 1), _FINAL_SAMPLES * method.search_samples)
-    best = judge.best(plan, iter(rivals))
+    best = (judge := _judge(scorer)).best(plan, iter(rivals))
     return best if method.system.noisy or lattice.rules.candidates.listed else _along_valley(scorer, judge, best)
+
+
+def best_of_all(scorer: PlanScorer, plans: list[Placement]) -> Placement:
+    """The leaders are compared again, on samples that did not choose them."""
+    runtime = scorer.method.study.runtime
+    merits = [scorer.merit(plan) for plan in takewhile(lambda _: not runtime.out_of_time, plans)] or [0.0]
+    leaders = [plans[index] for index in np.argsort(np.negative(merits), kind="stable")[: 1 + _RIVALS]]
+    return _judge(scorer).best(leaders[0], iter(leaders))
+
+
+def _judge(scorer: PlanScorer) -> PlanScorer:
+    samples = _FINAL_SAMPLES * scorer.method.search_samples
+    return PlanScorer(scorer.method, scorer.lattice, (*scorer.options.stream, 1), samples)
 
 
 def _movable(lattice: Lattice, plan: Placement) -> list[Slot]:

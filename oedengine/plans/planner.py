@@ -115,9 +115,11 @@ class Planner:
         scorer = self.scorer
         limit = self._effort // (1 if self.rules.candidates.listed else 10)
         plans = None if self.rules.study.runtime.out_of_time else scorer.lattice.all_plans(limit)
-        return (
-            self._draft_of(scorer, scorer.best(plans[0], iter(plans))) if plans else Draft(readings=[], merit=-math.inf)
-        )
+        if not plans:
+            return Draft(readings=[], merit=-math.inf)
+        if self.method.deterministic:
+            return self._draft_of(scorer, scorer.best(plans[0], iter(plans)))
+        return self._draft_of(scorer, basins.best_of_all(scorer, plans))
 
     def _near_bound(self, best: Draft, counts: Array) -> bool:
         """Whether the plan is all but as good as the schedule, which no plan on the candidates can beat."""

@@ -24,8 +24,10 @@ _PILOT, _MOST_SAMPLES = 1024, 2**28
 _LATE_SAMPLES = 256
 # The standard error of a reported value, as a share of its scale, unless solver.precision is set.
 _USUAL_ERROR = 1e-3
-# Likewise of a precision, which states no error of its own; and that above which there is a warning.
-_USUAL_SD_ERROR, _WIDEST_SD_ERROR = 3e-3, 2.5e-2
+# A precision states no error of its own. Each of these errors is worth up to so many times the usual samples.
+_SD_AIMS = ((3e-3, 2), (7.5e-3, 8))
+# Above this error it gets a warning.
+_WIDEST_SD_ERROR = 1.5e-2
 # Costly samples may end at this error of a precision, once there are enough of them to tell it.
 _COSTLY_SD_ERROR, _FEWEST_COSTLY = 5e-3, 1536
 # With a standard error above the first share of the scale, more samples are taken. The second gets a warning.
@@ -229,11 +231,13 @@ class Scorer:
         """On more samples than `found` had, if that leaves them too uncertain."""
         out_of_time = self.study.runtime.out_of_time
         few = out_of_time or not (counts.any() or self.study.objective.running)
-        options = EstimateOptions(
-            False, True, min(256 if few else 4096, method.most_samples), (Stream.REPORT,), whole, paired=True
-        )
+        samples = min(256 if few else 4096, method.most_samples)
+        options = EstimateOptions(False, True, samples, (Stream.REPORT,), whole, paired=True, rare=True)
         found = found or method.estimate(counts, options)
-        needed = min(1.3 * found.samples * (_sd_error(found) / _USUAL_SD_ERROR) ** 2, 2 * method.report_samples)
+        needed = max(
+            min(1.3 * found.samples * (_sd_error(found) / wanted) ** 2, growth * method.report_samples)
+            for wanted, growth in _SD_AIMS
+        )
         if needed > 2 * found.samples and not (out_of_time or method.costly_samples):
             found = method.estimate(counts, replace(options, samples=math.ceil(needed / 64) * 64))
         message = f"After {found.samples:,} samples the precisions are still uncertain by about {_sd_error(found):.0%}."

@@ -118,7 +118,7 @@ class EnsembleSampler:
         self._slopes = None
         if options.variances and options.samples >= 16 * _FITTED and not self._running:
             atoms = tables.atoms
-            if tilt and self._rests_on_rare_truths():
+            if (options.rare or not study.objective.logarithmic) and self._rests_on_rare_truths():
                 # The atoms are laid wider than the prior, so equal chances reach its tails.
                 usual = atoms.weights if tables.tilted is None else tables.tilted
                 self._truths = _Choice(atoms.weights, usual + 0.5 / len(atoms), atoms.order)
@@ -191,7 +191,7 @@ class EnsembleSampler:
         truths, terms, coefficients = self.draw(generator, replicates, group)
         corrections = self.corrections(truths, terms)
         # A variance can owe much to the rare outcomes that leave two modes.
-        if self._options.rare and not (self._running or self._tables.study.objective.logarithmic):
+        if self._options.rare and self._tilts and not self._running:
             data, weights = self._outcomes.widened(truths, coefficients[:, :-2])
             coefficients, corrections = self._measured(truths, data), corrections * weights / weights.mean()
         step = max(group, _ENTRIES // len(self._log_weights) // group * group, 32 // group * group)
