@@ -151,6 +151,8 @@ class Method(ABC):
     """Whether its other resolutions are small enough to keep for reuse."""
     costly_samples: ClassVar[bool] = False
     """Whether each sample solves the model, so that few are affordable."""
+    small = False
+    """Whether costly samples are still cheap enough to take many times the usual number."""
     most_samples = 1
     """The most samples to spend on an iteration, unless they are set."""
     report_samples = 1

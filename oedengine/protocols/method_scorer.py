@@ -138,7 +138,7 @@ class MethodScorer(DesignScorer):
         base = self._stack(_runs(design))
         scorer, planned = Scorer(base, False), self._design(base, self._readings(design, 1)[0])
         score = scorer.score(planned, gain=False)
-        precision = scorer.precision(score.resolution, score.variances).values()
+        precision = scorer.precision(score).values()
         appraisal = Appraisal(
             value=score.value,
             standard_error=score.standard_error,

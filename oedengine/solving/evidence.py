@@ -42,7 +42,7 @@ def scored_fields(context: Context, design: Design, score: Score) -> tuple[dict[
             gain=(score.gain * spent / design.prices).tolist(),
             budget=spent if context.budget is None and spent else None,
         ),
-        "precision": context.scorer.precision(score.resolution, score.variances),
+        "precision": context.scorer.precision(score),
         "models": context.scorer.choices(design, score.resolution),
         "predicted": predicted,
         "sites": {channel.name: channel.site for channel in study.system.sensors.channels if channel.site},

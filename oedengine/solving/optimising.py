@@ -210,7 +210,7 @@ def _plan(
         value=score.value,
         standard_error=score.standard_error,
         discretisation_error=score.discretisation_error,
-        precision=context.scorer.precision(score.resolution, score.variances),
+        precision=context.scorer.precision(score),
         efficiency=efficiency,
         even=even,
     )

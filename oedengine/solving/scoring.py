@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from oedengine.arrays import Array, merge_times, nearest
+from oedengine.arrays import NOTHING, Array, merge_times, nearest
 from oedengine.designs.design import Design, gathered
 from oedengine.errors import ProblemError
 from oedengine.journal import State, Stored
@@ -24,10 +24,10 @@ _PILOT, _MOST_SAMPLES = 1024, 2**28
 _LATE_SAMPLES = 256
 # The standard error of a reported value, as a share of its scale, unless solver.precision is set.
 _USUAL_ERROR = 1e-3
-# A precision states no error of its own. Each of these errors is worth up to so many times the usual samples.
-_SD_AIMS = ((3e-3, 2), (7.5e-3, 8))
-# Above this error it gets a warning.
-_WIDEST_SD_ERROR = 1.5e-2
+# Likewise of a precision: the usual one, one that is worth many more samples, and one that gets a warning.
+_USUAL_SD_ERROR, _WIDE_SD_ERROR, _WIDEST_SD_ERROR = 3e-3, 7.5e-3, 2.5e-2
+# The multiples of the usual samples that may be spent on the first two.
+_SD_GROWTH, _WIDE_SD_GROWTH = 2, 8
 # Costly samples may end at this error of a precision, once there are enough of them to tell it.
 _COSTLY_SD_ERROR, _FEWEST_COSTLY = 5e-3, 1536
 # With a standard error above the first share of the scale, more samples are taken. The second gets a warning.
@@ -71,6 +71,8 @@ class Score(State):
     gain: Stored
     """Per reading."""
     variances: Stored
+    sd_errors: list[float] = []
+    """The standard error of each quantity's sd, as a share of it."""
     notices: list[Notice]
     resolution: Resolution = COARSEST
     discretisation_error: float = 0.0
@@ -158,11 +160,11 @@ class Scorer:
         found = method.estimate(few.counts, EstimateOptions(False, False, samples, (Stream.REPORT,), design.whole))
         return max(found.value + lost, self.study.objective.least)
 
-    def _precise_enough(self, usual: int, found: Estimate) -> bool:
+    def _precise_enough(self, usual: int, sd_error: float, found: Estimate) -> bool:
         """Costly samples go on beyond their usual number only while their errors are wide."""
         objective, error = self.study.objective, found.standard_error or 0
         if found.samples >= usual:
-            return error <= _WIDE_ERROR * objective.scale(found.value) and _sd_error(found) <= _WIDEST_SD_ERROR
+            return error <= _WIDE_ERROR * objective.scale(found.value) and _sd_error(found) <= sd_error
         wanted = _USUAL_ERROR * objective.sampling_scale(found.value)
         return found.samples >= _FEWEST_COSTLY and error <= wanted and _sd_error(found) <= _COSTLY_SD_ERROR
 
@@ -184,14 +186,15 @@ class Scorer:
         options = EstimateOptions(gain and not guided, together, samples, (Stream.REPORT,), design.whole)
         options = replace(options, paired=together and samples <= method.report_samples)
         if method.costly_samples and samples == method.report_samples and not self.study.problem.solver.precision:
-            options = replace(options, samples=2 * samples, enough=partial(self._precise_enough, samples))
+            growth, aim = (_WIDE_SD_GROWTH, _WIDE_SD_ERROR) if method.small else (_SD_GROWTH, _WIDEST_SD_ERROR)
+            options = replace(options, samples=growth * samples, enough=partial(self._precise_enough, samples, aim))
         found = method.estimate(design.counts, options)
         if more := self._more_samples(method, found):
             again = method.estimate(design.counts, EstimateOptions(False, False, more, (Stream.REPORT,), design.whole))
             found = replace(found, value=again.value, standard_error=again.standard_error, samples=again.samples)
         if guided:
             found = replace(found, gain=method.at_resolution(like).estimate(design.counts, EstimateOptions()).gain)
-        spread = found.variances
+        spread = found
         if variances:
             spread, doubts = self._variances(method, design.counts, design.whole, found if together else None)
             notices += doubts
@@ -210,7 +213,8 @@ class Scorer:
             value=value,
             standard_error=error,
             gain=found.gain,
-            variances=spread,
+            variances=spread.variances,
+            sd_errors=_sd_errors(spread).tolist(),
             notices=notices,
             resolution=method.resolution,
             discretisation_error=refined.error
@@ -227,7 +231,7 @@ class Scorer:
 
     def _variances(
         self, method: Method, counts: Array, whole: bool = False, found: Estimate | None = None
-    ) -> tuple[Array, list[Notice]]:
+    ) -> tuple[Estimate, list[Notice]]:
         """On more samples than `found` had, if that leaves them too uncertain."""
         out_of_time = self.study.runtime.out_of_time
         few = out_of_time or not (counts.any() or self.study.objective.running)
@@ -236,13 +240,13 @@ class Scorer:
         found = found or method.estimate(counts, options)
         needed = max(
             min(1.3 * found.samples * (_sd_error(found) / wanted) ** 2, growth * method.report_samples)
-            for wanted, growth in _SD_AIMS
+            for wanted, growth in ((_USUAL_SD_ERROR, _SD_GROWTH), (_WIDE_SD_ERROR, _WIDE_SD_GROWTH))
         )
         if needed > 2 * found.samples and not (out_of_time or method.costly_samples):
             found = method.estimate(counts, replace(options, samples=math.ceil(needed / 64) * 64))
         message = f"After {found.samples:,} samples the precisions are still uncertain by about {_sd_error(found):.0%}."
         doubtful = _sd_error(found) > _WIDEST_SD_ERROR and not out_of_time
-        return found.variances, [Notice(code="imprecise", message=message)] if doubtful else []
+        return found, [Notice(code="imprecise", message=message)] if doubtful else []
 
     def bounded(self, design: Design, gain: bool = True, like: Resolution = COARSEST) -> Score:
         """The score, or a ProblemError that says what these readings leave undetermined."""
@@ -277,7 +281,8 @@ class Scorer:
         found |= {"variances": 2 * more.variances - less.variances, "discretisation_error": 0.0}
         return score.model_copy(update=found | {"notices": [*score.notices, Notice(code="singular", message=message)]})
 
-    def precision(self, resolution: Resolution, after: Array) -> dict[str, Precision]:
+    def precision(self, score: Score) -> dict[str, Precision]:
+        objective, resolution = self.study.objective, score.resolution
         if resolution not in self._prior_variances:
             method = self.at_resolution(resolution)
             if not (method.deterministic or self.study.objective.running or self.study.system.noisy):
@@ -285,9 +290,12 @@ class Scorer:
                 method = method.at(method.times[-1:])
             zeros = np.zeros((len(self.study.system.sensors.channels), len(method.times)))
             known = method.prior_variances()
-            self._prior_variances[resolution] = self._variances(method, zeros)[0] if known is None else known
+            self._prior_variances[resolution] = self._variances(method, zeros)[0].variances if known is None else known
         before = self._prior_variances[resolution]
-        return precision_of(self.study.objective.names, self.study.objective.quantities, self._estimates, before, after)
+        found = precision_of(objective.names, objective.quantities, self._estimates, before, score.variances)
+        for own, share in zip(found.values(), score.sd_errors, strict=False):
+            own.standard_error = share * (own.after or 0)
+        return found
 
     @cached_property
     def _estimates(self) -> Array:
@@ -362,13 +370,17 @@ def _refined(method: Method, counts: Array, start: Resolution, precisions: bool,
     return quick if quick and better else usual
 
 
-def _sd_error(found: Estimate) -> float:
-    """The largest standard error of a quantity's sd, as a share of it."""
+def _sd_errors(found: Estimate) -> Array:
+    """The standard error of each quantity's sd, as a share of it. Empty if nothing was sampled."""
     replicates = found.replicates[:, 1:]
     if len(replicates) < 2:
-        return 0.0
-    errors = (replicates / np.maximum(found.variances, 1e-300)).std(axis=0, ddof=1) / np.sqrt(len(replicates))
-    return float(errors.max(initial=0)) / 2
+        return NOTHING
+    shares = (replicates / np.maximum(found.variances, 1e-300)).std(axis=0, ddof=1) / np.sqrt(len(replicates))
+    return np.nan_to_num(shares, posinf=0) / 2
+
+
+def _sd_error(found: Estimate) -> float:
+    return float(_sd_errors(found).max(initial=0))
 
 
 def _on_times(design: Design, times: Array) -> Design:

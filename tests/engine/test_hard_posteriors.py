@@ -163,3 +163,13 @@ def test_two_replicas_that_err_alike_do_not_settle_a_value():
     own["data"] = [{"time": 789.7, "value": 53.7595}, {"time": 1073, "value": 78.9967}]
     own["objective"] = {"kind": "variance", "of": ["log(A)", "log(half)"]}
     assert oedengine.evaluate(own, readings(1376, 1833)).value == pytest.approx(0.005861, rel=0.003)
+
+
+def test_a_precision_that_rests_on_rare_modes_states_an_honest_error():
+    """The right value is that of the audit's oracle."""
+    parameters = {"A": normal(64.28, 7.714), "w": lognormal(0.001086, 0.187), "k": lognormal(0.0001001, 0.1216)}
+    wave = problem("A * exp(-k * t) * cos(w * t)", 0.6172, parameters, time={"end": 6885})
+    found = oedengine.evaluate(wave | {"objective": {"kind": "information"}}, readings(860.4, 5353))
+    own = found.precision["w"]
+    assert (codes(found), 0.002 < own.standard_error / own.after < 0.01) == (set(), True)
+    assert own.after == pytest.approx(3.712e-5, abs=3 * own.standard_error)

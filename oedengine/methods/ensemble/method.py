@@ -48,6 +48,8 @@ _FEW_UNKNOWNS, _BY_LATTICE = 2, 3.0
 _FAR_TOO_FEW = 20
 # Once time is up, a few experiments are held round their modes if the usual number would take only so many seconds.
 _AFFORDED_LATE = 1.0
+# A model is small with up to so many unknowns, if the solves for a value round modes take only so many seconds.
+_SMALL_UNKNOWNS, _SMALL_SECONDS = 3, 0.15
 # Beyond so many nats atoms end with a warning, so a model that is too costly for points round modes is linearised.
 _COSTLY_OUT_OF_REACH = 8.0
 # The linearised model guides a search if its value is within this share of the scale, on so many of the readings.
@@ -303,6 +305,9 @@ class _RoundModes(Ensemble):
         self._points = LEVELS[resolution.modes - _ROUND_MODES.modes]
         self.block_size, self.most_samples = 256, 4096
         self.report_samples = MODE_SAMPLES * (1 if self._points.reserve else 2)
+        if branches := self.shared.branches:
+            quick = self._points.seconds(study, branches, MODE_SAMPLES) <= _SMALL_SECONDS
+            self.small = quick and branches.free.sum() <= _SMALL_UNKNOWNS
 
     def _sampler(self, counts: Array, whole: bool | None = None) -> ModeSampler:
         """Unless `whole` says, counts that could be whole readings are taken for such."""

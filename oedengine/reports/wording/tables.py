@@ -27,6 +27,7 @@ from oedengine.results import (
     Tracked,
 )
 
+_SHOWN = 0.01  # A sampled sd shows its standard error from this share of it.
 _MOST_PREDICTED_NAMES, _MOST_PREDICTED_TIMES = 6, 12
 _NEARLY_ALL = 0.99
 
@@ -157,7 +158,7 @@ def precision_table(result: Outcome) -> Table | None:
         [
             name,
             _sd(sd.before),
-            _sd(sd.after),
+            _sd(sd.after) + (f" ± {sd.standard_error:.2g}" if sd.standard_error > _SHOWN * (sd.after or 0) else ""),
             f"{1 - sd.after / sd.before:z.0%}" if sd.before and sd.after is not None else "",
         ]
         for name, sd in precision_of(result).items()
