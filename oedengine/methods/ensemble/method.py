@@ -59,7 +59,8 @@ _GUIDING_ATOMS = 2**13
 # Up to so many, a search for plans gets as many as the best schedule needs.
 _CHEAP_ATOMS = 2**12
 # Fewer save little time, and can miss the second mode that whole readings leave where a schedule does not.
-_FEWEST_FOR_PLANS, _FEWEST_IN_PLANE = 512, 2048
+_FEWEST_FOR_PLANS = 512
+_FEWEST_IN_PLANE, _FEWEST_IN_MIXTURE = 2**11, 2**14
 # If this share of the studies leaves two rivals nearly level, as one count can, so many atoms choose between them.
 _CLOSE_SHARE, _CLOSE_ATOMS = 0.02, 2**14
 _LINEAR, _ROUND_MODES = Resolution(modes=1), Resolution(modes=2)
@@ -151,10 +152,13 @@ class Ensemble(SampledMethod):
         return self.finer("atoms", -min(self.level, 1))
 
     def for_report(self) -> "Ensemble":
-        """The two replicas of a small lattice in the plane too often err alike."""
-        if (~self._placer.discrete).sum() != 2 or self.study.problem.solver.atoms:
+        """Two small replicas too often err alike: lattices in the plane, and mixtures that data have shaped."""
+        free = (~self._placer.discrete).sum()
+        if free < 2 or self.study.problem.solver.atoms or self.study.system.runs:
             return self
-        return self.finer("atoms", max(self._level_of(_FEWEST_IN_PLANE) - self.level, 0))
+        fewest = _FEWEST_IN_MIXTURE if len(self._placer.cover[0]) > 1 else _FEWEST_IN_PLANE
+        fewest = _FEWEST_IN_PLANE if quantities_move(self.study) else fewest
+        return self.finer("atoms", max(self._level_of(fewest) - self.level, 0))
 
     def for_optimum(self, counts: Array) -> "Ensemble":
         """Too few atoms undervalue the best plans most, and so rank them wrongly."""
