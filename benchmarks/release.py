@@ -23,7 +23,7 @@ from tests.engine.helpers import example
 PATIENCE = {"pharmacokinetics-90": 11, "one-of-five": 11, "tracking-1500": 11, "plateau-reach": 0}
 USUAL_PATIENCE = 16
 # The slowest of the audit's problems.
-AUDITED = ()
+AUDITED = ("random-plans:5150:3", "linear-plan:5150:1", "local-plan:5150:40", "value:6001:65", "plan:6001:29")
 PLAN = """
 import json, resource, sys, time
 from pathlib import Path

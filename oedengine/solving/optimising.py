@@ -133,6 +133,9 @@ def optimise(context: Context) -> Stage[Optimisation]:
     kept = yield from robustness(context, optimum, chosen, "robustness", point_guesses(context.study))
     comparison, about_yours = yield from _comparison(context, chosen, feasible.budget)
     fields, notices = scored_fields(context, design, score)
+    if plan and not context.study.problem.solver.precision:
+        # It would be read as a doubt about the plan. The schedule's figures state their own errors.
+        notices = [notice for notice in notices if notice.code != "imprecise"]
     fields["correlation"], strong = _correlation(context, chosen, score)
     fields["models"] = context.scorer.choices(chosen, score.resolution) if plan else fields["models"]
     notices += strong

@@ -113,7 +113,7 @@ class AtomPlacer:
         bulk = adapter.to_data(earlier)
         self.cover: Cover = bulk, len(observations)
         self._proposal = adapter.to_tails(bulk, quantities)
-        self.heavy_tailed = self._proposal is not bulk
+        self.heavy_tailed, self.mixed = self._proposal is not bulk, len(self._proposal) > 1
         # Atoms of different components share no values, so a product design cannot serve.
         self.focus = Focus(focus.rotation, binned=True) if focus.leading and len(self._proposal) > 1 else focus
         self._free = int((~self.discrete).sum())

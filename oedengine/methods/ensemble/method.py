@@ -156,7 +156,7 @@ class Ensemble(SampledMethod):
         free = (~self._placer.discrete).sum()
         if free < 2 or self.study.problem.solver.atoms or self.study.system.runs:
             return self
-        fewest = _FEWEST_IN_MIXTURE if len(self._placer.cover[0]) > 1 else _FEWEST_IN_PLANE
+        fewest = _FEWEST_IN_MIXTURE if self.study.data and self._placer.mixed else _FEWEST_IN_PLANE
         fewest = _FEWEST_IN_PLANE if quantities_move(self.study) else fewest
         return self.finer("atoms", max(self._level_of(fewest) - self.level, 0))
 
