@@ -173,3 +173,11 @@ def test_a_precision_that_rests_on_rare_modes_states_an_honest_error():
     own = found.precision["w"]
     assert (codes(found), 0.002 < own.standard_error / own.after < 0.01) == (set(), True)
     assert own.after == pytest.approx(3.712e-5, abs=3 * own.standard_error)
+
+
+def test_a_value_that_rests_on_very_rare_outcomes_says_so():
+    """A reading mistakes the two values about once in a million."""
+    two = problem("a", 0.105, {"a": {"distribution": "samples", "values": [0, 1]}}, objective={"kind": "variance"})
+    found = oedengine.evaluate(two, readings(1))
+    assert "solver.precision asks for a smaller one" in found.warnings[-1].message
+    assert f"{found.precision['a'].after:.3g} ± " in str(found)
