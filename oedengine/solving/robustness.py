@@ -172,8 +172,8 @@ def _efficiency(study: Study, optimum: Optimum, design: Design) -> float | None:
     counts = np.zeros((len(design.counts), len(times)))
     counts[:, nearest(times, design.times)] = design.counts
     # By duration, or else the many candidates in a fast phase would pin down a guess that the plan does not.
-    durations = trapezoid_widths(candidates.times, study.system.end - study.system.start)
-    even = feasible.uniform if candidates.listed else feasible.adopt(durations * (feasible.upper > 0))
+    durations = trapezoid_widths(candidates.times, study.system.end - study.system.start) * (feasible.upper > 0)
+    even = feasible.uniform if candidates.listed else durations / durations.sum()
     counts[:, nearest(times, candidates.times)] += TRACE * even * feasible.readings
     traced = Design(times, counts, design.prices)
     return plan_efficiency(method, Design.of_weights(feasible, state.point.weights), traced)

@@ -345,3 +345,16 @@ def test_a_singular_plan_is_not_called_robust_for_the_candidates_in_a_fast_phase
     assert result.robustness["A"] < 0.05
     assert "keeps under 1% of its efficiency" in " ".join(str(result).split())
     assert "keeps under 1% of" in result.warnings[0].message
+
+
+def test_a_plan_at_the_edge_of_a_faded_slope_keeps_the_value_it_was_found_with():
+    """Its first readings come just late enough to need nothing of the fast phase. Any sooner, the variance is 577."""
+    problem = guessed("x", 45.53, 5, 53.32, A=400.8, B=420.8, k1=65.4, k2=0.1397)
+    states = {"u": {"initial": "A", "drift": "-k1 * u"}, "x": {"initial": "A + B", "drift": "-k1 * u - k2 * (x - u)"}}
+    keys = {"objective": {"kind": "variance", "of": ["log(B)"]}, "plan": {"required": [{"time": 45.53}]}}
+    result = oedengine.optimise(problem | keys | {"states": states})
+    plan = result.plan
+    rows = [[1, -own.time] * np.exp([-0.1397 * own.time]) for own in plan.readings for _ in range(own.count)]
+    slow = np.array(rows) * 420.8 / 53.32
+    assert plan.value == pytest.approx(np.linalg.inv(slow.T @ slow)[0, 0], rel=1e-3)
+    assert (plan.value < 0.007, codes(result)) == (True, set())

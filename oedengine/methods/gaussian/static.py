@@ -23,6 +23,8 @@ _MISSED, _TYPICAL = 1e-6, 1e3
 _FADED = 5e-6
 # Readings spend nothing on a guess whose sensitivity is below this share of its largest at all of them.
 _GONE = 1e-9
+# A sensitivity this many times the horizon's largest shows that its times missed a peak.
+_MISSED_PEAK = 10
 
 
 class Static:
@@ -81,8 +83,8 @@ class Static:
         precision = (sensitivities * weights) @ transposed(sensitivities) + self._precision
         squares = precision.diagonal(0, 1, 2) / (weights.sum() or 1)
         if self._horizon_peaks and squares.min(initial=1) < _MISSED**2:
-            peaks = np.maximum(self._own_peaks, self._horizon_peaks())
-            if (gone := self._study.system.prior.flat & (squares < np.square(_GONE * peaks))).any():
+            gone = self._study.system.prior.flat & (squares < np.square(_GONE * self._largest))
+            if gone.any():
                 found = self._root_by_svd(sensitivities * np.sqrt(weights) * ~gone[:, :, None], weights.sum())
                 if found[2] is None or not found[2].any():
                     return found
@@ -100,13 +102,17 @@ class Static:
         return root, logdet, None
 
     @cached_property
-    def _own_peaks(self) -> Array:
-        return np.abs(self._sensitivities).max(axis=2, initial=0)
+    def _largest(self) -> Array:
+        """Of the sensitivities over the horizon, so that nearly singular readings score alike on any times."""
+        own = np.abs(self._sensitivities).max(axis=2, initial=0)
+        if not (self._horizon_peaks and self._study.system.prior.flat.any()):
+            return own
+        return np.where(own > _MISSED_PEAK * (horizon := self._horizon_peaks()), own, horizon)
 
     @cached_property
     def _peaks(self) -> Array:
         """What each coordinate's sensitivities are measured against. One that all times miss borrows the others'."""
-        peaks = self._own_peaks
+        peaks = self._largest
         return np.where(peaks < _MISSED, peaks.max(axis=1, keepdims=True, initial=0).clip(max=_TYPICAL), peaks)
 
     def _root_by_svd(self, sensitivities: Array, total: float) -> tuple[Array, Array, Array | None]:
@@ -118,7 +124,7 @@ class Static:
         found = self._split(stacked, 1e-3 * self._peaks * size, MARGIN * least_sensitivity(system))
         if found[2] is not None and found[2].any() and self._horizon_peaks:
             # Nor must one that has faded to a trace of its peak, as a rate's has on a plateau.
-            faded = self._split(stacked, np.maximum(self._peaks, self._horizon_peaks()) * size, _FADED)
+            faded = self._split(stacked, self._peaks * size, _FADED)
             found = faded if faded[2] is not None and not faded[2].any() else found
         return found
 
