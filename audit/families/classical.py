@@ -175,7 +175,8 @@ def plan(rng: Generator, trial: Trial) -> None:
         claim = f"the certificate rules out a value below {bound:.6g}, and {best} scores {rival:.6g}"
         trial.require(criterion.efficiency(bound, rival) >= 1 - 10 * EXACT, claim)
     _judge_windows(trial, study, result.plan)
-    _judge_robustness(trial, study, result, found, np.union1d(model.fine_times(RIVAL_TIMES), windows), is_open)
+    grid = np.union1d(model.fine_times(RIVAL_TIMES), windows)
+    _judge_robustness(trial, study, result, found, grid, is_open, bool(fixed))
 
 
 def averaged(rng: Generator, trial: Trial) -> None:
@@ -237,16 +238,25 @@ def _judge_windows(trial: Trial, study: Study, found: Any) -> None:
 
 
 def _judge_robustness(
-    trial: Trial, study: Study, result: Any, times: Sequence[float], grid: np.ndarray, is_open: Callable[[float], bool]
+    trial: Trial,
+    study: Study,
+    result: Any,
+    times: Sequence[float],
+    grid: np.ndarray,
+    is_open: Callable[[float], bool],
+    ends: bool = False,
 ) -> None:
-    """Efficiency is against the best weights on a fine grid, by the multiplicative algorithm."""
+    """Efficiency is against the best weights on a fine grid. With `ends`, they too must read at the end."""
 
     def efficiency(truth: Study) -> float:
         rows = truth.rows([*filter(is_open, truth.clear_times(grid, NEAR_ERROR))])
         durations = np.gradient(grid) * [*map(is_open, grid)]
         even = truth.rows(grid) * np.sqrt(TRACE * len(times) * durations / durations.sum())[:, None]
         value = truth.criterion().value(np.vstack([truth.rows(times), even]))
-        return truth.criterion().efficiency(value, best_weights(truth.criterion(), rows))
+        last = truth.rows([study.model.end]) * ends
+        return truth.criterion().efficiency(
+            value, best_weights(truth.criterion(), rows * np.sqrt(len(times) - ends), last)
+        )
 
     at_guess = efficiency(study)
     for name in study.guesses:

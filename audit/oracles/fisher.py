@@ -53,9 +53,13 @@ class Criterion:
         return rival / value if self.kind == "variance" else float(np.exp((rival - value) / len(self.slopes)))
 
 
-def best_weights(criterion: Criterion, rows: np.ndarray) -> float:
-    """About the best value of one reading that is split among the rows, by the multiplicative algorithm."""
-    weights, ridge = np.full(len(rows), 1 / len(rows)), 1e-11 * np.diag((rows**2).max(axis=0))
+def best_weights(criterion: Criterion, rows: np.ndarray, required: np.ndarray) -> float:
+    """About the best value of one reading that is split among the rows, by the multiplicative algorithm.
+
+    The `required` rows are read as well.
+    """
+    weights = np.full(len(rows), 1 / len(rows))
+    ridge = 1e-11 * np.diag((rows**2).max(axis=0)) + required.T @ required
     for _ in range(150):
         inverse = np.linalg.inv((rows.T * weights) @ rows + ridge)
         covariance, pulls = criterion.slopes @ inverse @ criterion.slopes.T, rows @ inverse @ criterion.slopes.T

@@ -39,6 +39,9 @@ def _onto_simplex(target: Array, metric: Array) -> Array:
     weights = target - level * metric
     # Weights that are 0 must stay 0, despite rounding in the level.
     weights[weights < 1e-15] = 0
+    if not weights.any():
+        # The target is so far away that rounding has swallowed the total.
+        weights.flat[order[0]] = 1
     return weights / weights.sum()
 
 

@@ -262,6 +262,10 @@ def _in_rounds(context: Context, key: str, budget: float, start: Design | None) 
     state = yield from first.run(
         key, lambda: start.on_candidates(feasible) if start else _first_weights(context, feasible), record_start=True
     )
+    if start and state.stop_reason == "stalled":
+        # A nearly singular start may be so far off that no step leaves it.
+        spread = 0.9 * state.point.weights + 0.1 * feasible.uniform
+        state = yield from first.run(f"{key} spread", lambda: spread, record_start=False)
     optimum = yield from _unstalled(context, key, Optimum(feasible, first.method, first.loop, state, surveyed.notices))
     left = first.loop.max_iterations - state.iteration
     # Each further time costs a sampled filter with process noise a step of its own.

@@ -358,3 +358,11 @@ def test_a_plan_at_the_edge_of_a_faded_slope_keeps_the_value_it_was_found_with()
     slow = np.array(rows) * 420.8 / 53.32
     assert plan.value == pytest.approx(np.linalg.inv(slow.T @ slow)[0, 0], rel=1e-3)
     assert (plan.value < 0.007, codes(result)) == (True, set())
+
+
+def test_a_search_leaves_a_nearly_singular_start():
+    """Each budget starts from the last one's schedule, whose two times by the step are then pooled."""
+    step = "A * 0.886226925452758 * (erf((t - centre) / width) + erf(centre / width))"
+    problem = guessed(step, 6.128, {"reach": 1.624836093587318e-08}, 0.001084, A=0.02953, centre=2.726, width=0.09906)
+    result = oedengine.optimise(problem | {"objective": {"kind": "variance", "of": ["A / centre"]}})
+    assert (result.reached, result.plan.cost) == (True, 4)
