@@ -34,9 +34,10 @@ def _density(values: Array, weights: Array, x: Array) -> Array:
     mean, sd = moments(values, weights)
     share = min(0.6, 0.9 * float(weights @ weights) ** 0.2)
     width = max(share * float(sd), 1e-4 * (x[-1] - x[0]))
-    shrunk = mean + (values - mean) * np.sqrt(1 - share**2)
+    # Measured from the mean, since a law may be so narrow that its bins would differ only by rounding.
+    shrunk, x = (values - mean) * np.sqrt(1 - share**2), x - mean
     reach = 12 * max(float(sd), width)
-    mass, edges = np.histogram(shrunk, 2048, (float(mean - reach), float(mean + reach)), weights=weights)
+    mass, edges = np.histogram(shrunk, 2048, (-reach, reach), weights=weights)
     kernel = np.exp(-0.5 * ((x[:, None] - (edges[1:] + edges[:-1]) / 2) / width) ** 2)
     return kernel @ mass / (width * np.sqrt(2 * np.pi))
 

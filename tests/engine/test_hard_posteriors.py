@@ -5,6 +5,7 @@ import pytest
 from scipy import special
 
 import oedengine
+from oedengine.methods.beliefs import marginals
 from oedengine.methods.ensemble.proposals import Proposal
 from tests.engine.helpers import assert_sampled, codes, lognormal, normal, readings, sensor
 from tests.engine.noisy import state
@@ -181,3 +182,9 @@ def test_a_value_that_rests_on_very_rare_outcomes_says_so():
     found = oedengine.evaluate(two, readings(1))
     assert "solver.precision asks for a smaller one" in found.warnings[-1].message
     assert f"{found.precision['a'].after:.3g} ± " in str(found)
+
+
+def test_a_law_as_narrow_as_rounding_has_a_density():
+    values, weights = 1.3 + 1e-12 * np.linspace(-1, 1, 101), np.full(101, 1 / 101)
+    found = marginals(["v"], [(values, weights)], [(1.3 + (values - 1.3) / 1e3, weights)])["v"]
+    assert np.trapezoid(found.prior, found.x) == pytest.approx(1, abs=0.1)

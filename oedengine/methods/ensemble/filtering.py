@@ -75,11 +75,11 @@ class _Posterior:
         return self._paths, index - self._first
 
     def _solved(self, times: Array) -> Paths:
-        """An atom far in a tail may pass a rough solve and fail this tight one. If it is light, it is left out."""
+        """An atom far in a tail may pass the solve that weighed it and fail this one. If it is light, it is left out."""
         ode = self._study.ode
         if self._study.system.runs:
             return ode.prior_paths(self.atoms.z, times)
-        paths = ode.solve(self._study.system.begin(self.atoms.z), times, strict=False)
+        paths = ode.solve(self._study.system.begin(self.atoms.z), times, tolerance=AS_NEEDED, strict=False)
         if (works := np.isfinite(paths.x).all(axis=(0, 1))).all():
             return paths
         if special.softmax(self.logs)[~works].sum() > _LIGHT:
