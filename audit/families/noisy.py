@@ -1,12 +1,13 @@
 """Dynamics with process noise: linear systems, and diffusions that are a function of one."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy import special
 
 from audit.models import as_readings, between, calculate, pick, short, some
 from audit.oracles import Truth, Unfit
@@ -144,6 +145,23 @@ def linear_plan(rng: Generator, trial: Trial) -> None:
     trial.require(sense * (value - rival) <= 5 * EXACT * size, f"{pairs} scores {value:.6g}, and {best} {rival:.6g}")
 
 
+def _information_at_the_end(covariance: np.ndarray, signal: Callable, sd: float, seed: int) -> float:
+    """Of a normal Markov chain that is read at each of its times but the last, by Bayes' rule on a fine grid."""
+    count, sds = len(covariance) - 1, np.sqrt(covariance.diagonal())
+    scores, weights = normal_points(2 * count, 12, seed)
+    read = signal(scores[:, :count] @ np.linalg.cholesky(covariance[:-1, :-1]).T) + sd * scores[:, count:]
+    grid = np.linspace(-7, 7, 1201)
+    law = np.exp(-(grid**2) / 2)
+    for index in range(count):
+        law = law * np.exp(-0.5 * np.minimum(((read[:, [index]] - signal(sds[index] * grid)) / sd) ** 2, 400))
+        rho = covariance[index, index + 1] / sds[index] / sds[index + 1]
+        if 1 - rho**2 < (2 * (grid[1] - grid[0])) ** 2:
+            raise Unfit
+        law = law @ np.exp(-0.5 * np.minimum((grid - rho * grid[:, None]) ** 2 / (1 - rho**2), 400))
+        law /= law.sum(axis=1, keepdims=True)
+    return float(special.entr(special.softmax(-(grid**2) / 2)).sum() - weights @ special.entr(law).sum(axis=1))
+
+
 def diffusion(rng: Generator, trial: Trial) -> None:
     """A nonlinear sensor on an Ornstein-Uhlenbeck process z, or on exp(z), with one or two readings."""
     period, spread = between(rng, 1e-2, 1e2), between(rng, 0.2, 0.7)
@@ -166,22 +184,16 @@ def diffusion(rng: Generator, trial: Trial) -> None:
     if len(set(moments)) < len(moments):
         raise Unfit
 
-    def outcomes(path: np.ndarray, weights: np.ndarray) -> Outcomes:
-        return Outcomes(calculate(observes, {"x": calculate(state, {"z": path[:, : len(times)]})}), weights, noise)
+    def signal(z: np.ndarray) -> np.ndarray:
+        return calculate(observes, {"x": calculate(state, {"z": z})})
 
     def replica(seed: int) -> float:
+        if kind == "information":
+            return _information_at_the_end(covariance, signal, noise.sd, seed)
         scores, weights = normal_points(len(moments), 16, seed)
         path = scores @ np.linalg.cholesky(covariance).T
-        if kind != "information":
-            after, logdet = outcomes(path, weights).summary(calculate(state, {"z": path[:, -1:]}))
-            return after[0] if kind == "variance" else logdet
-        # What the readings tell of the whole path, less what they tell of it once its end is known.
-        slope = covariance[-1, :-1] / covariance[-1, -1]
-        scores, shares = normal_points(len(times), 12, seed)
-        rest = scores @ np.linalg.cholesky(covariance[:-1, :-1] - np.outer(slope, covariance[-1, :-1])).T
-        ends, chances = np.polynomial.hermite_e.hermegauss(12 + 3 * seed)
-        given = [outcomes(rest + slope * z * np.sqrt(covariance[-1, -1]), shares).information() for z in ends]
-        return outcomes(path, weights).information() - chances @ given / chances.sum()
+        after, logdet = Outcomes(signal(path[:, :-1]), weights, noise).summary(calculate(state, {"z": path[:, -1:]}))
+        return after[0] if kind == "variance" else logdet
 
     truth = Truth.of(replica(1), replica(2))
     trusted(truth, scale(kind, truth.value))
