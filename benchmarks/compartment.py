@@ -11,12 +11,15 @@ from benchmarks.harness import duration, side_by_side, table
 from oedengine import examples
 
 PROBLEM = json.loads(examples.path("compartment").read_text()) | {"plan": False}
+# Both sides get the same times, so the search may add none.
+TIMES = np.linspace(0, PROBLEM["time"]["end"], PROBLEM["time"].pop("points"))
+PROBLEM["time"]["at"] = TIMES.tolist()
 
 
 def sensitivities() -> np.ndarray:
     """`[time, parameter]`, times the root of the budget."""
     a, b, s = (PROBLEM["parameters"][name]["guess"] for name in "abs")
-    t = np.linspace(0, PROBLEM["time"]["end"], PROBLEM["time"]["points"])
+    t = TIMES
     slopes = [s * t * np.exp(-a * t), -s * t * np.exp(-b * t), np.exp(-b * t) - np.exp(-a * t)]
     return np.sqrt(PROBLEM["budget"]) * np.transpose(slopes)
 

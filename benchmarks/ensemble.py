@@ -65,7 +65,7 @@ def against_products() -> Iterator[list]:
         weights = np.empty((SAMPLES, ATOMS), dtype=np.float32)
         return lambda: np.matmul(data, signals.T, out=weights) @ signals
 
-    widths = {"all the times": len(method.times), "our low rank": len(method.signals.basis)}
+    widths = {"all the times": len(method.times), "our low rank": len(method.tables.signals.basis)}
     ours, *bare = side_by_side(
         lambda: method.estimate(counts, EstimateOptions(samples=SAMPLES)), *map(products, widths.values()), repeats=15
     )

@@ -13,7 +13,7 @@ from benchmarks.methods import method_for
 from oedengine.methods.base import EstimateOptions
 
 STEPS = 1000
-TARGETS = {2: 10, 10: 2, 50: 1}
+SIZES = (2, 10, 50)
 
 
 def jax_sweep(problem: dict) -> Callable:
@@ -62,17 +62,17 @@ def row(size: int) -> list:
     found, (value, gradient) = works[0](), works[1]()
     apart = max(abs(found.value / value - 1), np.abs(found.gain[0, :-1] + gradient).max() / found.gain.max())
     times = map(duration, (ours, theirs, *first))
-    return [size, *times, f"{theirs / ours:.1f}×", f"{TARGETS[size]}×", f"{apart:.0e}"]
+    return [size, *times, f"{theirs / ours:.1f}×", f"{apart:.0e}"]
 
 
 def main() -> None:
     # XLA sizes its pool by the cores that it may use, so both run on one.
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {max(cores)})
-    header = ["states", "oedengine", "JAX", "our first call", "JAX's first call", "faster", "target", "apart"]
+    header = ["states", "oedengine", "JAX", "our first call", "JAX's first call", "faster", "apart"]
     try:
         with threadpool_limits(1):
-            table(f"Kalman value and gradient, {STEPS} steps, one core", header, map(row, TARGETS))
+            table(f"Kalman value and gradient, {STEPS} steps, one core", header, map(row, SIZES))
     finally:
         os.sched_setaffinity(0, cores)
 

@@ -12,7 +12,7 @@ from oedengine.methods.zakai.chain import Chain
 from oedengine.methods.zakai.method import Zakai
 from tests.engine.helpers import example
 
-SAMPLES, REPEATS, TARGET = 4096, 12, 5
+SAMPLES, REPEATS = 4096, 12
 # JAX is quickest with its samples in batches of about this size.
 BATCH = 512
 
@@ -96,7 +96,7 @@ def against_jax() -> Iterator[list[object]]:
         "",
         f"{timings[1].warm / timings[0].warm:.1f}×",
         "",
-        f"{costs[1] / costs[0]:.0f}× (target {TARGET}×)",
+        f"{costs[1] / costs[0]:.0f}×",
     ]
 
 
