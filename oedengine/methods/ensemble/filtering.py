@@ -75,7 +75,7 @@ class _Posterior:
         return self._paths, index - self._first
 
     def _solved(self, times: Array) -> Paths:
-        """An atom far in a tail may pass the solve that weighed it and fail this one. If it is light, it is left out."""
+        """An atom far in a tail may fail here though it could be weighed. If it is light, it is left out."""
         ode = self._study.ode
         if self._study.system.runs:
             return ode.prior_paths(self.atoms.z, times)
