@@ -22,7 +22,7 @@ def savings() -> Iterator[list]:
         single.group_size = plain.group_size = 1
         options, counts = EstimateOptions(gain=False, samples=2**16), evenly(usual)
         if plain.name == "ensemble":
-            plain.control = 0.0
+            plain.tables.control = 0.0
         else:
             plain.sampler = partial(_without_control, plain)
         errors = [method.estimate(counts, options).standard_error for method in (plain, single, usual)]
