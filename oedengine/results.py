@@ -78,8 +78,8 @@ class Precision(Record):
 
     before: float | None
     after: float | None
-    standard_error: float = 0.0
-    """Of `after`, from sampling. 0 where it is exact, and in a whole study."""
+    standard_error: float | None = None
+    """Of `after`, from sampling. Null where nothing was sampled; a whole study does not measure it."""
     estimate: float | None = None
     """Its value at the guesses and the priors' medians."""
     relative: float | None = None

@@ -158,7 +158,8 @@ def precision_table(result: Outcome) -> Table | None:
         [
             name,
             _sd(sd.before),
-            _sd(sd.after) + (f" ± {sd.standard_error:.2g}" if sd.standard_error > _SHOWN * (sd.after or 0) else ""),
+            _sd(sd.after)
+            + (f" ± {sd.standard_error:.2g}" if (sd.standard_error or 0) > _SHOWN * (sd.after or 0) else ""),
             f"{1 - sd.after / sd.before:z.0%}" if sd.before and sd.after is not None else "",
         ]
         for name, sd in precision_of(result).items()
